@@ -1,0 +1,1 @@
+"""Layout of draws, masks, ranks, autocovariance and special functions."""

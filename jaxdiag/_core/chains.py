@@ -1,0 +1,41 @@
+"""Draws with a name for each variable, as files hold them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chains:
+    """Named draws on the host, from `read` or `from_arviz`. Every diagnostic accepts one.
+
+    Attributes:
+        values: NumPy array shaped `(chain, draw, variable)`.
+        names: one name per variable, such as `theta[1]`.
+        stats: the sampler's own columns under the file's names, each shaped `(chain, draw)`.
+        remarks: what the reader dropped, cut or assumed, one sentence each.
+        max_tree_depth: the sampler's depth limit, where the file states it.
+    """
+
+    values: np.ndarray
+    names: list[str]
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()
+    max_tree_depth: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.values.ndim != 3 or self.values.shape[2] != len(self.names):
+            raise ValueError(
+                f"values has shape {self.values.shape}, but {len(self.names)} names need "
+                f"(chain, draw, {len(self.names)}). Give one name per variable."
+            )
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """The `(chain, draw)` matrix of one variable or sampler column."""
+        if name in self.names:
+            return self.values[:, :, self.names.index(name)]
+        return self.stats[name]
+
+    def __repr__(self) -> str:
+        chains, draws, variables = self.values.shape
+        return f"Chains({chains} chains x {draws} draws x {variables} variables)"

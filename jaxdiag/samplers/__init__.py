@@ -1,0 +1,1 @@
+"""Adapters for sampling libraries. Each module imports its library, so none is loaded here."""
