@@ -1,0 +1,164 @@
+"""Work out a table's separator, header and decimal mark from its first rows."""
+
+import io
+import itertools
+import re
+from dataclasses import dataclass
+from statistics import mode
+
+from jaxdiag.io._fields import is_decorated_number, is_number, is_text, split
+from jaxdiag.io._messages import quoted
+from jaxdiag.io._text import Text
+
+_SEPARATORS = "\t;,| "  # the earlier one wins a tie
+_HEAD_ROWS = 60
+_PROBE_ROWS = 5
+# The left of a wide table shows its layout as well as all of it does.
+_PROBE_BYTES = 2000
+_PROBE_COLUMNS = 24
+_COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[\]]{0,100}\])")
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    decimal: str
+    names: list[str] | None  # None without a header
+    first_row: int  # the index in `Text.rows` of the first row of data
+    offset: int  # and where it starts
+
+
+def find_layout(text: Text, decimal: str | None) -> Layout:
+    lines = list(itertools.islice(io.BytesIO(text.rows), _HEAD_ROWS))
+    separator = _find_separator(text, [_left_of(line) for line in lines], decimal)
+    rows = [_first_fields(line, separator) for line in lines]
+    first_row = _count_rows_above_data(rows)
+    names = _commented_header(text, separator, lines[0])
+    if first_row:
+        header_row = _choose_header(rows, first_row)
+        first_row = header_row + 1
+        names = _header_names(text, header_row, lines, separator)
+    return Layout(
+        separator=separator,
+        decimal=decimal or _find_decimal(text, rows, first_row),
+        names=names,
+        first_row=first_row,
+        offset=sum(map(len, lines[:first_row])),
+    )
+
+
+def _left_of(line: bytes) -> str:
+    return line[:_PROBE_BYTES].decode(errors="ignore").rstrip("\n")
+
+
+def _first_fields(line: bytes, separator: str) -> list[str]:
+    fields = split(_left_of(line), separator)
+    is_cut = len(line) > _PROBE_BYTES and len(fields) > 1
+    return (fields[:-1] if is_cut else fields)[:_PROBE_COLUMNS]
+
+
+def _find_separator(text: Text, lines: list[str], decimal: str | None) -> str:
+    """The separator that yields the most numbers, or failing that the most fields."""
+    probe = lines[-_PROBE_ROWS:]
+    if all(is_number(line.strip()) for line in lines[1:]) and any(
+        "," in line for line in lines[1:]
+    ):
+        has_one_name = "," not in lines[0] and is_text(lines[0])
+        if decimal == "," or (decimal is None and has_one_name):
+            return ";"
+        if decimal is None and is_number(lines[0].strip()):
+            raise text.refusal(
+                1,
+                f"{quoted(lines[1])} could be two whole numbers or one with a decimal comma. "
+                "Add a header, or give the mark as decimal= (--decimal).",
+            )
+
+    def count_numbers(separator: str) -> int:
+        return sum(is_number(field) for line in probe for field in split(line, separator))
+
+    best = max(_SEPARATORS, key=count_numbers)
+    return best if count_numbers(best) else max(_SEPARATORS[:-1], key=probe[-1].count)
+
+
+def _count_rows_above_data(rows: list[list[str]]) -> int:
+    """Data starts at the first row that has numbers where the later rows have them."""
+    probe = rows[-_PROBE_ROWS:]
+    columns = enumerate(itertools.zip_longest(*probe, fillvalue=""))
+    numeric = {index for index, column in columns if _is_numeric(column)}
+    for index, row in enumerate(rows):
+        fields = [field for column, field in enumerate(row) if column in numeric]
+        is_pandas_header = len(row) > 1 and row[:3] == ["", "0", "1"][: len(row)] and index == 0
+        has_words = any(is_text(field) and not is_decorated_number(field) for field in fields)
+        if any(fields) and not has_words and not is_pandas_header:
+            return index
+    return len(rows)
+
+
+def _is_numeric(column: tuple[str, ...]) -> bool:
+    """Whether a column ends in numbers. In a short file, its top may still be the header."""
+    return any(field and not is_text(field) for field in column[-2:])
+
+
+def _choose_header(rows: list[list[str]], num_above_data: int) -> int:
+    """The first row that names every column. What lies above it is a title."""
+    width = mode(len(_without_trailing_blanks(row)) for row in reversed(rows[-_PROBE_ROWS:]))
+    for index, row in enumerate(rows[:num_above_data]):
+        names = _without_trailing_blanks(row)
+        if len(names) == width > 1 and all(names[1:]):
+            return index
+    # A damaged first row of data must not pass for the header.
+    wordy = (
+        index for index in reversed(range(num_above_data)) if not any(map(is_number, rows[index]))
+    )
+    return next(wordy, num_above_data - 1)
+
+
+def _header_names(text: Text, row: int, lines: list[bytes], separator: str) -> list[str]:
+    header = lines[row].decode().rstrip("\n")
+    names = _without_trailing_blanks(split(header, separator))
+    if separator == "," and "[" in header and '"' not in header:
+        names = [name.strip() for name in _COMMA_OUTSIDE_BRACKETS.split(header.rstrip(", "))]
+    if any("." in name and is_number(name) for name in names):
+        word = next(filter(is_text, names), names[0])
+        raise text.refusal(
+            row, f"{quoted(word)} is among numbers, so this is neither header nor draw. Correct it."
+        )
+    if row + 1 < len(lines) and header.startswith('"'):
+        below = lines[row + 1].decode().rstrip("\n")
+        if (
+            below.startswith('"')
+            and len(_without_trailing_blanks(split(below, separator))) == len(names) + 1
+        ):
+            return ["", *names]  # R's write.table gives its row names no heading
+    return names
+
+
+def _commented_header(text: Text, separator: str, first_line: bytes) -> list[str] | None:
+    """The names in a last comment with one word per column, as `numpy.savetxt` writes them."""
+    comment = text.preamble.rstrip().rpartition("\n")[2].lstrip("# ")
+    if not comment:
+        return None
+    names = split(comment, separator)
+    width = len(split(first_line.decode().rstrip("\n"), separator))
+    return names if len(names) == width and all(map(is_text, names[1:] or names)) else None
+
+
+def _find_decimal(text: Text, rows: list[list[str]], first_row: int) -> str:
+    numbers = [
+        field for row in rows[first_row:] for field in row if "," in field and is_number(field)
+    ]
+    if not numbers:
+        return "."
+    if all(map(_COULD_BE_THOUSANDS.fullmatch, numbers)):
+        row = next(index for index, fields in enumerate(rows) if numbers[0] in fields)
+        raise text.refusal(
+            row,
+            f"the comma in {quoted(numbers[0])} could mark decimals or thousands. "
+            "Give decimal=',' (--decimal ,), or save the file without thousands separators.",
+        )
+    return ","
+
+
+def _without_trailing_blanks(fields: list[str]) -> list[str]:
+    return fields[: max((index + 1 for index, field in enumerate(fields) if field), default=0)]

@@ -1,0 +1,157 @@
+"""Long tables, with a row for each value of each variable."""
+
+import numpy as np
+
+from jaxdiag.io._bookkeeping import Bookkeeping, canonical, ranks, stacked_fits
+from jaxdiag.io._draws import Draws
+from jaxdiag.io._messages import listed, quoted, refusal
+from jaxdiag.io._sampler_columns import sampler_names
+from jaxdiag.io._table import Table
+
+_NAME = ("parameter", "variable", "param", "name", "term")
+
+
+def find_name_and_value(table: Table) -> tuple[int, int] | None:
+    """The two columns that make a table long, if it has them."""
+    names = [canonical(name) for name in table.names]
+    labelled = [names.index(name) for name in _NAME if name in names]
+    labelled = [index for index in labelled if index in table.labels]
+    return (labelled[0], names.index("value")) if labelled and "value" in names else None
+
+
+def read_long(table: Table, bookkeeping: Bookkeeping, name_column: int, value_column: int) -> Draws:
+    if value_column in table.labels:
+        raise refusal(table.source, "its value column holds text. Give it numbers.")
+    rows, counter = bookkeeping.rows, bookkeeping.counter
+    variable, names = ranks(table, name_column, rows)
+    if counter is not None and not canonical(table.names[counter]):
+        counter = None  # row names count values here, not draws
+    extras = {
+        table.names[index]: index
+        for index in bookkeeping.others
+        if index not in (name_column, value_column)
+    }
+    stat_columns = {name: extras.pop(name) for name in sampler_names(extras)}
+    step = None if counter is None else ranks(table, counter, rows).codes
+    chain = _number_chains(table, bookkeeping, extras, variable, step)
+    if step is None:
+        step = _count_occurrences(chain * len(names) + variable)
+
+    order = np.lexsort((variable, step, chain))
+    rows, chain, step, variable = rows[order], chain[order], step[order], variable[order]
+    starts_draw = (np.diff(chain, prepend=-1) != 0) | (np.diff(step, prepend=-1) != 0)
+    repeats = np.flatnonzero(~starts_draw[1:] & (np.diff(variable) == 0))
+    if repeats.size:
+        raise stacked_fits(table, rows[repeats[0] :][:2], [bookkeeping.chain, counter, name_column])
+    grids = [
+        _whole_draws(table, rows[part], starts_draw[part], variable[part], names)
+        for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(chain)) + 1)
+    ]
+
+    values = [table.numbers[grid, value_column] for grid in grids]
+    stats = sampler_names(names)
+    if guessed := [name for name in stats if not name.endswith("__")]:
+        table.remarks.append(f"Took {listed(guessed)} for the sampler's values, not for variables.")
+    is_variable = ~np.isin(names, stats)
+    return Draws(
+        table.source,
+        names=[name for name in names if name not in stats],
+        chains=[draws[:, is_variable] for draws in values],
+        stats={
+            **{name: [draws[:, names.index(name)] for draws in values] for name in stats},
+            **{
+                name: [table.numbers[grid[:, 0], index] for grid in grids]
+                for name, index in stat_columns.items()
+            },
+        },
+        remarks=table.remarks,
+    )
+
+
+def _number_chains(
+    table: Table,
+    bookkeeping: Bookkeeping,
+    extras: dict[str, int],
+    variable: np.ndarray,
+    step: np.ndarray | None,
+) -> np.ndarray:
+    """Each row's chain: from the chain column, or else from the columns that label whole runs."""
+    rows = bookkeeping.rows
+    extra_codes = {name: ranks(table, index, rows).codes for name, index in extras.items()}
+    run_labels = {
+        name: codes
+        for name, codes in extra_codes.items()
+        if codes.any()
+        and _all_groups_span(codes, variable)
+        and (step is None or _spans_steps(codes, step))
+    }
+    if bookkeeping.chain is not None:
+        if step is None and run_labels:
+            raise refusal(
+                table.source,
+                f"{listed(list(run_labels))} may tell several fits apart, and no column counts the "
+                "draws. Split the file, or add a column named draw.",
+            )
+        chain, run_labels = ranks(table, bookkeeping.chain, rows).codes, {}
+    elif run_labels:
+        chain = np.zeros_like(rows)
+        for codes in run_labels.values():
+            chain = np.unique(chain * len(rows) + codes, return_inverse=True)[1]
+        table.remarks.append(
+            f"{table.source}: has no chain column. Took each combination of "
+            f"{listed(list(run_labels))} for a chain, {chain.max() + 1:,} in all. "
+            "If they are different fits, split the file."
+        )
+    else:
+        chain = np.zeros_like(rows)
+        table.remarks.append(f"{table.source}: has no chain column. Read it as one chain.")
+    if unused := [name for name in extras if name not in run_labels]:
+        table.remarks.append(f"{table.source}: set aside {listed(unused)}.")
+    return chain
+
+
+def _all_groups_span(groups: np.ndarray, variable: np.ndarray) -> bool:
+    """Whether each group has every variable, as a run does and a label of variables does not."""
+    return _count_pairs(groups, variable) == (groups.max() + 1) * (variable.max() + 1)
+
+
+def _spans_steps(groups: np.ndarray, step: np.ndarray) -> bool:
+    """Whether groups share their steps, as runs do and values that change with each draw do not."""
+    num_pairs = _count_pairs(groups, step)
+    return bool(num_pairs > step.max() + 1 and num_pairs >= 2 * (groups.max() + 1))
+
+
+def _count_pairs(left: np.ndarray, right: np.ndarray) -> int:
+    return len(np.unique(left * (right.max() + 1) + right))
+
+
+def _count_occurrences(keys: np.ndarray) -> np.ndarray:
+    """For each entry, how many earlier ones are equal to it."""
+    order = np.argsort(keys, kind="stable")
+    counts = np.empty_like(order)
+    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return counts
+
+
+def _whole_draws(
+    table: Table, rows: np.ndarray, starts_draw: np.ndarray, variable: np.ndarray, names: list[str]
+) -> np.ndarray:
+    """One chain's sorted rows as a `(draw, variable)` grid."""
+    starts = np.flatnonzero(starts_draw)
+    sizes = np.diff(starts, append=len(rows))
+    incomplete = np.flatnonzero(sizes < len(names))
+    if not incomplete.size:
+        return rows.reshape(-1, len(names))
+    draw = incomplete[0]
+    if 0 < draw == len(starts) - 1:
+        table.remarks.append(
+            f"{table.source}: dropped a last draw that lacks some variables. "
+            "The sampler may still be running."
+        )
+        return rows[: starts[draw]].reshape(-1, len(names))
+    lacking = np.setdiff1d(np.arange(len(names)), variable[starts[draw] :][: sizes[draw]])
+    raise table.refusal(
+        rows[starts[draw]],
+        f"the draw of this row has no value for {quoted(names[lacking[0]])}. "
+        "Give every variable in every draw.",
+    )

@@ -1,0 +1,108 @@
+"""The public `read`."""
+
+import os
+from collections.abc import Callable, Sequence
+
+from jaxdiag._core.chains import Chains
+from jaxdiag.io import _coda
+from jaxdiag.io._combine import check_burn_in, combine
+from jaxdiag.io._draws import Draws
+from jaxdiag.io._formats import Content, read_file
+from jaxdiag.io._memory import MemoryBudget
+from jaxdiag.io._messages import refusal, warn_of
+from jaxdiag.io._options import ChainAxis, Options
+from jaxdiag.io._table import Table
+
+
+def read(
+    *paths: str | os.PathLike[str],
+    burn_in: float | None = None,
+    max_memory: float | str | None = None,
+    decimal: str | None = None,
+    group: str | None = None,
+    chain_axis: ChainAxis = "auto",
+    progress: Callable[[int, int], object] | None = None,
+) -> Chains:
+    """Read the chains of one model from a sampler's files.
+
+    The content decides the format: Stan CSV, CODA, ArviZ NetCDF, a BEAST, MrBayes or RevBayes log,
+    emcee HDF5, wide or long CSV, `.npy` or `.npz`. Text may be gzipped. Whatever is dropped, cut
+    or assumed is listed in `remarks` and issued as a `ReadWarning`.
+
+    Args:
+        paths: the files, each with one chain or several.
+        burn_in: a share below 1, or a count, of each chain's first draws to discard. Draws that
+            the file marks as warm-up are always dropped, and do not count.
+        max_memory: the most to allocate, in bytes or like `"8GB"`. By default, half the machine's.
+        decimal: `"."` or `","`, for text in which the decimal mark is ambiguous.
+        group: the HDF5 group with the draws, if not ArviZ's `posterior` or the only emcee run.
+        chain_axis: for NumPy files, 0 for `(chain, draw, ...)`, 1 for `(draw, chain, ...)` or None
+            for `(draw, ...)`. By default chains come first, and a shape that suggests otherwise
+            is refused.
+        progress: called with the bytes read and the total, at the start and after each file.
+
+    Returns:
+        float64 values shaped `(chain, draw, variable)`. A single `.npy` file stays on disk, as a
+        read-only memory map of its own dtype.
+
+    Raises:
+        ReadError: if the input is unusable, with the file, the line, the cause and the remedy.
+    """
+    if not paths:
+        raise TypeError("read needs at least one path. If they came from a pattern, none matched.")
+    if isinstance(paths[0], list | tuple):
+        raise TypeError("read takes each path as an argument of its own. Write read(*paths).")
+    check_burn_in(burn_in)
+    options = Options(MemoryBudget(max_memory), decimal, group, chain_axis)
+    sources = [os.fsdecode(path) for path in paths]
+    sizes = _sizes_of_distinct(sources)
+    contents = []
+    for position, source in enumerate(sources):
+        if progress:
+            progress(sum(sizes[:position]), sum(sizes))
+        contents.append(read_file(source, options, is_alone=len(sources) == 1))
+    if progress:
+        progress(sum(sizes), sum(sizes))
+    files = [content for content in contents if isinstance(content, Draws)]
+    chains = combine(files + _join_coda(contents, options), burn_in)
+    warn_of(chains.remarks)
+    return chains
+
+
+def _sizes_of_distinct(sources: Sequence[str]) -> list[int]:
+    """The size of each file. One that comes twice, under any name, is refused."""
+    seen: dict[object, str] = {}
+    sizes = []
+    for source in sources:
+        try:
+            status = os.stat(source)
+        except OSError as error:
+            raise refusal(source, f"cannot be read ({error.strerror}). Check the path.") from error
+        # Some network drives give every file the number 0.
+        identity = (status.st_dev, status.st_ino or os.path.realpath(source))
+        if identity in seen:
+            raise refusal(
+                source,
+                f"the same file is given twice (first as {seen[identity]}). Give each chain once.",
+            )
+        seen[identity] = source
+        sizes.append(status.st_size)
+    return sizes
+
+
+def _join_coda(contents: Sequence[Content], options: Options) -> list[Draws]:
+    """Join CODA's chain files and indexes. If only one kind was given, the other lies beside it."""
+    indexes = [content for content in contents if isinstance(content, _coda.Index)]
+    chains = [content for content in contents if isinstance(content, Table)]
+    if bool(indexes) == bool(chains):
+        return _coda.read_coda(indexes, chains)
+    beside = [_coda.index_beside(chain.source) for chain in chains]
+    beside += [chain for index in indexes for chain in _coda.chains_beside(index.source)]
+    found = []
+    for source in dict.fromkeys(beside):
+        found.append(read_file(source, options, is_alone=False))
+        if not isinstance(found[-1], Table if indexes else _coda.Index):
+            raise refusal(
+                source, "it is named like a CODA file, but is none. Give the index and its chains."
+            )
+    return _join_coda([*contents, *found], options)

@@ -1,0 +1,126 @@
+"""Stan CSV, from CmdStan or RStan: one chain, with the settings in comments."""
+
+import re
+
+import numpy as np
+
+from jaxdiag.io._bookkeeping import is_bookkeeping
+from jaxdiag.io._draws import Draws
+from jaxdiag.io._fields import is_text
+from jaxdiag.io._layout import Layout
+from jaxdiag.io._memory import MemoryBudget
+from jaxdiag.io._messages import counted, quoted, refusal
+from jaxdiag.io._table import Table, not_a_number, parse_table
+from jaxdiag.io._text import Text
+
+_SETTING = re.compile(r'^"?#[ \t]*(\w+)[ \t]*=[ \t]*([^\s,;"]*)', re.MULTILINE)
+_INDICES = re.compile(r"(?:\.\d+)+(?=$|[.:])")
+_END_OF_WARMUP = b"Adaptation terminated"
+# What gives other methods away when the comments are gone.
+_METHOD_OF_COLUMN = {"lp_approx__": "pathfinder", "log_g__": "variational", "log_q__": "laplace"}
+
+
+def is_stan(text: Text, layout: Layout) -> bool:
+    if "stan_version_major" in _settings(text, layout):
+        return True
+    names = layout.names or [""]
+    # With bookkeeping columns, it is a table that was exported from a Stan fit.
+    return names[0].lower() in ("lp__", *_METHOD_OF_COLUMN) and not any(map(is_bookkeeping, names))
+
+
+def read_stan(text: Text, layout: Layout, memory: MemoryBudget) -> Draws:
+    settings = _settings(text, layout)
+    _require_markov_chain(text, layout, settings)
+    table = parse_table(text, layout, memory, ends_rows_with_newline=True)
+    for index, (codes, levels) in table.labels.items():
+        row = int(np.argmax(np.array([is_text(level) for level in levels])[codes]))
+        raise not_a_number(table, row, index, levels[codes[row]])
+
+    table.numbers = table.numbers[_count_warmup(table, settings) :]
+    num_draws, promised = len(table.numbers), _promised_draws(settings)
+    if promised not in (None, num_draws):
+        table.remarks.append(
+            f"{text.source}: has {counted(num_draws, 'draw')}, "
+            f"but its settings promise {promised:,}."
+        )
+    elif num_draws == 0:
+        table.remarks.append(f"{text.source}: has no draws.")
+    variables = [index for index, name in enumerate(table.names) if not name.endswith("__")]
+    return Draws(
+        text.source,
+        names=[_bracketed(table.names[index]) for index in variables],
+        chains=[table.select(variables)],
+        stats={
+            name: [table.numbers[:, index]]
+            for index, name in enumerate(table.names)
+            if name.endswith("__")
+        },
+        remarks=table.remarks,
+        model=settings.get("model"),
+        max_tree_depth=_integer(settings, "max_depth", "max_treedepth"),
+    )
+
+
+def _settings(text: Text, layout: Layout) -> dict[str, str]:
+    """The settings above the header. Where a key repeats, the first is the sampler's."""
+    comments = b"".join(
+        gap.lines for gap in text.gaps if gap.rows_before < max(layout.first_row, 1)
+    )
+    return dict(reversed(_SETTING.findall(comments.decode())))
+
+
+def _integer(settings: dict[str, str], *keys: str) -> int | None:
+    values = (settings.get(key, "") for key in keys)
+    return next((int(value) for value in values if value.isdecimal() and len(value) < 19), None)
+
+
+def _require_markov_chain(text: Text, layout: Layout, settings: dict[str, str]) -> None:
+    if layout.names is None:
+        raise text.refusal(0, "Stan's header with the column names is missing. Restore it.")
+    implied = next(
+        (_METHOD_OF_COLUMN[name] for name in layout.names if name in _METHOD_OF_COLUMN), "sample"
+    )
+    method = settings.get("method", implied)
+    if method not in ("sample", "sampling"):
+        raise refusal(
+            text.source,
+            f"this is the output of Stan's method {quoted(method)}, not a Markov chain from MCMC. "
+            "Give the files of method=sample.",
+        )
+
+
+def _count_warmup(table: Table, settings: dict[str, str]) -> int:
+    ends = [gap.rows_before for gap in table.text.gaps if _END_OF_WARMUP in gap.lines]
+    if len(ends) > 1:
+        raise table.text.refusal(
+            ends[1], "warm-up ends a second time, so several runs are stacked. Split the file."
+        )
+    if ends:
+        return max(ends[0] - table.layout.first_row, 0)
+    # RStan saves warm-up unless it says otherwise.
+    is_saved = settings.get("save_warmup", "1" if "warmup" in settings else "0").lower() in (
+        "1",
+        "true",
+    )
+    if not is_saved or settings.get("algorithm", "").lower() == "fixed_param":
+        return 0
+    return _thinned(_integer(settings, "num_warmup", "warmup") or 0, settings)
+
+
+def _promised_draws(settings: dict[str, str]) -> int | None:
+    num_samples = _integer(settings, "num_samples")
+    if num_samples is None and (iterations := _integer(settings, "iter")) is not None:
+        num_samples = iterations - (_integer(settings, "warmup") or 0)
+    return None if num_samples is None else _thinned(num_samples, settings)
+
+
+def _thinned(iterations: int, settings: dict[str, str]) -> int:
+    return -(-iterations // (_integer(settings, "thin") or 1))
+
+
+def _bracketed(name: str) -> str:
+    """`a.1:2.3` becomes `a[1].2[3]`, and `z.1.real` becomes `z[1].real`."""
+    if "[" in name:
+        return name
+    indexed = _INDICES.sub(lambda match: f"[{match[0][1:].replace('.', ',')}]", name)
+    return indexed.replace(":", ".")

@@ -1,0 +1,88 @@
+"""Tables with a row per draw: plain CSV, and the trace logs of BEAST, MrBayes and RevBayes."""
+
+import numpy as np
+
+from jaxdiag.io._bookkeeping import LEADING_COUNTER, Bookkeeping, canonical, ranks, stacked_fits
+from jaxdiag.io._draws import Draws
+from jaxdiag.io._messages import listed, refusal
+from jaxdiag.io._sampler_columns import sampler_names
+from jaxdiag.io._table import Table
+
+_TRACE_LOG_DENSITIES = {"posterior", "joint", "likelihood", "lnl", "lnlike"}
+_SUMMARY_COLUMNS = {"r_hat", "rhat", "ess_bulk", "n_eff"}
+
+
+def read_wide(table: Table, bookkeeping: Bookkeeping) -> Draws:
+    if (
+        table.labels
+        and _SUMMARY_COLUMNS & set(map(canonical, table.names))
+        and bookkeeping.chain is None
+    ):
+        raise refusal(table.source, "this is a summary with a row per variable. Give the draws.")
+    is_trace_log = _is_trace_log(table)
+    columns = _numeric_columns(table, bookkeeping)
+    stats = [] if is_trace_log else sampler_names(columns)
+    if guessed := [name for name in stats if not name.endswith("__")]:
+        table.remarks.append(
+            f"Took {listed(guessed)} for the sampler's columns, not for variables."
+        )
+    if table.layout.names is None:
+        table.remarks.append(
+            f"{table.source}: has no header. Named the columns x[0], x[1] and so on."
+        )
+    if bookkeeping.chain is None and not is_trace_log:
+        table.remarks.append(f"{table.source}: has no chain column. Read it as one chain.")
+
+    chains = _rows_of_chains(table, bookkeeping)
+    stat_columns = {name: table.numbers[:, columns.pop(name)] for name in stats}
+    variables = table.select(list(columns.values()))
+    return Draws(
+        table.source,
+        names=list(columns),
+        chains=[variables[rows] for rows in chains],
+        stats={name: [column[rows] for rows in chains] for name, column in stat_columns.items()},
+        remarks=table.remarks,
+        holds_burn_in=is_trace_log,
+    )
+
+
+def _is_trace_log(table: Table) -> bool:
+    names = [name.lower() for name in table.names]
+    if names[0] not in (*LEADING_COUNTER, "iteration") or "chain" in names:
+        return False
+    return table.layout.separator == "\t" or bool(_TRACE_LOG_DENSITIES.intersection(names))
+
+
+def _numeric_columns(table: Table, bookkeeping: Bookkeeping) -> dict[str, int]:
+    columns, text = {}, []
+    for index in bookkeeping.others:
+        name = table.names[index]
+        if index in table.labels:
+            text.append(name)
+        elif name or not np.isnan(table.numbers[:, index]).all():
+            columns[name or f"x[{index}]"] = index
+    if text:
+        table.remarks.append(f"{table.source}: set aside the text in {listed(text)}.")
+    return columns
+
+
+def _rows_of_chains(table: Table, bookkeeping: Bookkeeping) -> list[np.ndarray] | list[slice]:
+    """The rows of each chain, in the order in which they were drawn."""
+    rows, counter = bookkeeping.rows, bookkeeping.counter
+    if bookkeeping.chain is None and counter is None and len(rows) == len(table.numbers):
+        return [slice(None)]
+    chain = np.zeros_like(rows)
+    if bookkeeping.chain is not None:
+        chain = ranks(table, bookkeeping.chain, rows).codes
+    if counter is None and chain.max() < np.count_nonzero(np.diff(chain)) < len(rows) / 2:
+        table.remarks.append(
+            f"{table.source}: a chain comes in several blocks, and no column counts the draws. "
+            "Joined the blocks, which is wrong if they are different fits."
+        )
+    step = rows if counter is None else table.numbers[rows, counter]
+    order = np.lexsort((step, chain))
+    rows, starts_chain = rows[order], np.diff(chain[order]) != 0
+    repeats = np.flatnonzero(~starts_chain & (np.diff(step[order]) == 0))
+    if repeats.size:
+        raise stacked_fits(table, rows[repeats[0] :][:2], [bookkeeping.chain, counter])
+    return np.split(rows, np.flatnonzero(starts_chain) + 1)
