@@ -1,6 +1,7 @@
 """Parse rows with pyarrow. Results are taken from its buffers, as `to_numpy` imports pandas."""
 
 import os
+import unicodedata
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -127,11 +128,11 @@ def _to_floats(column: Any) -> np.ndarray:
 def _to_labels(column: Any) -> Labels:
     chunks = column.unify_dictionaries().chunks
     codes = np.concatenate([_values_of(chunk.indices, np.int32) for chunk in chunks])
-    # Labels that differ only in their padding are the same label.
+    # Labels that differ only in padding, or in how an accent is encoded, are the same label.
+    spellings = chunks[0].dictionary.to_pylist()
+    cleaned = [unicodedata.normalize("NFC", spelling.strip()) for spelling in spellings]
     levels: dict[str, int] = {}
-    merged = [
-        levels.setdefault(level.strip(), len(levels)) for level in chunks[0].dictionary.to_pylist()
-    ]
+    merged = [levels.setdefault(label, len(levels)) for label in cleaned]
     return Labels(np.array(merged)[codes], list(levels))
 
 

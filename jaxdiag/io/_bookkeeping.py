@@ -12,8 +12,7 @@ from jaxdiag.io._table import Table
 _CHAIN = ("chain", "chain_id", "replicate_id")
 # In order of preference. The empty name is R's row names or a pandas index.
 _COUNTER = ("iteration", "iter", "chain_idx", "draw", "step", "")
-# Elsewhere than in the first column, these are more likely the model's.
-LEADING_COUNTER = ("sample", "state", "gen", "generation")
+TRACE_LOG_COUNTER = ("sample", "state", "gen", "generation")
 _WARMUP = ("warmup", "is_warmup")
 _ROW_NAMES = ("unnamed:_0", "...1")
 
@@ -40,8 +39,11 @@ def is_bookkeeping(name: str) -> bool:
 
 def find_bookkeeping(table: Table) -> Bookkeeping:
     names = [canonical(name) for name in table.names]
-    if names[0] in LEADING_COUNTER and not set(names) & set(_COUNTER):
-        names[0] = "iteration"
+    if not set(names) & set(_COUNTER[:-1]):
+        names = [
+            "iteration" if name in TRACE_LOG_COUNTER and _may_count(table, index) else name
+            for index, name in enumerate(names)
+        ]
     kinds = [_columns_named(table, names, kind) for kind in (_CHAIN, _COUNTER, _WARMUP)]
     chain, counter, warmup = (_first_in_use(table, columns) for columns in kinds)
     for column in (counter, warmup):
@@ -83,6 +85,13 @@ def stacked_fits(table: Table, rows: np.ndarray, keys: list[int | None]) -> Read
         f"{table.text.line_of(table.layout.first_row + first)}, so several fits or chains are "
         "stacked. Split the file, or tell its chains apart in a column named chain.",
     )
+
+
+def _may_count(table: Table, column: int) -> bool:
+    """A model can have a `state` too, but it would not come first or be new in every row."""
+    if column in table.labels:
+        return False
+    return column == 0 or len(np.unique(table.numbers[:, column])) == len(table.numbers)
 
 
 def _columns_named(table: Table, names: list[str], candidates: tuple[str, ...]) -> list[int]:

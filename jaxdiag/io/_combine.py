@@ -19,12 +19,13 @@ _FEWEST_DRAWS_OF_A_COPY = 20
 def check_burn_in(burn_in: float | None) -> None:
     if burn_in is None:
         return
-    is_number = isinstance(burn_in, numbers.Real) and not isinstance(burn_in, bool)
-    # 1.0 could mean everything or one draw.
-    is_count = isinstance(burn_in, numbers.Integral) or (
-        is_number and burn_in % 1 == 0 < burn_in - 1
-    )
-    if not (is_number and burn_in >= 0 and (burn_in < 1 or is_count)):
+    if isinstance(burn_in, numbers.Integral):
+        is_valid = burn_in >= 0 and not isinstance(burn_in, bool)
+    else:  # 1.0 could mean everything or one draw
+        is_valid = isinstance(burn_in, numbers.Real) and (
+            0 <= burn_in < 1 or (burn_in > 1 and burn_in % 1 == 0)
+        )
+    if not is_valid:
         raise ValueError(
             f"burn_in is {burn_in!r}. Give a share below 1, or a whole number of draws."
         )
@@ -72,9 +73,7 @@ def _aligned(file: Draws, first: Draws) -> Draws:
             f"its model is {quoted(file.model)}, but that of {first.source} is "
             f"{quoted(first.model)}. {remedy}",
         )
-    if unshared := sorted({*file.names, *file.stats} ^ {*first.names, *first.stats}) or sorted(
-        file.stats.keys() ^ first.stats.keys()
-    ):
+    if unshared := sorted({*file.names} ^ {*first.names} | {*file.stats} ^ {*first.stats}):
         raise refusal(
             file.source,
             f"its columns differ from those of {first.source} in {listed(unshared)}. {remedy}",

@@ -52,7 +52,7 @@ def read_file(source: str, options: Options, *, is_alone: bool) -> Content:
 def _read_text(text: Text, options: Options) -> Content:
     if index := _coda.parse_index(text):
         return index
-    layout = find_layout(text, options.decimal)
+    layout = find_layout(text, options)
     if _stan.is_stan(text, layout):
         return _stan.read_stan(text, layout, options.memory)
     table = parse_table(text, layout, options.memory)

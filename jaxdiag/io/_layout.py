@@ -8,11 +8,13 @@ from statistics import mode
 
 from jaxdiag.io._fields import is_decorated_number, is_number, is_text, split
 from jaxdiag.io._messages import quoted
+from jaxdiag.io._options import Options
 from jaxdiag.io._text import Text
 
 _SEPARATORS = "\t;,| "  # the earlier one wins a tie
 _HEAD_ROWS = 60
 _PROBE_ROWS = 5
+_COST_OF_SPLITTING = 40  # bytes of Python strings per byte of a row
 # The left of a wide table shows its layout as well as all of it does.
 _PROBE_BYTES = 2000
 _PROBE_COLUMNS = 24
@@ -29,9 +31,10 @@ class Layout:
     offset: int  # and where it starts
 
 
-def find_layout(text: Text, decimal: str | None) -> Layout:
+def find_layout(text: Text, options: Options) -> Layout:
     lines = list(itertools.islice(io.BytesIO(text.rows), _HEAD_ROWS))
-    separator = _find_separator(text, [_left_of(line) for line in lines], decimal)
+    options.memory.check(text.source, _COST_OF_SPLITTING * max(map(len, lines)))
+    separator = _find_separator(text, [_left_of(line) for line in lines], options.decimal)
     rows = [_first_fields(line, separator) for line in lines]
     first_row = _count_rows_above_data(rows)
     names = _commented_header(text, separator, lines[0])
@@ -41,7 +44,7 @@ def find_layout(text: Text, decimal: str | None) -> Layout:
         names = _header_names(text, header_row, lines, separator)
     return Layout(
         separator=separator,
-        decimal=decimal or _find_decimal(text, rows, first_row),
+        decimal=options.decimal or _find_decimal(text, rows, first_row),
         names=names,
         first_row=first_row,
         offset=sum(map(len, lines[:first_row])),
@@ -65,9 +68,10 @@ def _find_separator(text: Text, lines: list[str], decimal: str | None) -> str:
         "," in line for line in lines[1:]
     ):
         has_one_name = "," not in lines[0] and is_text(lines[0])
-        if decimal == "," or (decimal is None and has_one_name):
+        has_no_header = is_number(lines[0].strip())
+        if (has_one_name and decimal != ".") or (has_no_header and decimal == ","):
             return ";"
-        if decimal is None and is_number(lines[0].strip()):
+        if has_no_header and decimal is None:
             raise text.refusal(
                 1,
                 f"{quoted(lines[1])} could be two whole numbers or one with a decimal comma. "

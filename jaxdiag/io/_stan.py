@@ -2,15 +2,12 @@
 
 import re
 
-import numpy as np
-
 from jaxdiag.io._bookkeeping import is_bookkeeping
 from jaxdiag.io._draws import Draws
-from jaxdiag.io._fields import is_text
 from jaxdiag.io._layout import Layout
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import counted, quoted, refusal
-from jaxdiag.io._table import Table, not_a_number, parse_table
+from jaxdiag.io._table import Table, parse_table
 from jaxdiag.io._text import Text
 
 _SETTING = re.compile(r'^"?#[ \t]*(\w+)[ \t]*=[ \t]*([^\s,;"]*)', re.MULTILINE)
@@ -32,10 +29,6 @@ def read_stan(text: Text, layout: Layout, memory: MemoryBudget) -> Draws:
     settings = _settings(text, layout)
     _require_markov_chain(text, layout, settings)
     table = parse_table(text, layout, memory, ends_rows_with_newline=True)
-    for index, (codes, levels) in table.labels.items():
-        row = int(np.argmax(np.array([is_text(level) for level in levels])[codes]))
-        raise not_a_number(table, row, index, levels[codes[row]])
-
     table.numbers = table.numbers[_count_warmup(table, settings) :]
     num_draws, promised = len(table.numbers), _promised_draws(settings)
     if promised not in (None, num_draws):
@@ -45,16 +38,13 @@ def read_stan(text: Text, layout: Layout, memory: MemoryBudget) -> Draws:
         )
     elif num_draws == 0:
         table.remarks.append(f"{text.source}: has no draws.")
-    variables = [index for index, name in enumerate(table.names) if not name.endswith("__")]
+    variables = table.numeric_columns(range(len(table.names)))
+    stats = {name: variables.pop(name) for name in list(variables) if name.endswith("__")}
     return Draws(
         text.source,
-        names=[_bracketed(table.names[index]) for index in variables],
-        chains=[table.select(variables)],
-        stats={
-            name: [table.numbers[:, index]]
-            for index, name in enumerate(table.names)
-            if name.endswith("__")
-        },
+        names=[_bracketed(name) for name in variables],
+        chains=[table.select(list(variables.values()))],
+        stats={name: [table.numbers[:, index]] for name, index in stats.items()},
         remarks=table.remarks,
         model=settings.get("model"),
         max_tree_depth=_integer(settings, "max_depth", "max_treedepth"),

@@ -2,8 +2,9 @@
 
 import io
 import itertools
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxdiag.io._messages import ReadError, counted, listed, quoted, refusal
 from jaxdiag.io._text import Text, count_lines
 
 _ROWS_THAT_SHOW_TYPES = 10
+_HALF_A_NUMBER = re.compile(r"[-+]?(?:[\d.,]+e[-+]?)?", re.IGNORECASE)
 
 
 @dataclass
@@ -33,6 +35,19 @@ class Table:
 
     def refusal(self, row: int, cause: str) -> ReadError:
         return self.text.refusal(self.layout.first_row + int(row), cause)
+
+    def numeric_columns(self, candidates: Iterable[int]) -> dict[str, int]:
+        """The positions of the candidates that hold numbers, by name. Text gets a remark."""
+        columns, text = {}, []
+        for index in candidates:
+            name = self.names[index]
+            if index in self.labels:
+                text.append(name)
+            elif name or not np.isnan(self.numbers[:, index]).all():
+                columns[name or f"x[{index}]"] = index
+        if text:
+            self.remarks.append(f"{self.source}: set aside the text in {listed(text)}.")
+        return columns
 
     def select(self, columns: list[int]) -> np.ndarray:
         """The numbers of some columns, without a copy if they are neighbours."""
@@ -85,18 +100,9 @@ def _end_of_whole_rows(table: Table, rows: bytes, offset: int, needs_newline: bo
         return len(rows)
     start = max(rows.rfind(b"\n", 0, -1) + 1, offset)
     last = _fields.split(rows[start:-1].decode(), separator)
-    is_cut = len(last) < len(table.names)
-    if not text.is_terminated and not closing and len(last) == len(table.names):
-        above = _fields.split(
-            rows[rows.rfind(b"\n", 0, max(start - 1, 0)) + 1 : start].decode().rstrip("\n"),
-            separator,
-        )
-        lost_its_number = _fields.is_number(above[-1]) and last[-1] in ("", "-", "+")
-        lost_its_exponent = last[-1].rstrip("+-")[-1:] in ("e", "E") and _fields.is_number(
-            last[-1] + "0"
-        )
-        is_cut = needs_newline or lost_its_number or lost_its_exponent
-    if not is_cut:
+    may_end_within_field = not text.is_terminated and not closing and len(last) == len(table.names)
+    is_cut = may_end_within_field and (needs_newline or _HALF_A_NUMBER.fullmatch(last[-1]))
+    if not is_cut and len(last) >= len(table.names):
         return len(rows)
     table.remarks.append(
         f"{text.source}, line {text.line_of(text.num_rows - 1)}: dropped the last row, which is "
@@ -112,8 +118,9 @@ def _fill(table: Table, body: memoryview, shape: tuple[int, int]) -> None:
         table.numbers = numbers
         return
     is_text = [False] * shape[1]
-    for row in itertools.islice(_split_rows(table, body), _ROWS_THAT_SHOW_TYPES):
-        for index, field in enumerate(row[: shape[1]]):
+    for line in itertools.islice(io.BytesIO(body), _ROWS_THAT_SHOW_TYPES):
+        fields = _fields.split(line.decode().rstrip("\n"), layout.separator)
+        for index, field in enumerate(fields[: shape[1]]):
             is_text[index] |= not (field in _fields.MISSING or _fields.is_number(field))
     columns = parse_columns(body, layout, is_text) or parse_columns(body, layout, [True] * shape[1])
     if columns is None:
@@ -139,10 +146,10 @@ def _interpret(table: Table, index: int, column: Labels) -> np.ndarray | float:
         table.labels[index] = column
         return np.nan
     row = int(np.argmax(is_word[column.codes]))
-    raise not_a_number(table, row, index, column.levels[column.codes[row]])
+    raise _not_a_number(table, row, index, column.levels[column.codes[row]])
 
 
-def not_a_number(table: Table, row: int, column: int, field: str) -> ReadError:
+def _not_a_number(table: Table, row: int, column: int, field: str) -> ReadError:
     name = table.names[column]
     if field == name:
         return table.refusal(
@@ -162,19 +169,19 @@ def not_a_number(table: Table, row: int, column: int, field: str) -> ReadError:
 def _misshapen_row(table: Table, body: memoryview) -> ReadError:
     width = len(table.names)
     reference = "the header" if table.layout.names else "the first row"
-    for row, fields in enumerate(_split_rows(table, body)):
+    for row, line in enumerate(io.BytesIO(body)):
+        if line.count(b'"') % 2:
+            return table.refusal(row, "a quote is left open. Close it, and remove line breaks.")
+        fields = _fields.split(line.decode().rstrip("\n"), table.layout.separator)
         if len(fields) != width:
             remedy = "Correct the row, or write the file again."
-            if table.layout.separator == "," and len(fields) > width:
+            if width == 1 < len(fields) and row == 0:
+                remedy = "Give the table a header with a name for each column."
+            elif table.layout.separator == "," and len(fields) > width:
                 remedy = "If it has decimal commas, save the file with semicolons between fields."
             return table.refusal(
                 row,
                 f"the row has {counted(len(fields), 'field')}, but {reference} has {width:,}. "
                 f"{remedy}",
             )
-    return refusal(table.source, "a quote is left open, or a field is too long. Check the quotes.")
-
-
-def _split_rows(table: Table, body: memoryview) -> Iterator[list[str]]:
-    for line in io.BytesIO(body):
-        yield _fields.split(line.decode().rstrip("\n"), table.layout.separator)
+    return refusal(table.source, "a field is too long or wrongly quoted. Write the file again.")

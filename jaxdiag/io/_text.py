@@ -7,7 +7,6 @@ import os
 import re
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +18,13 @@ _GZIP_MAGIC = b"\x1f\x8b"
 _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _CHUNK = 1 << 20
 _WORKING_COPIES = 3
+_BYTES_PER_LINE = 16  # each line holds at least one value
+_BYTES_PER_GAP = 600
+_ENOUGH_TO_EXTRAPOLATE = 32 * _CHUNK
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # A spreadsheet pads blank rows, quotes comments, and has error values that only look like them.
 _COMMENT_OR_BLANK = rb'(?:[ \t]*"?#(?!N/A|DIV/0!|NAME\?|NUM!|REF!|VALUE!)[^\n]*+|[ \t,;|"]*+)(?=\n)'
-_SKIPPED_AT_START = re.compile(rb"(?:%s\n)*+" % _COMMENT_OR_BLANK)
+_SKIPPED_AT_START = re.compile(rb"(?:sep=.\n)?(?:%s\n)*+" % _COMMENT_OR_BLANK)
 _SKIPPED_AFTER_ROW = re.compile(rb"\n((?:%s\n)++)" % _COMMENT_OR_BLANK)
 
 
@@ -39,13 +41,10 @@ class Text:
 
     source: str
     rows: bytes
+    num_rows: int
     gaps: list[Gap]  # the first one, possibly empty, lies above the first row
     is_terminated: bool
     remarks: list[str]
-
-    @cached_property
-    def num_rows(self) -> int:
-        return count_lines(self.rows)
 
     @property
     def preamble(self) -> str:
@@ -72,11 +71,16 @@ def load_text(source: str, file: io.BufferedReader, memory: MemoryBudget) -> Tex
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     is_terminated = data.endswith(b"\n")
-    rows, gaps = _split_off_gaps(data if is_terminated else data + b"\n")
+    num_lines = count_lines(data)
+    memory.check(source, _BYTES_PER_LINE * num_lines)
+    if not is_terminated:
+        data, num_lines = data + b"\n", num_lines + 1
+    rows, gaps = _split_off_gaps(source, data, memory)
     if not rows:
         content = "holds only comments" if b"#" in data else "is empty"
         raise refusal(source, f"the file {content}. Check that the sampler wrote its draws.")
-    return Text(source, rows, gaps, is_terminated, remarks)
+    num_rows = num_lines - sum(gap.lines.count(b"\n") for gap in gaps)
+    return Text(source, rows, num_rows, gaps, is_terminated, remarks)
 
 
 def _load_bytes(
@@ -84,27 +88,36 @@ def _load_bytes(
 ) -> bytes:
     if file.peek(2).startswith(_GZIP_MAGIC):
         try:
-            return _read_stream(source, gzip.GzipFile(fileobj=file), memory, remarks)
+            return _read_stream(source, gzip.GzipFile(fileobj=file), file, memory, remarks)
         except (gzip.BadGzipFile, zlib.error) as error:
             raise refusal(source, f"the gzip data is damaged ({error}). Copy it again.") from error
     if size := os.fstat(file.fileno()).st_size:
         _refuse_binary(source, file.peek())
         memory.check(source, _WORKING_COPIES * size)
         return file.read(size)
-    return _read_stream(source, file, memory, remarks)
+    return _read_stream(source, file, file, memory, remarks)
 
 
 def _read_stream(
-    source: str, stream: io.BufferedIOBase, memory: MemoryBudget, remarks: list[str]
+    source: str,
+    stream: io.BufferedIOBase,
+    file: io.BufferedReader,
+    memory: MemoryBudget,
+    remarks: list[str],
 ) -> bytes:
-    """Read a stream of unknown length, stopping as soon as it is too long."""
+    """Read the `stream` that comes from `file`, stopping as soon as it is sure to be too long."""
+    file_size = os.fstat(file.fileno()).st_size
     data = io.BytesIO()
     try:
         while chunk := stream.read1(_CHUNK):
             if not data.tell():
                 _refuse_binary(source, chunk)
             data.write(chunk)
-            memory.check(source, _WORKING_COPIES * data.tell())
+            size = data.tell()
+            if file_size and size > _ENOUGH_TO_EXTRAPOLATE:
+                # gzip's own record of the size wraps at 4 GB. Halving allows for uneven data.
+                size = max(size, size * file_size // file.tell() // 2)
+            memory.check(source, _WORKING_COPIES * size)
     except EOFError:
         remarks.append(f"{source}: the gzip data is cut off. Read the rows that are whole.")
         unfinished = data.getvalue()
@@ -138,19 +151,13 @@ def _as_utf8(source: str, data: bytes, remarks: list[str]) -> bytes:
         return data.decode("cp1252", errors="replace").encode()
 
 
-def _split_off_gaps(data: bytes) -> tuple[bytes, list[Gap]]:
-    leading = _SKIPPED_AT_START.match(data)
-    assert leading  # the pattern matches nothing too
-    spans = [
-        leading.span(),
-        *(gap.span(1) for gap in _SKIPPED_AFTER_ROW.finditer(data, leading.end())),
-    ]
+def _split_off_gaps(source: str, data: bytes, memory: MemoryBudget) -> tuple[bytes, list[Gap]]:
+    position = leading.end() if (leading := _SKIPPED_AT_START.match(data)) else 0
     view = memoryview(data)
-    pieces, gaps = [], []
-    position = num_rows = 0
-    for start, end in spans:
-        pieces.append(view[position:start])
-        num_rows += count_lines(pieces[-1])
-        gaps.append(Gap(num_rows, data[start:end]))
-        position = end
+    pieces, gaps = [], [Gap(0, data[:position])]
+    for gap in _SKIPPED_AFTER_ROW.finditer(data, position):
+        pieces.append(view[position : gap.start(1)])
+        gaps.append(Gap(gaps[-1].rows_before + count_lines(pieces[-1]), gap[1]))
+        memory.check(source, _BYTES_PER_GAP * len(gaps))
+        position = gap.end()
     return b"".join([*pieces, view[position:]]), gaps

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdiag.io._bookkeeping import LEADING_COUNTER, Bookkeeping, canonical, ranks, stacked_fits
+from jaxdiag.io._bookkeeping import TRACE_LOG_COUNTER, Bookkeeping, canonical, ranks, stacked_fits
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._messages import listed, refusal
 from jaxdiag.io._sampler_columns import sampler_names
@@ -19,8 +19,8 @@ def read_wide(table: Table, bookkeeping: Bookkeeping) -> Draws:
         and bookkeeping.chain is None
     ):
         raise refusal(table.source, "this is a summary with a row per variable. Give the draws.")
-    is_trace_log = _is_trace_log(table)
-    columns = _numeric_columns(table, bookkeeping)
+    is_trace_log = _is_trace_log(table, bookkeeping)
+    columns = table.numeric_columns(bookkeeping.others)
     stats = [] if is_trace_log else sampler_names(columns)
     if guessed := [name for name in stats if not name.endswith("__")]:
         table.remarks.append(
@@ -46,24 +46,13 @@ def read_wide(table: Table, bookkeeping: Bookkeeping) -> Draws:
     )
 
 
-def _is_trace_log(table: Table) -> bool:
+def _is_trace_log(table: Table, bookkeeping: Bookkeeping) -> bool:
     names = [name.lower() for name in table.names]
-    if names[0] not in (*LEADING_COUNTER, "iteration") or "chain" in names:
+    counter = None if bookkeeping.counter is None else names[bookkeeping.counter]
+    if counter not in (*TRACE_LOG_COUNTER, "iteration") or "chain" in names:
         return False
-    return table.layout.separator == "\t" or bool(_TRACE_LOG_DENSITIES.intersection(names))
-
-
-def _numeric_columns(table: Table, bookkeeping: Bookkeeping) -> dict[str, int]:
-    columns, text = {}, []
-    for index in bookkeeping.others:
-        name = table.names[index]
-        if index in table.labels:
-            text.append(name)
-        elif name or not np.isnan(table.numbers[:, index]).all():
-            columns[name or f"x[{index}]"] = index
-    if text:
-        table.remarks.append(f"{table.source}: set aside the text in {listed(text)}.")
-    return columns
+    is_laid_out_as_one = table.layout.separator == "\t" and bookkeeping.counter == 0
+    return is_laid_out_as_one or bool(_TRACE_LOG_DENSITIES.intersection(names))
 
 
 def _rows_of_chains(table: Table, bookkeeping: Bookkeeping) -> list[np.ndarray] | list[slice]:

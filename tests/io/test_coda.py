@@ -1,0 +1,55 @@
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxdiag.io import read
+
+INDEX = "b[1,2] 1 3\ntau.c  4 6\n"
+FIRST = "11  0.1\n13  0.2\n15  0.3\n11  1.1\n13  1.2\n15  1.3\n"
+SECOND = FIRST.replace("  ", "\t-")
+
+
+@pytest.mark.parametrize("given", [(0, 1, 2), (1, 2, 0), (0,), (1, 2)])
+def test_shared_index_given_or_found(write, given):
+    names = ("CODAindex.txt", "CODAchain1.txt", "CODAchain2.txt")
+    paths = list(map(write, (INDEX, FIRST, SECOND), names))
+    chains = read(*(paths[position] for position in given))
+    assert (chains.names, chains.remarks) == (["b[1,2]", "tau.c"], ())
+    assert_array_equal(chains["tau.c"], [[1.1, 1.2, 1.3], [-1.1, -1.2, -1.3]])
+
+
+def test_an_index_for_each_chain(write):
+    swapped = write("tau.c\t1\t3\nb[1,2]\t4\t6\n", "2.ind")
+    chains = read(swapped, write(INDEX, "1.ind"), write(FIRST, "1.out"), write(SECOND, "2.out"))
+    assert_array_equal(chains["tau.c"], [[1.1, 1.2, 1.3], [-0.1, -0.2, -0.3]])
+
+
+def test_variables_are_aligned_on_iterations(write):
+    chain = write("1 0.1\n2 0.2\n3 0.3\n2 1.2\n3 1.3\n4 1.4\n")
+    chains = read(write(INDEX, "index"), chain)
+    assert_array_equal(chains.values, [[[0.2, 1.2], [0.3, 1.3]]])
+    assert "different iterations" in chains.remarks[0]
+
+
+def test_cut_off_chain(write):
+    chains = read(write(INDEX, "index"), write(FIRST[:-6]))
+    assert_array_equal(chains["tau.c"], [[1.1, 1.2]])
+    assert "cut off" in chains.remarks[0]
+
+
+@pytest.mark.parametrize(
+    ("index", "cause"),
+    [
+        ("a 1 6\n", "line 4: the iterations of 'a' start again"),
+        (INDEX + "c 7 9\n", "expects 'c' from line 7"),
+        ("a 1 3\nb 1 3\n", "overlap"),
+        ("a 1 3\nb 6 4\n", "line 2: a CODA index needs"),
+        ("a 1 1\nb 6 6\n", "no iteration in common"),
+    ],
+)
+def test_wrong_index(write, refused, index, cause):
+    assert cause in refused(write(index, "index"), write(FIRST))
+
+
+def test_half_of_the_files(write, refused):
+    assert "index is missing" in refused(write(FIRST))
+    assert "Give its chain files" in refused(write(INDEX))
