@@ -22,6 +22,7 @@ _UNREADABLE = {
         "this binary file is a pickle, which is never loaded because it can run code. "
         "Save the draws as NetCDF, .npz or CSV."
     ),
+    (b'{"', b"{\n", b"{\r", b"[[", b"[{"): "this is JSON. Save the draws as CSV or .npz.",
     (b"PAR1",): "this binary file is Parquet. Save the table as CSV.",
     (b"#NEXUS", b"#nexus"): "this NEXUS file holds trees or data. Give the log of the parameters.",
 }

@@ -82,7 +82,9 @@ def _find_separator(text: Text, lines: list[str], decimal: str | None) -> str:
         return sum(is_number(field) for line in probe for field in split(line, separator))
 
     best = max(_SEPARATORS, key=count_numbers)
-    return best if count_numbers(best) else max(_SEPARATORS[:-1], key=probe[-1].count)
+    if count_numbers(best) and any(best in line for line in probe):
+        return best
+    return max(_SEPARATORS[:-1], key=lines[0].count)
 
 
 def _count_rows_above_data(rows: list[list[str]]) -> int:
@@ -94,7 +96,8 @@ def _count_rows_above_data(rows: list[list[str]]) -> int:
         fields = [field for column, field in enumerate(row) if column in numeric]
         is_pandas_header = len(row) > 1 and row[:3] == ["", "0", "1"][: len(row)] and index == 0
         has_words = any(is_text(field) and not is_decorated_number(field) for field in fields)
-        if any(fields) and not has_words and not is_pandas_header:
+        is_title = len(row) == 1 < len(numeric)
+        if any(fields) and not (has_words or is_pandas_header or is_title):
             return index
     return len(rows)
 
@@ -105,17 +108,22 @@ def _is_numeric(column: tuple[str, ...]) -> bool:
 
 
 def _choose_header(rows: list[list[str]], num_above_data: int) -> int:
-    """The first row that names every column. What lies above it is a title."""
+    """The row that names every column and reads least like a title or a damaged draw."""
     width = mode(len(_without_trailing_blanks(row)) for row in reversed(rows[-_PROBE_ROWS:]))
-    for index, row in enumerate(rows[:num_above_data]):
-        names = _without_trailing_blanks(row)
-        if len(names) == width > 1 and all(names[1:]):
-            return index
-    # A damaged first row of data must not pass for the header.
-    wordy = (
-        index for index in reversed(range(num_above_data)) if not any(map(is_number, rows[index]))
-    )
-    return next(wordy, num_above_data - 1)
+
+    def names_every_column(index: int) -> bool:
+        names = _without_trailing_blanks(rows[index])
+        return len(names) == width > 1 and all(names[1:])
+
+    def count_numbers(index: int) -> int:
+        return sum(map(is_number, rows[index]))
+
+    def count_oddities(index: int) -> tuple[int, int]:
+        return count_numbers(index), sum(" " in field for field in rows[index])
+
+    if complete := list(filter(names_every_column, range(num_above_data))):
+        return min(complete, key=count_oddities)
+    return min(reversed(range(num_above_data)), key=count_numbers)
 
 
 def _header_names(text: Text, row: int, lines: list[bytes], separator: str) -> list[str]:

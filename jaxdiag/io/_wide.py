@@ -34,6 +34,8 @@ def read_wide(table: Table, bookkeeping: Bookkeeping) -> Draws:
         table.remarks.append(f"{table.source}: has no chain column. Read it as one chain.")
 
     chains = _rows_of_chains(table, bookkeeping)
+    if bookkeeping.counter is None:
+        _remark_on_sections(table, bookkeeping, len(chains))
     stat_columns = {name: table.numbers[:, columns.pop(name)] for name in stats}
     variables = table.select(list(columns.values()))
     return Draws(
@@ -55,6 +57,20 @@ def _is_trace_log(table: Table, bookkeeping: Bookkeeping) -> bool:
     return is_laid_out_as_one or bool(_TRACE_LOG_DENSITIES.intersection(names))
 
 
+def _remark_on_sections(table: Table, bookkeeping: Bookkeeping, num_chains: int) -> None:
+    """Without a counter, stacked fits show only as more long sections than there are chains."""
+    rows = bookkeeping.rows
+    starts_section = np.zeros(len(rows) - 1, bool)
+    for column in {bookkeeping.chain, *table.labels}:
+        if column is not None:
+            starts_section |= np.diff(ranks(table, column, rows).codes) != 0
+    if num_chains <= np.count_nonzero(starts_section) < len(rows) / 2:
+        table.remarks.append(
+            f"{table.source}: its labels split a chain into several blocks, and no column counts "
+            "the draws. Joined the blocks, which is wrong if they are stacked fits."
+        )
+
+
 def _rows_of_chains(table: Table, bookkeeping: Bookkeeping) -> list[np.ndarray] | list[slice]:
     """The rows of each chain, in the order in which they were drawn."""
     rows, counter = bookkeeping.rows, bookkeeping.counter
@@ -63,11 +79,6 @@ def _rows_of_chains(table: Table, bookkeeping: Bookkeeping) -> list[np.ndarray] 
     chain = np.zeros_like(rows)
     if bookkeeping.chain is not None:
         chain = ranks(table, bookkeeping.chain, rows).codes
-    if counter is None and chain.max() < np.count_nonzero(np.diff(chain)) < len(rows) / 2:
-        table.remarks.append(
-            f"{table.source}: a chain comes in several blocks, and no column counts the draws. "
-            "Joined the blocks, which is wrong if they are different fits."
-        )
     step = rows if counter is None else table.numbers[rows, counter]
     order = np.lexsort((step, chain))
     rows, starts_chain = rows[order], np.diff(chain[order]) != 0

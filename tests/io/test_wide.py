@@ -61,9 +61,10 @@ def test_unusable(write, refused, content, cause):
     assert cause in refused(write(content))
 
 
-def test_chains_in_several_blocks_get_a_remark(write):
-    rows = "".join(f"{chain},{row}\n" for row, chain in enumerate("111222111222"))
-    assert "several blocks" in read(write(f"chain,a\n{rows}")).remarks[0]
+@pytest.mark.parametrize(("column", "labels"), [("chain", "111222111222"), ("fit", "AAABBB")])
+def test_chains_in_several_blocks_get_a_remark(write, column, labels):
+    rows = "".join(f"{label},{row}\n" for row, label in enumerate(labels))
+    assert "several blocks" in read(write(f"{column},a\n{rows}")).remarks[-1]
 
 
 @pytest.mark.parametrize(
