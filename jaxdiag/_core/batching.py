@@ -1,0 +1,19 @@
+"""Control flow that stays real control flow under `vmap`."""
+
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+
+@custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """Whether `flag` holds for any member of any enclosing `vmap`.
+
+    On a batched predicate `cond` runs both branches and `while_loop` copies its whole carry at
+    every step. This one is never batched. Use it where doing more work is harmless.
+    """
+    return flag
+
+
+@any_in_batch.def_vmap
+def _reduce_batch(axis_size: int, in_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(flags.any()), False

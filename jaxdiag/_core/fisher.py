@@ -1,0 +1,85 @@
+"""The F and beta distributions, accurate in float32 at any degrees of freedom.
+
+`betainc` loses all its digits there once a parameter nears 1e6. The logarithm of an F variate has
+a smooth log-concave density with its mode at 0, so its tails are integrated directly instead.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# A double-exponential rule for the half-line (Takahasi and Mori 1974).
+_STEP = 0.125
+_GRID = np.arange(-3.25, 4.3, _STEP)
+_NODES = np.exp(_GRID - np.exp(-_GRID))
+_WEIGHTS = _STEP * _NODES * (1 + np.exp(-_GRID))
+_AS_GOOD_AS_INFINITE = 1e15
+_NEWTON_STEPS = 10
+
+
+def f_survival(x: Array, df1: Array, df2: Array) -> Array:
+    """The probability that an `F(df1, df2)` variate exceeds `x`. `df2` may be infinite."""
+    x, a, b = _halved(x, df1, df2)
+    info = np.finfo(x.dtype)
+    log_survival, _ = _upper_tail(jnp.log(jnp.clip(x, info.tiny, info.max)), a, b)
+    return jnp.where(x == jnp.inf, 0, jnp.exp(log_survival))
+
+
+def f_quantile(prob: Array, df1: Array, df2: Array) -> Array:
+    """The quantile of `F(df1, df2)`. `df2` may be infinite."""
+    return jnp.exp(_log_quantile(*_halved(prob, df1, df2)))
+
+
+def beta_quantile(prob: Array, a: Array, b: Array) -> Array:
+    """The quantile of `Beta(a, b)`."""
+    prob, a, b = jnp.broadcast_arrays(prob, a, b)
+    return jax.nn.sigmoid(_log_quantile(prob, a, b) + jnp.log(a / b))
+
+
+def _halved(x: Array, df1: Array, df2: Array) -> list[Array]:
+    halves = (jnp.minimum(jnp.asarray(df, x.dtype), _AS_GOOD_AS_INFINITE) / 2 for df in (df1, df2))
+    return jnp.broadcast_arrays(x, *halves)
+
+
+def _log_quantile(prob: Array, a: Array, b: Array) -> Array:
+    # The logarithm of the cumulative hazard is nearly straight in both tails, which suits Newton.
+    target = jnp.log(-jnp.log1p(-prob))
+
+    def newton(t: Array, _: None) -> tuple[Array, None]:
+        log_survival, log_density = _upper_tail(t, a, b)
+        slope = jnp.exp(log_density - log_survival) / -log_survival
+        return t - (jnp.log(-log_survival) - target) / slope, None
+
+    return lax.scan(newton, 0 * (target + a + b), length=_NEWTON_STEPS)[0]
+
+
+def _upper_tail(t: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """The log survival function and the log density of `log F(2a, 2b)` at `t`."""
+    zero, one = jnp.zeros_like(t), jnp.ones_like(t)
+    starts, directions = jnp.stack([t, zero, zero]), jnp.stack([jnp.where(t < 0, -one, one), one, -one])
+    outer, right, left = _log_mass_beyond(starts, directions, a[None], b[None])
+    total = jnp.logaddexp(left, right)
+    log_survival = jnp.where(t < 0, jnp.log1p(-jnp.exp(outer - total)), outer - total)
+    return log_survival, _log_kernel(t, a, b) - total
+
+
+def _log_mass_beyond(t: Array, direction: Array, a: Array, b: Array) -> Array:
+    """The log of the kernel's integral from `t` away from the mode."""
+    share = t + jnp.log(a / b)
+    up, down = jax.nn.sigmoid(share), jax.nn.sigmoid(-share)
+    reach = lax.stop_gradient(1 / (jnp.abs(a * down - b * up) + jnp.sqrt((a + b) * up * down)))
+    nodes, weights = (lax.expand_dims(x.astype(t.dtype), range(t.ndim)) for x in (_NODES, _WEIGHTS))
+    start = _log_kernel(t, a, b)
+    points = t[..., None] + (direction * reach)[..., None] * nodes
+    drops = _log_kernel(points, a[..., None], b[..., None]) - start[..., None]
+    return start + jnp.log(reach * jnp.sum(weights * jnp.exp(jnp.minimum(drops, 0)), axis=-1))
+
+
+def _log_kernel(t: Array, a: Array, b: Array) -> Array:
+    """The log density up to a constant, led by the smaller parameter so that little cancels."""
+    t, small = jnp.where(a <= b, t, -t), jnp.minimum(a, b)
+    share = small / (a + b)
+    # Beyond 60 the exponential would overflow, and the logarithm of it is a straight line.
+    bend = jnp.log1p(share * jnp.expm1(jnp.minimum(t, 60))) + jnp.maximum(t - 60, 0)
+    return small * (t - bend / share)

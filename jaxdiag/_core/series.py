@@ -1,0 +1,115 @@
+"""A `(chain, draw)` matrix whose leading draws are in use, and its moments."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Count = int | Array
+
+
+def sample_variance(values: Array) -> Array:
+    """Variance over the last axis: exactly 0 for equal values, NaN for a single one."""
+    return jnp.var(values - values[..., :1], axis=-1, ddof=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Chains of one scalar. Whatever lies beyond `length` is ignored.
+
+    When the chains are spread over the devices of `mesh_axes`, `values` holds the local ones and
+    the moments describe them all.
+    """
+
+    values: Array
+    length: Count
+    mesh_axes: tuple[str, ...] = ()
+
+    @property
+    def capacity(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def num_chains(self) -> int:
+        return self.values.shape[0] * (lax.axis_size(self.mesh_axes) if self.mesh_axes else 1)
+
+    @property
+    def n(self) -> Array:
+        """The draws per chain, as a number to compute with."""
+        is_float = jnp.issubdtype(self.values.dtype, jnp.floating)
+        return jnp.asarray(self.length).astype(self.values.dtype if is_float else jnp.float32)
+
+    @property
+    def size(self) -> Array:
+        """The draws of all chains, as a number to compute with."""
+        return self.n * self.num_chains
+
+    def with_values(self, values: Array) -> "Series":
+        return replace(self, values=values)
+
+    def masked(self, fill: Any = 0) -> Array:
+        """The values, with `fill` beyond `length`."""
+        if isinstance(self.length, int) and self.length == self.capacity:
+            return self.values
+        in_use = jnp.arange(self.capacity, dtype=jnp.int32)[None] < self.length
+        return jnp.where(in_use, self.values, jnp.asarray(fill, self.values.dtype))
+
+    def window(self, start: Count, length: Count, capacity: int) -> "Series":
+        """The `length` draws from `start` on, in a buffer of `capacity` draws."""
+        if isinstance(start, int) and isinstance(length, int) and length > 0:
+            return replace(self, values=self.values[:, start : start + length], length=length)
+        padded = jnp.pad(self.values, ((0, 0), (0, capacity)))
+        values = lax.dynamic_slice_in_dim(padded, start, capacity, axis=1)
+        return replace(self, values=values, length=length)
+
+    def split(self) -> "Series":
+        """Each chain as two. An odd chain loses its middle draw."""
+        half, room = self.length // 2, self.capacity // 2
+        halves = self.values
+        if not (isinstance(self.length, int) and self.length == 2 * room):
+            late = lax.dynamic_slice_in_dim(self.values, self.length - half, room, axis=1)
+            halves = jnp.concatenate([self.values[:, :room], late], axis=1)
+        return replace(self, values=halves.reshape(-1, room), length=half)
+
+    def gather(self, per_chain: Array) -> Array:
+        """A statistic of the local chains, extended to all chains."""
+        return lax.all_gather(per_chain, self.mesh_axes, tiled=True) if self.mesh_axes else per_chain
+
+    def sum_over_chains(self, per_chain: Array) -> Array:
+        total = per_chain.sum(axis=0)
+        return lax.psum(total, self.mesh_axes) if self.mesh_axes else total
+
+    @cached_property
+    def _offsets(self) -> Array:
+        # Measuring from the first draw makes the variance of a stuck chain exactly 0.
+        return self.with_values(self.values - self.values[:, :1]).masked()
+
+    @cached_property
+    def _mean_offsets(self) -> Array:
+        return self._offsets.sum(axis=1) / self.n
+
+    @cached_property
+    def deviations(self) -> Array:
+        """Each draw less the mean of its chain, and 0 beyond `length`."""
+        return self.with_values(self._offsets - self._mean_offsets[:, None]).masked()
+
+    @cached_property
+    def chain_means(self) -> Array:
+        return self.gather(self.values[:, 0] + self._mean_offsets)
+
+    @cached_property
+    def chain_variances(self) -> Array:
+        return self.gather(jnp.sum(self.deviations**2, axis=1) / (self.n - 1))
+
+    @property
+    def mean(self) -> Array:
+        return self.chain_means.mean()
+
+    @property
+    def variance(self) -> Array:
+        """The variance of the pooled draws."""
+        within = self.sum_over_chains(jnp.sum(self.deviations**2, axis=1))
+        between = self.n * jnp.sum((self.chain_means - self.mean) ** 2)
+        return (within + between) / (self.size - 1)

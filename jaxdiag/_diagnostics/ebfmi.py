@@ -1,0 +1,39 @@
+"""E-BFMI: can Hamiltonian Monte Carlo reach every energy level?"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdiag._core.apply import per_chain
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.series import Series
+from jaxdiag._core.variable import Variable
+
+LOW_EBFMI = 0.3
+
+
+def _ebfmi(chain: Variable) -> Array:
+    energy = chain.unit
+    jumps = Series(jnp.diff(energy.values, axis=1), energy.length - 1).masked()
+    return jnp.sum(jumps**2) / jnp.sum(energy.deviations**2)
+
+
+def ebfmi(
+    energy: PyTree,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """Energy Bayesian fraction of missing information, from HMC's `(chain, draw)` energies.
+
+    Below 0.3, resampling the momentum moves too little between energy levels and the tails go
+    unexplored: reparameterise. One value per chain. Thinned energies hide the problem.
+
+    Betancourt (2016), arXiv:1604.00695.
+
+    >>> jd.ebfmi(jnp.array([1.0, 2.0, 3.0, 4.0])).round(2)
+    Array(0.6, dtype=float32)
+    """
+    sample = Sample.of(energy, num_draws, chain_axis, draw_axis)
+    return per_chain(_ebfmi, sample)

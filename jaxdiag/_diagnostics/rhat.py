@@ -1,0 +1,159 @@
+"""R-hat: do the chains agree with each other, and each with itself?"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdiag._core import options
+from jaxdiag._core.apply import per_variable
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.series import Series, sample_variance
+from jaxdiag._core.variable import Variable
+
+
+def scale_reduction(chain_means: Array, chain_variances: Array, n: Array) -> Array:
+    """Gelman and Rubin's R for chains of `n` draws, which lie along the last axis."""
+    ratio = sample_variance(chain_means) / chain_variances.mean(axis=-1)
+    return jnp.where(n >= 2, jnp.sqrt((n - 1) / n + ratio), jnp.nan)
+
+
+def rhat_of(variable: Variable) -> Array:
+    return jnp.fmax(_bulk(variable), _folded(variable))  # a balanced 0/1 variable has no fold
+
+
+def nested_rhat_of(variable: Variable, num_superchains: int) -> Array:
+    series = variable.unit
+    if series.num_chains == 1:
+        return jnp.full((), jnp.nan, variable.dtype)
+    if series.num_chains % num_superchains:
+        raise ValueError(
+            f"num_superchains={num_superchains} does not divide the {series.num_chains} chains. "
+            "Each superchain must be the same number of consecutive chains."
+        )
+    means = series.chain_means.reshape(num_superchains, -1)
+    between = sample_variance(means).mean() if means.shape[1] > 1 else 0
+    within = jnp.where(series.n > 1, series.chain_variances.mean(), 0)
+    ratio = sample_variance(means.mean(axis=1)) / (between + within)
+    return jnp.where(series.size > num_superchains, jnp.sqrt(1 + ratio), jnp.nan)
+
+
+def _of_series(series: Series) -> Array:
+    return scale_reduction(series.chain_means, series.chain_variances, series.n)
+
+
+def _bulk(variable: Variable) -> Array:
+    return _of_series(variable.scores)
+
+
+def _folded(variable: Variable) -> Array:
+    return _of_series(variable.folded_scores)
+
+
+def _basic(variable: Variable, split: bool) -> Array:
+    return _of_series(variable.unit.split() if split else variable.unit)
+
+
+def rhat(
+    draws: PyTree,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """Rank-normalised split R-hat: the larger of `rhat_bulk` and `rhat_folded`.
+
+    It is 1 when all half-chains have the same location and spread. Above 1.01 the chains have not
+    mixed: run longer, or look for separate modes and reparameterise. One value per component.
+
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Bayesian Analysis 16(2).
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(jd.rhat(draws) < 1.01), bool(jd.rhat(draws.at[0].add(1.0)) < 1.01)
+    (True, False)
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    return per_variable(rhat_of, sample)
+
+
+def rhat_bulk(
+    draws: PyTree,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """Split R-hat of the ranks' normal scores, which sees chains in different places.
+
+    Above 1.01 is bad. It is defined for heavy tails too. One value per component; see `rhat`.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(jd.rhat_bulk(jnp.exp(draws)) == jd.rhat_bulk(draws))
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    return per_variable(_bulk, sample)
+
+
+def rhat_folded(
+    draws: PyTree,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """`rhat_bulk` of the distances from the median, which sees chains of different spread.
+
+    Above 1.01 is bad. One value per component; see `rhat`.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(jd.rhat_folded(draws.at[0].multiply(0.3)) > 1.1)
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    return per_variable(_folded, sample)
+
+
+def rhat_basic(
+    draws: PyTree,
+    *,
+    split: bool = True,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """R-hat of the draws themselves, on half-chains unless `split` is False.
+
+    It is cheap and differentiable, but misses chains that differ only in spread and needs a finite
+    variance, so prefer `rhat` for a verdict. Above 1.01 is bad. One value per component.
+
+    Gelman and Rubin (1992), Statistical Science 7(4).
+
+    >>> jd.rhat_basic(jnp.array([[0.0, 1.0, 2.0], [4.0, 5.0, 6.0]]), split=False).round(2)
+    Array(2.94, dtype=float32)
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    return per_variable(_basic, sample, moments_only=True, split=options.flag("split", split))
+
+
+def rhat_nested(
+    draws: PyTree,
+    num_superchains: int,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """Nested R-hat, for many short chains, down to one draw each.
+
+    A superchain is a block of consecutive chains that **started from the same point**. Above 1.01
+    they still remember it: warm up for longer. One value per component.
+
+    Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), Bayesian Analysis.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (512, 5))
+    >>> bool(jd.rhat_nested(draws, 4) < 1.01)
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, warn=False)
+    count = options.integer("num_superchains", num_superchains, 1)
+    return per_variable(nested_rhat_of, sample, moments_only=True, num_superchains=count)

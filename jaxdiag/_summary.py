@@ -1,0 +1,132 @@
+"""The estimates and diagnostics that belong in every report, from one sort."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdiag._core import options
+from jaxdiag._core.apply import at_each
+from jaxdiag._core.measure import Kernel, measure
+from jaxdiag._core.named import with_names
+from jaxdiag._core.precision import in_full_precision, narrow
+from jaxdiag._core.printable import Printable, report
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.variable import Variable
+from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
+from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
+from jaxdiag._diagnostics.rhat import rhat_of
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Printable):
+    """The result of `summary`. Each statistic is a tree like the draws, with the event shapes.
+
+    `quantiles` has a leading axis for `probs`.
+    """
+
+    mean: PyTree
+    sd: PyTree
+    quantiles: PyTree
+    mcse_mean: PyTree
+    mcse_sd: PyTree
+    ess_bulk: PyTree
+    ess_tail: PyTree
+    rhat: PyTree
+    num_draws: Array
+    num_chains: int = field(metadata={"static": True})
+    probs: tuple[float, ...] | float = field(metadata={"static": True})
+    names: tuple[str, ...] | None = field(metadata={"static": True})
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row per component. It needs the extra `pandas`."""
+        return report().table(self).to_pandas()
+
+    def _repr_html_(self) -> str | None:
+        return None if jnp.ndim(self.num_draws) else report().table(self)._repr_html_()
+
+
+def summary(
+    draws: PyTree,
+    *,
+    probs: Sequence[float] | float = (0.05, 0.5, 0.95),
+    names: Sequence[str] | None = None,
+    progress: bool = False,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> Summary:
+    """Mean, sd, quantiles, their Monte Carlo errors, ESS and R-hat. It prints as a table.
+
+    Trust a row when `rhat` is at most 1.01 and both ESS are 400 or more; `check` does that test.
+    `names` has one name per component, or one per leaf. `progress` shows a bar while draws that
+    are on disk or very large stream through the device.
+
+    >>> draws = {"theta": jax.random.normal(jax.random.key(0), (4, 1000, 8))}
+    >>> result = jd.summary(draws)
+    >>> result.rhat["theta"].shape, result.quantiles["theta"].shape
+    ((8,), (3, 8))
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    levels = options.probabilities("probs", probs)
+    if not isinstance(levels, np.ndarray):
+        raise TypeError("probs is traced, but names the columns. Close over it, or make it static.")
+    labels = sample.names if names is None else _checked_names(names, sample)
+
+    def compute() -> dict[str, PyTree]:
+        grouping, results = measure(Kernel(_summarise), sample, levels, progress=progress)
+        return grouping.unpack(results)
+
+    return Summary(
+        **with_names(in_full_precision(sample, compute, _narrow_all_but_locations), sample.names),
+        num_draws=jnp.asarray(sample.length, jnp.int32),
+        num_chains=sample.num_chains,
+        probs=tuple(levels.tolist()) if levels.ndim else float(levels),
+        names=labels,
+    )
+
+
+def _summarise(variable: Variable, probs: Array) -> dict[str, Array]:
+    estimates = {
+        "mean": variable.from_unit(variable.unit.mean),
+        "sd": sd_of(variable),
+        "quantiles": at_each(Variable.quantile, variable, probs),
+    }
+    diagnostics = {
+        "mcse_mean": mcse_mean_of(variable),
+        "mcse_sd": mcse_sd_of(variable),
+        "ess_bulk": ess_bulk_of(variable),
+        "ess_tail": ess_tail_of(variable),
+        "rhat": rhat_of(variable),
+    }
+    # A constant has a mean and quantiles, although it has no diagnostics.
+    exists = variable.is_finite & (variable.raw.length > 0)
+    estimates = {name: jnp.where(exists, value, jnp.nan) for name, value in estimates.items()}
+    return estimates | variable.where_defined(diagnostics)
+
+
+def _narrow_all_but_locations(fields: dict[str, PyTree]) -> dict[str, PyTree]:
+    """In float32 a mean of 1e9 would have lost the digits that its MCSE vouches for."""
+
+    def keep(array: Array) -> Any:
+        return narrow(array) if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+    return narrow(fields) | {name: jax.tree.map(keep, fields[name]) for name in ("mean", "quantiles")}
+
+
+def _checked_names(names: Sequence[str], sample: Sample) -> tuple[str, ...]:
+    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
+    components = sum(map(math.prod, sample.event_shapes))
+    if len(labels) not in (components, len(sample.leaves)):
+        raise ValueError(
+            f"names has {len(labels)} entries. Pass one for each of the {components} components, "
+            f"or one for each of the {len(sample.leaves)} leaves."
+        )
+    return labels

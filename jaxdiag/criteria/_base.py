@@ -1,0 +1,112 @@
+"""What a criterion is made of."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxdiag._core.sample import PyTree, Sample
+from jaxdiag._core.variable import Variable
+
+Limit = float | Array
+Bounds = tuple[Limit, Limit]
+
+
+class Extent(NamedTuple):
+    """The size of what is being judged, on which some limits depend."""
+
+    num_chains: int
+    num_draws: Array
+    num_varying: Array
+
+
+class Criterion:
+    """A condition that draws must meet. Criteria are frozen and hashable, and combine with `&`."""
+
+    @property
+    def _rules(self) -> tuple["Rule", ...]:
+        raise NotImplementedError
+
+    def __and__(self, other: "Criterion") -> "Criterion":
+        if not isinstance(other, Criterion):
+            return NotImplemented
+        return AllOf(tuple(dict.fromkeys((*_parts(self), *_parts(other)))))
+
+    def __bool__(self) -> bool:
+        raise TypeError("Combine criteria with &. Python's `and` would keep only the last one.")
+
+
+@dataclass(frozen=True, repr=False)
+class AllOf(Criterion):
+    parts: tuple[Criterion, ...]
+
+    @property
+    def _rules(self) -> tuple["Rule", ...]:
+        return tuple(rule for part in self.parts for rule in part._rules)
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self.parts))
+
+
+class Rule(Criterion):
+    """One statistic that must lie within bounds."""
+
+    _name: str  # the key in `Verdict.values`
+    _advice: str
+
+    @property
+    def _rules(self) -> tuple["Rule", ...]:
+        return (self,)
+
+    def _bounds(self, extent: Extent) -> Bounds:
+        """The lowest and the highest value that passes."""
+        raise NotImplementedError
+
+    def _tolerated_share(self) -> float:
+        return 0.0
+
+    def _draws_needed(self, num_chains: int, num_variables: int) -> float:
+        """How many independent draws per chain it takes to pass, as far as is known beforehand."""
+        return 0.0
+
+    def _settle(self, **checked: Any) -> None:
+        """Keep options in their checked form, which is hashable, although the rule is frozen."""
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+class VariableRule(Rule):
+    """A rule on each variable alone. All such rules are measured together and share one sort."""
+
+    def _measure(self, variable: Variable) -> Array:
+        raise NotImplementedError
+
+
+class SampleRule(Rule):
+    """A rule that needs all variables at once."""
+
+    def _evaluate(self, sample: Sample) -> PyTree:
+        """One number, or a tree like the draws whose leaves end in the event shapes."""
+        raise NotImplementedError
+
+
+def at_most(limit: Limit) -> Bounds:
+    return -math.inf, limit
+
+
+def at_least(limit: Limit) -> Bounds:
+    return limit, math.inf
+
+
+def named_rules(criterion: Criterion) -> dict[str, Rule]:
+    """The rules by their keys in `Verdict.values`. A name that repeats gets a number."""
+    rules: dict[str, Rule] = {}
+    for rule in criterion._rules:
+        keys = (rule._name, *(f"{rule._name}_{k}" for k in range(2, len(rules) + 2)))
+        rules[next(key for key in keys if key not in rules)] = rule
+    return rules
+
+
+def _parts(criterion: Criterion) -> tuple[Criterion, ...]:
+    return criterion.parts if isinstance(criterion, AllOf) else (criterion,)

@@ -1,0 +1,142 @@
+"""Criteria on R-hat, effective sample size and Monte Carlo error."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiag._core import options
+from jaxdiag._core.variable import Variable
+from jaxdiag._diagnostics.ess import ess_bulk_of, ess_mean_of, ess_tail_of
+from jaxdiag._diagnostics.mcse import mcse_mean_of, sd_of
+from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
+from jaxdiag.criteria._base import Bounds, Criterion, Extent, VariableRule, at_least, at_most
+
+CHAINS_DISAGREE = (
+    "The chains disagree. Warm up and sample for longer; if that does not help, look at the "
+    "traces for separate modes or a stuck chain."
+)
+TOO_FEW_EFFECTIVE = "There are too few effective draws. Sample for longer, or reparameterise."
+
+
+@dataclass(frozen=True)
+class Rhat(VariableRule):
+    """Passes when `rhat` is at most `max`."""
+
+    max: float = 1.01
+
+    _name = "rhat"
+    _advice = CHAINS_DISAGREE
+
+    def __post_init__(self) -> None:
+        self._settle(max=options.number("max", self.max))
+
+    def _measure(self, variable: Variable) -> Array:
+        return rhat_of(variable)
+
+    def _bounds(self, extent: Extent) -> Bounds:
+        return at_most(self.max)
+
+
+@dataclass(frozen=True)
+class NestedRhat(VariableRule):
+    """Passes when `rhat_nested` is at most `max`. It is meant for many short chains."""
+
+    num_superchains: int
+    max: float = 1.01
+
+    _name = "rhat_nested"
+    _advice = "The superchains still remember their starting points. Warm up for longer."
+
+    def __post_init__(self) -> None:
+        count = options.integer("num_superchains", self.num_superchains, 2)
+        self._settle(num_superchains=count, max=options.number("max", self.max))
+
+    def _measure(self, variable: Variable) -> Array:
+        return nested_rhat_of(variable, self.num_superchains)
+
+    def _bounds(self, extent: Extent) -> Bounds:
+        return at_most(self.max)
+
+
+@dataclass(frozen=True)
+class _EssFloor(VariableRule):
+    min: float = 400
+
+    _advice = TOO_FEW_EFFECTIVE
+
+    def __post_init__(self) -> None:
+        floor = options.number("min", self.min, 0)
+        self._settle(min=int(floor) if floor.is_integer() else floor)
+
+    def _bounds(self, extent: Extent) -> Bounds:
+        return at_least(float(self.min))
+
+    def _draws_needed(self, num_chains: int, num_variables: int) -> float:
+        return self.min / num_chains
+
+
+@dataclass(frozen=True)
+class BulkEss(_EssFloor):
+    """Passes when `ess_bulk`, over all chains, is at least `min`."""
+
+    _name = "ess_bulk"
+
+    def _measure(self, variable: Variable) -> Array:
+        return ess_bulk_of(variable)
+
+
+@dataclass(frozen=True)
+class TailEss(_EssFloor):
+    """Passes when `ess_tail`, over all chains, is at least `min`."""
+
+    _name = "ess_tail"
+
+    def _measure(self, variable: Variable) -> Array:
+        return ess_tail_of(variable)
+
+
+@dataclass(frozen=True)
+class Mcse(VariableRule):
+    """Passes when `mcse_mean` is within the share `relative` of the sd, or within `absolute`.
+
+    Given both, either is enough. To demand both, combine two criteria with `&`.
+    """
+
+    relative: float | None = None
+    absolute: float | None = None
+
+    _advice = "The mean is not yet precise enough. Four times the draws halve its error."
+
+    def __post_init__(self) -> None:
+        limits = {"relative": self.relative, "absolute": self.absolute}
+        given = {key: options.inside(key, x, 0) for key, x in limits.items() if x is not None}
+        if not given:
+            raise ValueError("Mcse needs a limit. Pass relative=0.02, say, or absolute=0.1.")
+        name = "mcse_relative" if self.absolute is None else "mcse_mean"
+        self._settle(**given, _name="mcse_over_limit" if len(given) == 2 else name)
+
+    def _measure(self, variable: Variable) -> Array:
+        if self.absolute is None:
+            return 1 / jnp.sqrt(ess_mean_of(variable))
+        if self.relative is None:
+            return mcse_mean_of(variable)
+        return mcse_mean_of(variable) / jnp.maximum(self.relative * sd_of(variable), self.absolute)
+
+    def _bounds(self, extent: Extent) -> Bounds:
+        limits = [limit for limit in (self.relative, self.absolute) if limit is not None]
+        return at_most(limits[0] if len(limits) == 1 else 1.0)
+
+    def _draws_needed(self, num_chains: int, num_variables: int) -> float:
+        return self.relative**-2 / num_chains if self.relative else 0.0
+
+
+def or_default(criterion: Criterion | None) -> Criterion:
+    if criterion is None:
+        return Rhat() & BulkEss() & TailEss()
+    if not isinstance(criterion, Criterion):
+        raise TypeError(
+            f"criterion={criterion!r} is not a criterion. Pass an instance from jaxdiag.criteria, "
+            "such as Rhat(1.01) & BulkEss(400); Threshold wraps a function of your own."
+        )
+    return criterion

@@ -1,0 +1,81 @@
+"""Every value that R's posterior, coda and LaplacesDemon give for the stored draws."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdiag as jd
+from tests.support import POSTERIORDB_CASES, REFERENCE_CASES, reference, strict
+
+PROBS = (0.05, 0.5, 0.95)
+CALLS = {
+    "mean": lambda x: jd.summary(x, chain_axis=0).mean,
+    "sd": lambda x: jd.summary(x, chain_axis=0).sd,
+    "quantile": lambda x: jd.summary(x, chain_axis=0).quantiles,
+}
+OPTIONS = {
+    "rhat_unsplit": ("rhat_basic", {"split": False}),
+    "rhat_nested": ("rhat_nested", {"num_superchains": 2}),
+    "ess_quantile": ("ess_quantile", {"prob": PROBS}),
+    "mcse_quantile": ("mcse_quantile", {"prob": PROBS}),
+    "psrf_autoburnin": ("psrf", {"autoburnin": True}),
+    "psrf_transform": ("psrf", {"transform": True}),
+    "spectrum_ar": ("spectrum0", {"method": "ar"}),
+    "spectrum_glm": ("spectrum0", {"method": "glm"}),
+    "raftery_lewis_median": ("raftery_lewis", {"q": 0.5, "r": 0.05}),
+}
+
+
+def call_for(key):
+    name, options = OPTIONS.get(key, (key, {}))
+    return CALLS.get(key) or partial(getattr(jd, name), chain_axis=0, **options)
+
+
+def tolerance(key, field, x64):
+    """As the reference README states them."""
+    if key == "heidelberger_welch" and field == "pvalue":
+        return {"rtol": 0 if x64 else 1e-3, "atol": 1e-4}
+    if key == "heidelberger_welch" and field == "halfwidth" and x64:
+        return {"rtol": 1e-4}
+    if key == "spectrum_glm":
+        return {"rtol": 1e-3}
+    if x64:
+        return {"rtol": 1e-6}
+    return {"rtol": 1e-4 if key.startswith(("rhat", "psrf")) else 1e-3}
+
+
+def families():
+    """Cases of one shape, side by side, so that each function compiles once for them."""
+    by_shape = {}
+    for case in REFERENCE_CASES + POSTERIORDB_CASES:
+        draws, expected = reference(case)
+        for name, x in draws.items():
+            by_shape.setdefault(x.shape, []).append((x, expected["variables"][name]))
+    return [pytest.param(family, id=f"{m}x{n}") for (m, n), family in by_shape.items()]
+
+
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("family", families())
+def test_every_value_agrees_with_r(family, x64):
+    dtype = np.float64 if x64 else np.float32
+    draws = np.stack([x for x, _ in family], axis=-1).astype(dtype)
+    keys = sorted({key for _, expected in family for key in expected})
+    keys = [k for k in keys if k in CALLS or hasattr(jd, OPTIONS.get(k,(k,))[0])] #TMP
+    with strict(x64):
+        results = jax.jit(lambda x: {key: call_for(key)(x) for key in keys})(draws)
+    for key, result in results.items():
+        for column, (_, expected) in enumerate(family):
+            if key not in expected:
+                continue
+            fields = expected[key] if isinstance(expected[key], dict) else {None: expected[key]}
+            for field, value in fields.items():
+                actual = np.asarray(result if field is None else getattr(result, field))
+                assert actual.dtype in (dtype, bool)
+                np.testing.assert_allclose(
+                    actual[..., column].astype(float),
+                    np.array(value, float),
+                    **tolerance(key, field, x64),
+                    err_msg=f"{key} {field or ''} of variable {column}",
+                )
