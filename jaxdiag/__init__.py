@@ -11,24 +11,69 @@ from jaxdiag._diagnostics.ebfmi import ebfmi
 from jaxdiag._diagnostics.ess import ess_bulk, ess_mean, ess_quantile, ess_sd, ess_tail
 from jaxdiag._diagnostics.mcse import mcse_mean, mcse_quantile, mcse_sd
 from jaxdiag._diagnostics.rhat import rhat, rhat_basic, rhat_bulk, rhat_folded, rhat_nested
+from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.run import Run, Stop
+from jaxdiag._sampling.steps import vmap_chains
 from jaxdiag._summary import Summary, summary
 from jaxdiag._verdict import Status, Verdict, check
 
 if TYPE_CHECKING:
+    from jaxdiag._report import table
     from jaxdiag.io import from_arviz, read
+    from jaxdiag.samplers.blackjax import sample_blackjax
 
 # Names from the outer layers, which load when first used.
 _LAZY = {
+    "Monitor": "jaxdiag._monitor",
     "from_arviz": "jaxdiag.io",
+    "from_numpyro": "jaxdiag.samplers.numpyro",
+    "sample_numpyro": "jaxdiag.samplers.numpyro",
+    "tunable_hmc": "jaxdiag._tuning",
+    "tune": "jaxdiag._tuning",
     "read": "jaxdiag.io",
+    "sample_blackjax": "jaxdiag.samplers.blackjax",
+    "table": "jaxdiag._report",
 }
 
 __all__ = [
     "Chains",
+    "LayoutWarning",
+    "Run",
+    "Status",
+    "Stop",
+    "Summary",
+    "Verdict",
+    "autocorrelation",
+    "autocorrelation_time",
+    "check",
+    "criteria",
+    "ebfmi",
+    "ess_bulk",
+    "ess_mean",
+    "ess_quantile",
+    "ess_sd",
+    "ess_tail",
+    "from_arviz",
+    "mcse_mean",
+    "mcse_quantile",
+    "mcse_sd",
+    "read",
+    "rhat",
+    "rhat_basic",
+    "rhat_bulk",
+    "rhat_folded",
+    "rhat_nested",
+    "sample_blackjax",
+    "sample_until",
+    "summary",
+    "table",
+    "vmap_chains",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("plots", "smooth"):
+        return importlib.import_module(f"jaxdiag.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'jaxdiag' has no attribute {name!r}")
     return getattr(importlib.import_module(_LAZY[name]), name)

@@ -84,8 +84,9 @@ def summary(
         grouping, results = measure(Kernel(_summarise), sample, levels, progress=progress)
         return grouping.unpack(results)
 
+    fields = in_full_precision(sample, compute, narrow=_narrow_all_but_locations)
     return Summary(
-        **with_names(in_full_precision(sample, compute, _narrow_all_but_locations), sample.names),
+        **with_names(fields, sample.names),
         num_draws=jnp.asarray(sample.length, jnp.int32),
         num_chains=sample.num_chains,
         probs=tuple(levels.tolist()) if levels.ndim else float(levels),
@@ -114,11 +115,8 @@ def _summarise(variable: Variable, probs: Array) -> dict[str, Array]:
 
 def _narrow_all_but_locations(fields: dict[str, PyTree]) -> dict[str, PyTree]:
     """In float32 a mean of 1e9 would have lost the digits that its MCSE vouches for."""
-
-    def keep(array: Array) -> Any:
-        return narrow(array) if isinstance(array, jax.core.Tracer) else np.asarray(array)
-
-    return narrow(fields) | {name: jax.tree.map(keep, fields[name]) for name in ("mean", "quantiles")}
+    locations = {name: jax.tree.map(np.asarray, fields[name]) for name in ("mean", "quantiles")}
+    return narrow(fields) | locations
 
 
 def _checked_names(names: Sequence[str], sample: Sample) -> tuple[str, ...]:

@@ -91,7 +91,9 @@ class _Readings(NamedTuple):
 
 
 def _check(sample: Sample, criterion: Criterion, progress: bool) -> Verdict:
-    grouping, readings = measure(Kernel(_read, (("criterion", criterion),)), sample, progress=progress)
+    grouping, readings = measure(
+        Kernel(_read, (("criterion", criterion),)), sample, progress=progress
+    )
     rules = named_rules(criterion).items()
     joint = {name: rule._evaluate(sample) for name, rule in rules if isinstance(rule, SampleRule)}
     return _judge(criterion, grouping, sample.num_chains, readings, joint, sample.length)
@@ -99,7 +101,9 @@ def _check(sample: Sample, criterion: Criterion, progress: bool) -> Verdict:
 
 def _read(variable: Variable, criterion: Criterion) -> _Readings:
     rules = named_rules(criterion).items()
-    values = {name: rule._measure(variable) for name, rule in rules if isinstance(rule, VariableRule)}
+    values = {
+        name: rule._measure(variable) for name, rule in rules if isinstance(rule, VariableRule)
+    }
     return _Readings(variable.where_defined(values), variable.is_finite, variable.is_constant)
 
 
@@ -125,7 +129,9 @@ def _judge(
             packed = [group.values[name] for group in readings]
             values[name] = grouping.unpack(packed)
         limits[name] = jnp.stack([jnp.asarray(x).astype(packed[0].dtype) for x in bounds])
-        misses = [~g.is_constant & _misses(x, bounds) for x, g in zip(packed, readings, strict=True)]
+        misses = [
+            ~g.is_constant & _misses(x, bounds) for x, g in zip(packed, readings, strict=True)
+        ]
         converged &= _is_within_share(_count(misses), rule._tolerated_share(), num_varying)
         failed = jax.tree.map(jnp.logical_or, failed, misses)
         undefined = jax.tree.map(lambda so_far, x: so_far | jnp.isnan(x), undefined, packed)
@@ -187,4 +193,8 @@ def _worst(values: Array, shape: tuple[int, ...], bounds: Bounds) -> Array:
     leading = tuple(range(values.ndim - len(shape)))
     lowest, highest = values.min(axis=leading), values.max(axis=leading)
     has_no_ceiling = isinstance(bounds[1], float) and math.isinf(bounds[1])
-    return lowest if has_no_ceiling else jnp.where(_misses(lowest, (bounds[0], math.inf)), lowest, highest)
+    return (
+        lowest
+        if has_no_ceiling
+        else jnp.where(_misses(lowest, (bounds[0], math.inf)), lowest, highest)
+    )

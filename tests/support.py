@@ -36,7 +36,11 @@ def reference(case):
 @contextmanager
 def strict(x64=False):
     """Forbid implicit promotion of ranks and types."""
-    with jax.enable_x64(x64), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with (
+        jax.enable_x64(x64),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
         yield
 
 

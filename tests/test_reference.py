@@ -62,7 +62,7 @@ def test_every_value_agrees_with_r(family, x64):
     dtype = np.float64 if x64 else np.float32
     draws = np.stack([x for x, _ in family], axis=-1).astype(dtype)
     keys = sorted({key for _, expected in family for key in expected})
-    keys = [k for k in keys if k in CALLS or hasattr(jd, OPTIONS.get(k,(k,))[0])] #TMP
+    keys = [k for k in keys if k in CALLS or hasattr(jd, OPTIONS.get(k, (k,))[0])]  # TMP
     with strict(x64):
         results = jax.jit(lambda x: {key: call_for(key)(x) for key in keys})(draws)
     for key, result in results.items():

@@ -82,7 +82,7 @@ def _diagnose(kernel: Kernel, sample: Sample, operands: tuple[Any, ...]) -> PyTr
         grouping, results = measure(kernel, sample, *operands)
         return grouping.unpack(results)
 
-    return with_names(in_full_precision(sample, compute), sample.names)
+    return with_names(in_full_precision(sample, compute, *operands), sample.names)
 
 
 def _pooled(variable: Variable, *operands: Any, statistic: Kernel) -> Any:

@@ -1,10 +1,11 @@
 """Autocovariances with divisor `n`, each chain centred on its own mean."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxdiag._core import bits
+from jaxdiag._core.platform import materialised
 from jaxdiag._core.series import Series
 
 
@@ -13,33 +14,42 @@ def autocovariance(series: Series, num_lags: int | None = None) -> Array:
     num_lags = series.capacity if num_lags is None else num_lags
     size = _fast_length(series.capacity + num_lags)
     spectra = jnp.fft.rfft(series.deviations, size)
-    power = series.sum_over_chains(spectra.real**2 + spectra.imag**2)
+    power = series.sum_over_chains(materialised(spectra.real**2 + spectra.imag**2))
     return jnp.fft.irfft(power, size)[:num_lags] / series.size
 
 
-def indicator_moments(flags: Series, num_words: int, dtype: DTypeLike) -> tuple[Array, Array]:
-    """The chain means of boolean draws, and their `autocovariance` at `32 * num_words` lags.
+class PackedIndicator:
+    """Boolean chains, whose lagged products are counts of set bits: far cheaper than an FFT."""
 
-    A lagged product of flags is a count of set bits, which is far cheaper than an FFT.
-    """
-    n, lags = jnp.asarray(flags.length).astype(dtype), jnp.arange(bits.WORD * num_words, dtype="i4")
-    in_use = bits.pack(flags.with_values(jnp.ones((1, flags.capacity), bool)).masked(False))
-    words = bits.pack(flags.values) & in_use
-    # The complement has the same autocovariance, and the rarer of the two does not cancel.
-    is_common = 2 * bits.count(words).sum(dtype="i4") > flags.length * flags.num_chains
-    words = jnp.where(is_common, words ^ in_use, words)
-    means = bits.count(words).sum(axis=1, dtype="i4").astype(dtype) / n
+    LONGEST = 2048  # beyond this an FFT wins when the chains mix badly and all lags are needed
 
-    pairs = [
-        bits.count(words[..., None] & bits.shifts(words, word)).sum(axis=(0, 1), dtype="i4")
-        for word in range(num_words)
-    ]
-    # Centring needs the draws that have no partner at each lag: the first and the last ones.
-    ends = sum(bits.read(words, at).astype(dtype) for at in (lags - 1, flags.length - lags))
-    unpaired = lax.cumsum(jnp.sum(means[:, None] * ends, axis=0))
-    sums = jnp.concatenate(pairs).astype(dtype) + unpaired
-    sums -= (n + lags.astype(dtype)) * jnp.sum(means**2)
-    return jnp.where(is_common, 1 - means, means), sums / (n * flags.num_chains)
+    def __init__(self, flags: Series, dtype: DTypeLike) -> None:
+        self.n = jnp.asarray(flags.length).astype(dtype)
+        self._in_use = bits.pack(
+            flags.with_values(jnp.ones((1, flags.capacity), bool)).masked(False)
+        )
+        words = bits.pack(flags.values) & self._in_use
+        # The complement has the same autocovariance, and the rarer of the two does not cancel.
+        is_common = 2 * bits.count(words).sum(dtype="i4") > flags.length * flags.num_chains
+        self._words = jnp.where(is_common, words ^ self._in_use, words)
+        self.rare_shares = bits.count(self._words).sum(axis=1, dtype="i4").astype(dtype) / self.n
+
+    @property
+    def variance(self) -> Array:
+        """The autocovariance at lag 0."""
+        return jnp.mean(self.rare_shares * (1 - self.rare_shares))
+
+    def autocovariance(self, word: Array) -> Array:
+        """The autocovariance at the 32 lags from `32 * word` on, averaged over chains."""
+        earlier, later = self._words[..., None], bits.shifts(self._words, word)
+        singles = bits.count(earlier & bits.shifts(self._in_use, word)) + bits.count(later)
+        # Two counts share an integer, so that one pass sums both.
+        counts = jnp.sum(bits.count(earlier & later) + (singles << 16), axis=1, dtype="i4")
+        both, singles = (x.astype(self.n.dtype) for x in (counts & 0xFFFF, counts >> 16))
+        lags = (bits.WORD * word + jnp.arange(bits.WORD, dtype="i4")).astype(self.n.dtype)
+        means = self.rare_shares[:, None]
+        products = both - means * (singles - means * (self.n - lags[None]))
+        return materialised(products).mean(axis=0) / self.n
 
 
 def _fast_length(minimum: int) -> int:

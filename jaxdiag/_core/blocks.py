@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxdiag._core import platform
 
 # Draws per block. A CPU wants a block to stay in cache; an accelerator wants to be kept busy.
-CPU_BLOCK = 2**18
+CPU_BLOCK = 2**17
 ACCELERATOR_BLOCK = 2**25
 
 
@@ -31,7 +31,9 @@ def map_variables(function: Callable[[Array], Any], draws: Array) -> Any:
 
 
 def _map_block(function: Callable[[Array], Any], block: Array) -> Any:
-    return jax.vmap(function)(jnp.moveaxis(block, 2, 0))
+    chains, draws, variables = block.shape
+    rows = platform.materialised(block.reshape(chains * draws, variables).T)
+    return jax.vmap(function)(rows.reshape(variables, chains, draws))
 
 
 def _map_blocks(function: Callable[[Array], Any], block_size: int, draws: Array) -> Any:

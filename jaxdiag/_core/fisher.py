@@ -57,7 +57,10 @@ def _log_quantile(prob: Array, a: Array, b: Array) -> Array:
 def _upper_tail(t: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """The log survival function and the log density of `log F(2a, 2b)` at `t`."""
     zero, one = jnp.zeros_like(t), jnp.ones_like(t)
-    starts, directions = jnp.stack([t, zero, zero]), jnp.stack([jnp.where(t < 0, -one, one), one, -one])
+    starts, directions = (
+        jnp.stack([t, zero, zero]),
+        jnp.stack([jnp.where(t < 0, -one, one), one, -one]),
+    )
     outer, right, left = _log_mass_beyond(starts, directions, a[None], b[None])
     total = jnp.logaddexp(left, right)
     log_survival = jnp.where(t < 0, jnp.log1p(-jnp.exp(outer - total)), outer - total)

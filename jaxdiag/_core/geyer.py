@@ -6,39 +6,56 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxdiag._core import bits
-from jaxdiag._core.autocovariance import autocovariance, indicator_moments
+from jaxdiag._core.autocovariance import PackedIndicator, autocovariance
 from jaxdiag._core.batching import any_in_batch
 from jaxdiag._core.series import Series, sample_variance
 
-_EARLY_WORDS = 2  # 64 lags, which is enough for most chains that mix well
-
 
 class GeyerSum(NamedTuple):
-    """The autocorrelation time, the pairs of lags summed, and whether the lags given sufficed."""
+    """A sum of autocorrelations that runs, in pairs of lags, while the pairs are positive."""
 
-    tau: Array
+    total: Array
+    lowest_pair: Array
     num_pairs: Array
-    complete: Array
+    is_open: Array
 
+    @classmethod
+    def start(cls, variance: Array) -> "GeyerSum":
+        """An empty sum, which is NaN unless `variance` is positive."""
+        total = jnp.where(variance > 0, jnp.zeros_like(variance), jnp.nan)
+        return cls(total, total + jnp.inf, jnp.zeros_like(variance, jnp.int32), variance > 0)
 
-def geyer_sum(rho: Array, n: Array, num_chains: int) -> GeyerSum:
-    """Sum the autocorrelations `rho` of chains of `n` draws, while pairs of them are positive."""
-    even, odd = rho[: rho.size // 2 * 2].reshape(-1, 2).T
-    k = jnp.arange(even.size, dtype=jnp.int32)
-    even = jnp.where(k == 0, 1, even)
-    pairs = even + odd
-    stops = ~(pairs > 0) | (2 * k.astype(n.dtype) >= n - 5)
-    last = jnp.where(stops, k, k.size).min()
-    remainder = jnp.where((k == last) & ((even > 0) | (pairs >= 0)), even, 0)
-    tau = jnp.sum(jnp.where(k < last, 2 * lax.cummin(pairs), remainder)) - 1
-    tau = jnp.maximum(jnp.where(last == 0, 2, tau), 1 / jnp.log10(n * num_chains))
-    return GeyerSum(jnp.where((n >= 3) & ~jnp.isnan(rho[1]), tau, jnp.nan), last, last < k.size)
+    def extend(self, rho: Array, n: Array) -> "GeyerSum":
+        """Take in the autocorrelations at the next lags, for chains of `n` draws."""
+        even, odd = rho[: rho.size - 1 : 2], rho[1::2]
+        k = self.num_pairs + jnp.arange(even.size, dtype=jnp.int32)
+        even = jnp.where(k == 0, 1, even)
+        pairs = even + odd
+        stops = ~(pairs > 0) | (2 * k.astype(n.dtype) >= n - 5)
+        last = jnp.where(stops, k, k[-1] + 1).min()
+        monotone = jnp.minimum(lax.cummin(pairs), self.lowest_pair)
+        remainder = jnp.where((k == last) & ((even > 0) | (pairs >= 0)), even, 0)
+        added = jnp.sum(jnp.where(k < last, 2 * monotone, remainder))
+        return GeyerSum(
+            total=self.total + jnp.where(self.is_open, added, 0),
+            lowest_pair=monotone[-1],
+            num_pairs=jnp.where(self.is_open, last, self.num_pairs),
+            is_open=self.is_open & (last > k[-1]),
+        )
+
+    def tau(self, n: Array, num_chains: int) -> Array:
+        """The autocorrelation time. Its floor keeps antithetic chains from a boundless ESS."""
+        tau = jnp.where(self.num_pairs == 0, 2, self.total - 1)
+        tau = jnp.maximum(tau, 1 / jnp.log10(n * num_chains))
+        return jnp.where((n >= 3) & ~jnp.isnan(self.total), tau, jnp.nan)
 
 
 def autocorrelation_time(halves: Series) -> Array:
     """How many draws of these split chains are worth one independent draw."""
-    return _pooled_sum(halves.chain_means, autocovariance(halves), halves.n).tau
+    covariances = autocovariance(halves)
+    within, total = _variances(covariances[0], halves.chain_means, halves.n)
+    rho = 1 - (within - covariances) / total
+    return GeyerSum.start(total).extend(rho, halves.n).tau(halves.n, halves.num_chains)
 
 
 def effective_size(halves: Series) -> Array:
@@ -47,20 +64,25 @@ def effective_size(halves: Series) -> Array:
 
 
 def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
-    """`effective_size` for boolean draws, with an FFT only if the early lags are not enough."""
-    numbers = flags.with_values(flags.values.astype(dtype))
-    early = _pooled_sum(*indicator_moments(flags, _EARLY_WORDS, dtype), numbers.n)
-    if flags.capacity <= bits.WORD * _EARLY_WORDS:
-        return numbers.size / early.tau
+    """`effective_size` for boolean draws. It takes 32 lags at a time, until the sum has ended."""
+    if flags.capacity > PackedIndicator.LONGEST:
+        return effective_size(flags.with_values(flags.values.astype(dtype)))
+    packed = PackedIndicator(flags, dtype)
+    within, total = _variances(packed.variance, packed.rare_shares, packed.n)
 
-    def with_all_lags() -> Array:
-        return jnp.where(early.complete, early.tau, autocorrelation_time(numbers))
+    def more_lags(carry: tuple[Array, GeyerSum]) -> tuple[Array, GeyerSum]:
+        word, so_far = carry
+        rho = 1 - (within - packed.autocovariance(word)) / total
+        return word + 1, so_far.extend(rho, packed.n)
 
-    return numbers.size / lax.cond(any_in_batch(~early.complete), with_all_lags, lambda: early.tau)
+    _, whole = lax.while_loop(
+        lambda carry: any_in_batch(carry[1].is_open),
+        more_lags,
+        (jnp.int32(0), GeyerSum.start(total)),
+    )
+    return packed.n * flags.num_chains / whole.tau(packed.n, flags.num_chains)
 
 
-def _pooled_sum(chain_means: Array, covariances: Array, n: Array) -> GeyerSum:
-    """Disagreement between chains counts as correlation that never decays."""
-    within = covariances[0] * n / (n - 1)
-    total = covariances[0] + sample_variance(chain_means)
-    return geyer_sum(1 - (within - covariances) / total, n, chain_means.size)
+def _variances(at_lag_zero: Array, chain_means: Array, n: Array) -> tuple[Array, Array]:
+    """Within chains and in total. The gap between them counts as correlation that never decays."""
+    return at_lag_zero * n / (n - 1), at_lag_zero + sample_variance(chain_means)

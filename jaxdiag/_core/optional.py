@@ -11,5 +11,5 @@ def require(module: str, extra: str) -> Any:
     except ModuleNotFoundError as error:
         raise ImportError(
             f"This needs {module.partition('.')[0]}, which is not installed. Install the extra "
-            f"jaxdiag[{extra}]: in a clone of jaxdiag, run pip install \".[{extra}]\"."
+            f'jaxdiag[{extra}]: in a clone of jaxdiag, run pip install ".[{extra}]".'
         ) from error

@@ -40,7 +40,9 @@ def flag(name: str, value: Any) -> bool:
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name}={value!r} is unknown. Pass one of {', '.join(map(repr, choices))}.")
+        raise ValueError(
+            f"{name}={value!r} is unknown. Pass one of {', '.join(map(repr, choices))}."
+        )
     return value
 
 

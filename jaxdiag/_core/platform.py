@@ -3,11 +3,31 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jax import lax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 T = TypeVar("T")
+
+IS_OLDER_XLA = jax.__version_info__ < (0, 12)
 
 
 def by_platform(*operands: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
     """Apply the form for whichever platform the program is lowered to."""
     return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+
+
+def materialised(array: Array) -> Array:
+    """`array`, written to memory instead of being fused into whatever reads it.
+
+    XLA's CPU backend emits scalar code when a pad or transpose is fused into a gather or a
+    reduction. JAX 0.10 drops a plain barrier before it fuses, but never fuses across a branch.
+    """
+
+    def behind_branch(array: Array) -> Array:
+        return lax.cond(lax.optimization_barrier(np.True_), lambda x: x, jnp.zeros_like, array)
+
+    if not IS_OLDER_XLA:
+        return lax.optimization_barrier(array)
+    return by_platform(array, cpu=behind_branch, accelerator=lambda x: x)

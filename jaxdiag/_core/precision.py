@@ -18,8 +18,6 @@ def narrow(result: T) -> T:
     def one(array: Any) -> Any:
         if array.dtype != np.float64:
             return array
-        if isinstance(array, jax.core.Tracer):
-            return array.astype(np.float32)
         with np.errstate(over="ignore"):
             return jax.device_put(np.asarray(array).astype(np.float32))
 
@@ -27,16 +25,20 @@ def narrow(result: T) -> T:
 
 
 def in_full_precision(
-    sample: Sample, compute: Callable[[], T], narrow: Callable[[T], T] = narrow
+    sample: Sample, compute: Callable[[], T], *operands: Any, narrow: Callable[[T], T] = narrow
 ) -> T:
     """Call `compute`, in 64 bits if JAX would round the sample's host arrays, and narrow after.
 
     Rounding first would tie distinct draws, and erase unit noise around 1e9 altogether.
     """
     is_wide = any(not isinstance(x, jax.Array) and x.dtype.itemsize == 8 for x in sample.leaves)
-    if not is_wide or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+    inputs = (*sample.leaves, sample.num_draws, *operands)
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in inputs)
+    if is_traced or not is_wide or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return compute()
     lacks_float64 = jax.default_backend() == "tpu"
     device = jax.default_device(jax.devices("cpu")[0]) if lacks_float64 else nullcontext()
-    with jax.enable_x64(True), device:  # both are local to this thread and this block
+    # All three are local to this thread and this block. The last evaluates constants at once,
+    # because an enclosing trace would be lowered in 32-bit mode.
+    with jax.enable_x64(True), device, jax.core.eval_context():
         return narrow(compute())

@@ -8,6 +8,7 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 
 from jaxdiag._core import bits
+from jaxdiag._core.platform import materialised
 from jaxdiag._core.series import Count, Series
 from jaxdiag._core.sorting import (
     from_keys,
@@ -53,7 +54,9 @@ class Ranking:
             # The median itself would round, and part the two middle draws that it should tie.
             keys = to_keys(jnp.maximum(values - above, below - values))
         else:
-            keys = jnp.where(values >= above, self.keys - to_keys(above), to_keys(below) - self.keys)
+            keys = jnp.where(
+                values >= above, self.keys - to_keys(above), to_keys(below) - self.keys
+            )
         in_use = jnp.arange(keys.size, dtype=jnp.int32) < self.count
         keys = jnp.where(in_use, keys, largest_key(keys))
         return Ranking(self.series, *sort_valley_with(keys, self.order))
@@ -61,12 +64,11 @@ class Ranking:
     def normal_scores(self, dtype: DTypeLike) -> Series:
         """Blom's normal scores of the average ranks, back in time order."""
         starts_run = jnp.append(True, self.keys[1:] != self.keys[:-1])
+        starts_run = jnp.pad(starts_run, (0, -starts_run.size % bits.WORD))
         run_start, run_stop = bits.enclosing_flags(starts_run)
-        # Twice the rank's distance from the middle: an integer, so exact at any size.
-        from_middle = jnp.minimum(run_start + jnp.minimum(run_stop, self.count), 2 * self.count)
-        from_middle -= self.count
-        magnitudes = take(self._score_table(dtype), jnp.abs(from_middle))
-        scores = jnp.where(from_middle < 0, -magnitudes, magnitudes)
+        # Twice the average rank, less 1: an integer, so exact at any size.
+        doubled = materialised(run_start + jnp.minimum(run_stop, self.count))
+        scores = take(self._score_table(dtype), doubled.ravel()[: self.keys.size])
         in_time = (
             jnp.zeros_like(scores)
             .at[self.order]
@@ -75,7 +77,8 @@ class Ranking:
         return self.series.with_values(in_time.reshape(self.series.values.shape))
 
     def _score_table(self, dtype: DTypeLike) -> Array:
-        """The size of the score at each distance, from the lower tail, where floats are dense."""
-        to_end = self.count - jnp.arange(self.keys.size + 1, dtype=jnp.int32)
-        total = jnp.asarray(self.count).astype(dtype)
-        return -ndtri((jnp.maximum(to_end, 0).astype(dtype) + 0.25) / (2 * total + 0.5))
+        """The score of each doubled rank, taken from the lower tail, where floats are dense."""
+        doubled = jnp.arange(2 * self.keys.size, dtype=jnp.int32)
+        to_end = jnp.maximum(jnp.minimum(doubled, 2 * self.count - doubled), 0).astype(dtype)
+        lower = ndtri((to_end + 0.25) / (2 * jnp.asarray(self.count).astype(dtype) + 0.5))
+        return jnp.where(doubled > self.count, -lower, lower)

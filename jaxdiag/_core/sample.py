@@ -137,17 +137,21 @@ def grouped_samples(mcmc: Any) -> PyTree:
     return mcmc.get_samples(group_by_chain=True)
 
 
+def require_single_run(run: Buffered) -> None:
+    if shape := jnp.shape(run.num_draws):
+        raise ValueError(
+            f"This is a batch of runs, of shape {shape}, each with its own length. Use jax.vmap "
+            "over it, or pick one with jax.tree.map(lambda x: x[i], runs)."
+        )
+
+
 def _unwrap(holder: Any, num_draws: Any) -> tuple[PyTree, Any]:
     if isinstance(holder, Chains):
         return holder.values, num_draws
     if not isinstance(holder, Buffered):
         return grouped_samples(holder), num_draws
+    require_single_run(holder)
     stored = holder.num_draws
-    if jnp.ndim(stored):
-        raise ValueError(
-            f"draws is a batch of runs, of shape {jnp.shape(stored)}. Use jax.vmap over it, or "
-            "pick one with jax.tree.map(lambda x: x[i], runs)."
-        )
     return holder.buffer, stored if num_draws is None else jnp.minimum(num_draws, stored)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdiag._core.platform import materialised
+
 Count = int | Array
 
 
@@ -75,7 +77,9 @@ class Series:
 
     def gather(self, per_chain: Array) -> Array:
         """A statistic of the local chains, extended to all chains."""
-        return lax.all_gather(per_chain, self.mesh_axes, tiled=True) if self.mesh_axes else per_chain
+        return (
+            lax.all_gather(per_chain, self.mesh_axes, tiled=True) if self.mesh_axes else per_chain
+        )
 
     def sum_over_chains(self, per_chain: Array) -> Array:
         total = per_chain.sum(axis=0)
@@ -93,7 +97,7 @@ class Series:
     @cached_property
     def deviations(self) -> Array:
         """Each draw less the mean of its chain, and 0 beyond `length`."""
-        return self.with_values(self._offsets - self._mean_offsets[:, None]).masked()
+        return materialised(self.with_values(self._offsets - self._mean_offsets[:, None]).masked())
 
     @cached_property
     def chain_means(self) -> Array:
@@ -103,13 +107,18 @@ class Series:
     def chain_variances(self) -> Array:
         return self.gather(jnp.sum(self.deviations**2, axis=1) / (self.n - 1))
 
-    @property
+    @cached_property
     def mean(self) -> Array:
-        return self.chain_means.mean()
+        return self.sum_over_chains(self.masked().sum(axis=1)) / self.size
+
+    @cached_property
+    def squares(self) -> "Series":
+        """The squared distances from the pooled mean."""
+        return self.with_values(
+            materialised(self.with_values(self.values - self.mean).masked() ** 2)
+        )
 
     @property
     def variance(self) -> Array:
         """The variance of the pooled draws."""
-        within = self.sum_over_chains(jnp.sum(self.deviations**2, axis=1))
-        between = self.n * jnp.sum((self.chain_means - self.mean) ** 2)
-        return (within + between) / (self.size - 1)
+        return self.squares.mean * self.size / (self.size - 1)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
@@ -46,7 +47,9 @@ def map_shards(
     local: Callable[..., Any], placement: Placement, leaves: list[Array], *shared: Any
 ) -> Any:
     """Run `local(leaves, *shared)` on each device. Its results have the event axes first."""
-    chain, draw, *event = (axes or None for axes in (placement.chain, placement.draw, *placement.event))
+    chain, draw, *event = (
+        axes or None for axes in (placement.chain, placement.draw, *placement.event)
+    )
     return jax.shard_map(
         local,
         mesh=placement.mesh,
@@ -86,6 +89,16 @@ def replicated(function: Callable[..., Any], *operands: Any) -> Any:
         axis_names=set(_free_axes(mesh)),
         check_vma=False,
     )(*operands)
+
+
+def to_host(array: Any) -> np.ndarray:
+    """`array` in NumPy. If it is spread over several processes, all of them must call this."""
+    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        whole = NamedSharding(array.sharding.mesh, PartitionSpec())  # type: ignore[attr-defined]
+        array = (
+            array if array.is_fully_replicated else jax.jit(lambda x: x, out_shardings=whole)(array)
+        )
+    return np.asarray(array)
 
 
 def _free_axes(mesh: Mesh | AbstractMesh) -> Axes:

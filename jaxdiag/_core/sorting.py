@@ -62,7 +62,7 @@ def _sort_plain(keys: Array, payload: Array) -> tuple[Array, Array]:
 def _sort_packed(keys: Array, payload: Array) -> tuple[Array, Array]:
     """XLA's CPU sort is several times faster on a lone integer array that is sorted stably."""
     if keys.dtype.itemsize == 4:
-        return _on_words(partial(lax.sort, is_stable=True), keys, payload)
+        return _on_words(_sort_words, keys, payload)
     # Low half first: the position then breaks ties between high halves.
     positions = jnp.arange(keys.size, dtype=jnp.int32)
     _, by_low = _sort_packed(keys.astype(jnp.uint32), positions)
@@ -79,15 +79,25 @@ def _on_words(sort: Callable[[Array], Array], keys: Array, payload: Array) -> tu
         return lax.shift_right_logical(words, half).astype(jnp.uint32), words.astype(jnp.int32)
 
 
+def _sort_words(words: Array) -> Array:
+    if not platform.IS_OLDER_XLA:
+        return lax.sort(words, is_stable=True)
+    # That sort keeps to one core, but two sorts that are independent get one each.
+    first, second = (lax.sort(half, is_stable=True) for half in jnp.array_split(words, 2))
+    return _bitonic_merge(jnp.concatenate([first[::-1], second]))
+
+
 def _bitonic_merge(words: Array) -> Array:
     """Batcher's merge in Stone's perfect-shuffle form, whose stages are all the same."""
 
     def compare_and_shuffle(words: Array, _: None) -> tuple[Array, None]:
-        first, second = words.reshape(2, -1, 1)
-        is_left = np.array([[True, False]])
+        first, second = words[: words.size // 2, None], words[words.size // 2 :, None]
+        is_left = lax.iota(jnp.int32, 2)[None] == 0
         return jnp.where(is_left, lax.min(first, second), lax.max(first, second)).ravel(), None
 
     stages = (words.size - 1).bit_length()
-    padded = lax.pad(words, largest_key(words), [(0, 2**stages - words.size, 0)])
+    padded = lax.pad(
+        platform.materialised(words), largest_key(words), [(0, 2**stages - words.size, 0)]
+    )
     # Two stages per iteration alternate between two buffers, which saves a copy.
     return lax.scan(compare_and_shuffle, padded, length=stages, unroll=2)[0][: words.size]

@@ -40,8 +40,8 @@ class Variable:
         if jnp.issubdtype(values.dtype, jnp.integer):
             limits = (np.iinfo(values.dtype).min, np.iinfo(values.dtype).max)
         series = self.raw.with_values(values)
-        lowest = series.gather(series.masked(limits[1]).min(axis=1)).min()
-        return lowest, series.gather(series.masked(limits[0]).max(axis=1)).max()
+        lowest = series.gather(series.masked(limits[1]).min()[None]).min()
+        return lowest, series.gather(series.masked(limits[0]).max()[None]).max()
 
     @cached_property
     def is_finite(self) -> Array:

@@ -10,7 +10,6 @@ from jaxdiag._core import options
 from jaxdiag._core.apply import at_each, per_variable
 from jaxdiag._core.geyer import effective_size, indicator_effective_size
 from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
-from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 
 
@@ -30,15 +29,11 @@ def ess_mean_of(variable: Variable) -> Array:
 
 
 def ess_sd_of(variable: Variable) -> Array:
-    return effective_size(squared_deviations(variable).split())
+    return effective_size(variable.unit.squares.split())
 
 
 def ess_quantile_of(variable: Variable, prob: Array) -> Array:
     return indicator_effective_size(variable.at_most_quantile(prob).split(), variable.dtype)
-
-
-def squared_deviations(variable: Variable) -> Series:
-    return variable.unit.with_values((variable.unit.values - variable.unit.mean) ** 2)
 
 
 def _ess_quantiles(variable: Variable, probs: Array) -> Array:

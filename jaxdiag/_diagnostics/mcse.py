@@ -11,7 +11,7 @@ from jaxdiag._core.apply import at_each, per_variable
 from jaxdiag._core.fisher import beta_quantile
 from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
 from jaxdiag._core.variable import Variable
-from jaxdiag._diagnostics.ess import ess_mean_of, ess_quantile_of, ess_sd_of, squared_deviations
+from jaxdiag._diagnostics.ess import ess_mean_of, ess_quantile_of, ess_sd_of
 
 _ONE_SD_BELOW_AND_ABOVE = (0.1586553, 0.8413447)
 
@@ -25,8 +25,8 @@ def mcse_mean_of(variable: Variable) -> Array:
 
 
 def mcse_sd_of(variable: Variable) -> Array:
-    squares = squared_deviations(variable)
-    spread = squares.variance * (squares.size - 1) / squares.size
+    squares = variable.unit.squares
+    spread = squares.squares.mean
     return variable.scale * jnp.sqrt(spread / (4 * ess_sd_of(variable) * squares.mean))
 
 

@@ -39,13 +39,18 @@ class Threshold(SampleRule):
                 f"min={self.min} and max={self.max} are no range. Pass either, or min <= max."
             )
         own_name = getattr(getattr(self.fn, "func", self.fn), "__name__", "")
-        self._settle(**given, _name=self.name or (own_name if own_name.isidentifier() else "threshold"))
+        self._settle(
+            **given, _name=self.name or (own_name if own_name.isidentifier() else "threshold")
+        )
 
     def __repr__(self) -> str:
         return f"Threshold({self._name}, min={self.min}, max={self.max})"
 
     def _bounds(self, extent: Extent) -> Bounds:
-        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
+        return (
+            -math.inf if self.min is None else self.min,
+            math.inf if self.max is None else self.max,
+        )
 
     def _evaluate(self, sample: Sample) -> PyTree:
         draws = sample.chains_first()

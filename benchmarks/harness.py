@@ -1,0 +1,84 @@
+"""What the benchmarks share: test draws, a fair timer, and rows of the results table."""
+
+import time
+from statistics import median
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.signal import lfilter
+
+
+class Row(NamedTuple):
+    """One line of the table. `figure` is compared with `target` in the direction of `better`."""
+
+    case: str
+    ours: str
+    peer: str
+    figure: float
+    unit: str
+    target: float | None = None
+    better: str = "high"
+
+    @property
+    def met(self):
+        if self.target is None:
+            return None
+        return self.figure >= self.target if self.better == "high" else self.figure <= self.target
+
+    def markdown(self):
+        sign = ">=" if self.better == "high" else "<="
+        goal = (
+            ""
+            if self.target is None
+            else f"{sign} {self.target:g}{'' if self.met else ', **missed**'}"
+        )
+        return (
+            f"| {self.case} | {self.ours} | {self.peer} | {self.figure:.3g}{self.unit} | {goal} |"
+        )
+
+
+def speedup(case, ours, peer_name, peer, target=None):
+    """A row for how many times as fast we are, from two times in seconds."""
+    return Row(
+        case, seconds(ours), f"{peer_name} {seconds(peer)}", peer / ours, "x as fast", target
+    )
+
+
+def cost(case, ours, base_name, base, target=None):
+    """A row for how many times as long we take as a baseline."""
+    peer = f"{base_name} {seconds(base)}"
+    return Row(case, seconds(ours), peer, ours / base, "x the time", target, "low")
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def time_once(function):
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def time_together(*functions, rounds=5):
+    """Median seconds after a warm-up call. Taking turns lets a busy machine slow all alike."""
+    times = [[time_once(function) for function in functions] for _ in range(rounds + 1)]
+    return [median(own[1:]) for own in zip(*times, strict=True)]
+
+
+def make_draws(shape, phi=0.3, dtype=np.float32):
+    """AR(1) chains in which three steps of ten are rejected, so that draws are tied."""
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal(shape, dtype=dtype)
+    noise[:, 1:] *= np.sqrt(1 - phi**2)
+    moves = lfilter(np.ones(1, dtype), np.array([1, -phi], dtype), noise, axis=1)
+    accepted = rng.random(shape[:2]) > 0.3
+    accepted[:, 0] = True
+    return moves[np.arange(shape[0])[:, None], accepted.cumsum(axis=1) - 1]
+
+
+def show(rows):
+    """Print each row as it arrives, and return them all."""
+    print("| case | jaxdiag | compared with | result | target |\n| --- | --- | --- | --- | --- |")
+    return [print(row.markdown(), flush=True) or row for row in rows]

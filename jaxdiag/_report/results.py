@@ -1,0 +1,1 @@
+from jaxdiag._report.summary import summary_table as table

@@ -1,0 +1,53 @@
+"""The table of a `Summary`."""
+
+import math
+
+import numpy as np
+
+from jaxdiag._report.grid import Column, Table
+from jaxdiag._report.text import Labels, flatten, plural, significant
+from jaxdiag._summary import Summary
+
+
+def summary_table(summary: Summary) -> Table:
+    if np.ndim(summary.num_draws):
+        raise ValueError(
+            "This is a batch of summaries. Pick one with jax.tree.map(lambda x: x[i], it)."
+        )
+    sd = flatten(summary.sd)
+
+    def location(name: str, values: np.ndarray) -> Column:
+        return Column(name, values, lambda row: _in_step_with(float(values[row]), float(sd[row])))
+
+    def column(name: str, show: str | int) -> Column:
+        values = flatten(getattr(summary, name))
+        if isinstance(show, int):
+            return Column(name, values, lambda row: significant(float(values[row]), show))
+        return Column(name, values, lambda row: format(values[row], show))
+
+    probs = np.atleast_1d(summary.probs)
+    quantiles = np.atleast_2d(flatten(summary.quantiles, np.ndim(summary.probs)))
+    rhat = flatten(summary.rhat)
+    columns = [
+        location("mean", flatten(summary.mean)),
+        column("sd", 3),
+        *(location(f"{100 * p:g}%", values) for p, values in zip(probs, quantiles, strict=True)),
+        column("mcse_mean", 2),
+        column("mcse_sd", 2),
+        column("ess_bulk", ".0f"),
+        column("ess_tail", ".0f"),
+        Column("rhat", rhat, lambda row: significant(float(rhat[row]), 4 if rhat[row] >= 1 else 3)),
+    ]
+    title = f"{plural(summary.num_chains, 'chain')} x {plural(int(summary.num_draws), 'draw')}"
+    return Table(title, Labels(summary.mean, names=summary.names), columns)
+
+
+def _in_step_with(value: float, sd: float) -> str:
+    """`value` down to the third digit of `sd`, so that 1e9 plus unit noise keeps its noise."""
+    if not (math.isfinite(value) and 0 < sd < math.inf):
+        return f"{value:.7g}"
+    order = math.floor(math.log10(sd))
+    if -5 < order < 7 and abs(value) >= sd / 1e4:
+        return f"{value:.{max(0, 2 - order)}f}"
+    # Heavy tails make the sd far larger than the quantiles.
+    return significant(value, min(16, max(3, 3 + math.floor(math.log10(abs(value) or sd)) - order)))

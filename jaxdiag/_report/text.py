@@ -1,0 +1,95 @@
+"""Names and numbers as text. A user's names stay text in the terminal and in spreadsheets."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdiag._core.sample import PyTree
+from jaxdiag._core.sharding import to_host
+
+_LONGEST_NAME = 48
+
+
+class Labels(Sequence[str]):
+    """Names like `theta[0]` for the components of a tree, made only when they are asked for."""
+
+    def __init__(
+        self, tree: PyTree, num_leading: int = 0, names: Sequence[str] | None = None
+    ) -> None:
+        """`names` has one entry per component or per leaf. Leading axes are not components."""
+        with_paths = jax.tree.leaves_with_path(tree)
+        self._shapes = [np.shape(leaf)[num_leading:] for _, leaf in with_paths]
+        self._starts = [0, *accumulate(map(math.prod, self._shapes))]
+        if names is None and len(with_paths) == 1:
+            names = getattr(with_paths[0][1], "names", None)
+        self._given = names if names is not None and len(names) == len(self) else None
+        self.stems = (
+            list(names or ()) if names and not self._given else [_stem(p) for p, _ in with_paths]
+        )
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        if self._given is not None:
+            return self._given[index]
+        leaf = bisect_right(self._starts, index) - 1
+        place = np.unravel_index(index - self._starts[leaf], self._shapes[leaf])
+        return self.stems[leaf] + (f"[{','.join(map(str, place))}]" if place else "")
+
+
+def flatten(tree: PyTree, num_leading: int = 0) -> np.ndarray:
+    """The components of all leaves side by side, behind `num_leading` axes."""
+    arrays = map(to_host, jax.tree.leaves(tree))
+    flat = [x.reshape(*x.shape[:num_leading], math.prod(x.shape[num_leading:])) for x in arrays]
+    return np.concatenate(flat, axis=-1)
+
+
+def printable(text: str) -> str:
+    """`text` with escape sequences and line breaks spelled out, so that they cannot act."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def short_name(name: str) -> str:
+    """`name` for the terminal. The end is kept, because it holds the index."""
+    name, half = printable(name), _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 3]}...{name[-half:]}"
+
+
+def inert(cell: str) -> str:
+    """`cell` for a CSV file. A leading apostrophe stops a spreadsheet from running it."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some_of(items: Iterable[str], total: int, most: int = 5) -> str:
+    """The first few of `total` items, and how many more there are."""
+    shown = [item for item, _ in zip(items, range(most), strict=False)]
+    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
+
+
+def significant(value: float, digits: int = 3) -> str:
+    """`value` to `digits` digits, with an exponent only if it is very large or small."""
+    if not math.isfinite(value) or value == 0:
+        return f"{value:g}"
+    order = math.floor(math.log10(abs(value)))
+    if -5 < order < max(digits, 7):
+        return f"{value:.{max(0, digits - 1 - order)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
+def _stem(path: tuple[Any, ...]) -> str:
+    """`a.b` for nested keys and fields. An array without a key is `x`."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    is_unnamed = not path or isinstance(path[0], jax.tree_util.SequenceKey)
+    return ".".join(filter(None, ("x", name))) if is_unnamed else name

@@ -1,0 +1,1 @@
+"""Sampling until convergence, in one compiled loop."""

@@ -1,0 +1,47 @@
+"""When a run is checked."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdiag._core import options
+
+_MOST_STEPS = 2**30  # steps are counted in int32
+
+
+class Schedule(NamedTuple):
+    """Checks at `min_steps`, after each `growth` of the run, and at `max_steps`.
+
+    These are arrays, so that changing them does not compile anew.
+    """
+
+    min_steps: Array
+    max_steps: Array
+    growth: Array
+
+    @classmethod
+    def of(cls, min_steps: Any, max_steps: Any, growth: Any) -> "Schedule":
+        def steps(name: str, value: Any) -> Any:
+            if isinstance(value, jax.core.Tracer):
+                return jnp.clip(value.astype(jnp.int32), 1, _MOST_STEPS)
+            return np.int32(min(options.integer(name, value, 1), _MOST_STEPS))
+
+        if not isinstance(growth, jax.core.Tracer):
+            growth = np.float32(options.inside("growth", growth, 1))
+        return cls(steps("min_steps", min_steps), steps("max_steps", max_steps), growth)
+
+    def first_check_from(self, num_steps: Array) -> Array:
+        """The first check at or after `num_steps`. A resumed run keeps to the same ones."""
+
+        def grow(at: Array) -> Array:
+            # Just under 1, so that rounding cannot lift a whole product to the next step.
+            product = at.astype(jnp.float32) * self.growth.astype(jnp.float32) * (1 - 1e-7)
+            return jnp.maximum(
+                at + 1, jnp.ceil(jnp.minimum(product, _MOST_STEPS)).astype(jnp.int32)
+            )
+
+        due = lax.while_loop(lambda at: at < num_steps, grow, self.min_steps)
+        return jnp.maximum(jnp.minimum(due, self.max_steps), num_steps)

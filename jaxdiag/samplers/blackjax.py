@@ -1,0 +1,112 @@
+"""BlackJAX's NUTS, adapted and run until it has converged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiag._core import options as checks
+from jaxdiag._core.optional import require
+from jaxdiag._core.sample import PyTree
+from jaxdiag._core.sharding import to_host
+from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.run import Run
+from jaxdiag._sampling.steps import count_chains, hashable, vmap_chains
+from jaxdiag.criteria._base import Criterion
+
+LogDensity = Callable[[PyTree], Array]
+
+__all__ = ["sample_blackjax"]
+
+
+def sample_blackjax(
+    key: Array,
+    logdensity_fn: LogDensity,
+    initial_positions: PyTree,
+    criterion: Criterion | None = None,
+    *,
+    num_warmup: int = 1000,
+    target_acceptance_rate: float = 0.8,
+    resume: Run | None = None,
+    **options: Any,
+) -> Run:
+    """Adapt NUTS for each chain, then sample until `criterion` is met. Needs the extra `blackjax`.
+
+    Args:
+        logdensity_fn: the log density of one unconstrained position.
+        initial_positions: a pytree with chains first. Spread them widely, so that chains which
+            do not mix end up disagreeing.
+        num_warmup: steps of window adaptation, which are not stored.
+        target_acceptance_rate: higher means smaller steps and fewer divergences.
+        resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
+        options: those of `sample_until`.
+
+    The `params` of the run are each chain's `step_size` and `inverse_mass_matrix`.
+    """
+    logdensity_fn = hashable(logdensity_fn)
+    warmup_key, sampling_key = jax.random.split(key)
+    step = vmap_chains(_NutsStep(logdensity_fn))
+    if resume is not None:
+        if not isinstance(resume, Run):
+            raise TypeError(f"resume={resume!r} is not a Run. Pass what an earlier call returned.")
+        return sample_until(sampling_key, step, resume, criterion, **options)
+    count_chains(initial_positions, "initial_positions")
+    positions = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), initial_positions)
+    _require_finite_start(logdensity_fn, positions)
+    state, params = _warm_up(
+        logdensity_fn,
+        checks.integer("num_warmup", num_warmup, 1),
+        checks.inside("target_acceptance_rate", target_acceptance_rate, 0, 1),
+        warmup_key,
+        positions,
+    )
+    return sample_until(sampling_key, step, state, criterion, params=params, **options)
+
+
+@dataclass(frozen=True)
+class _NutsStep:
+    logdensity_fn: LogDensity
+
+    def __call__(self, key: Array, state: Any, params: dict[str, Array]) -> tuple[Any, Any]:
+        return require("blackjax", "blackjax").nuts(self.logdensity_fn, **params).step(key, state)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _warm_up(
+    logdensity_fn: LogDensity, num_steps: int, acceptance_rate: float, key: Array, positions: PyTree
+) -> tuple[Any, dict[str, Array]]:
+    blackjax = require("blackjax", "blackjax")
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts,
+        logdensity_fn,
+        target_acceptance_rate=acceptance_rate,
+        adaptation_info_fn=lambda *_: None,
+    )
+    adapt = vmap_chains(lambda key, position: adaptation.run(key, position, num_steps))
+    adapted, _ = adapt(key, positions)
+    return adapted.state, dict(adapted.parameters)
+
+
+@partial(jax.jit, static_argnums=0)
+def _can_start(logdensity_fn: LogDensity, positions: PyTree) -> Array:
+    def one_chain(position: PyTree) -> Array:
+        values = jax.tree.leaves(jax.value_and_grad(logdensity_fn)(position))
+        return jnp.all(jnp.stack([jnp.isfinite(x).all() for x in values]))
+
+    return jax.vmap(one_chain)(positions)
+
+
+def _require_finite_start(logdensity_fn: LogDensity, positions: PyTree) -> None:
+    """Under `jit` nothing can be raised. Such a chain never moves, and fails the checks."""
+    usable = _can_start(logdensity_fn, positions)
+    if not isinstance(usable, jax.core.Tracer) and not usable.all():
+        raise ValueError(
+            "The log density or its gradient is not finite at initial_positions, in chains "
+            f"{np.flatnonzero(~to_host(usable)).tolist()}. Start inside the support, and sample "
+            "constrained parameters on an unconstrained scale."
+        )
