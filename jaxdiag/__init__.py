@@ -7,10 +7,21 @@ from jaxdiag import criteria
 from jaxdiag._core.chains import Chains
 from jaxdiag._core.sample import LayoutWarning
 from jaxdiag._diagnostics.autocorrelation import autocorrelation, autocorrelation_time
+from jaxdiag._diagnostics.burn_in import burn_in
 from jaxdiag._diagnostics.ebfmi import ebfmi
 from jaxdiag._diagnostics.ess import ess_bulk, ess_mean, ess_quantile, ess_sd, ess_tail
+from jaxdiag._diagnostics.geweke import geweke
+from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch, is_stationary
 from jaxdiag._diagnostics.mcse import mcse_mean, mcse_quantile, mcse_sd
+from jaxdiag._diagnostics.mixing import mixing_test
+from jaxdiag._diagnostics.mpsrf import mpsrf
+from jaxdiag._diagnostics.multi_ess import min_ess, multi_ess
+from jaxdiag._diagnostics.pareto import pareto_khat
+from jaxdiag._diagnostics.psrf import psrf
+from jaxdiag._diagnostics.raftery_lewis import raftery_lewis
 from jaxdiag._diagnostics.rhat import rhat, rhat_basic, rhat_bulk, rhat_folded, rhat_nested
+from jaxdiag._diagnostics.spectrum import spectrum0
+from jaxdiag._sampling.inits import overdispersed_inits
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.steps import vmap_chains
@@ -45,6 +56,7 @@ __all__ = [
     "Verdict",
     "autocorrelation",
     "autocorrelation_time",
+    "burn_in",
     "check",
     "criteria",
     "ebfmi",
@@ -54,9 +66,20 @@ __all__ = [
     "ess_sd",
     "ess_tail",
     "from_arviz",
+    "geweke",
+    "heidelberger_welch",
+    "is_stationary",
     "mcse_mean",
     "mcse_quantile",
     "mcse_sd",
+    "min_ess",
+    "mixing_test",
+    "mpsrf",
+    "multi_ess",
+    "overdispersed_inits",
+    "pareto_khat",
+    "psrf",
+    "raftery_lewis",
     "read",
     "rhat",
     "rhat_basic",
@@ -65,6 +88,7 @@ __all__ = [
     "rhat_nested",
     "sample_blackjax",
     "sample_until",
+    "spectrum0",
     "summary",
     "table",
     "vmap_chains",

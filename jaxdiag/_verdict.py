@@ -16,6 +16,7 @@ from jaxdiag._core.named import with_names
 from jaxdiag._core.precision import in_full_precision
 from jaxdiag._core.printable import Printable
 from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.shares import floor_share
 from jaxdiag._core.variable import Variable
 from jaxdiag.criteria._base import Bounds, Criterion, Extent, SampleRule, VariableRule, named_rules
 from jaxdiag.criteria._modern import or_default
@@ -132,7 +133,7 @@ def _judge(
         misses = [
             ~g.is_constant & _misses(x, bounds) for x, g in zip(packed, readings, strict=True)
         ]
-        converged &= _is_within_share(_count(misses), rule._tolerated_share(), num_varying)
+        converged &= _count(misses) <= floor_share(rule._tolerated_share(), num_varying)
         failed = jax.tree.map(jnp.logical_or, failed, misses)
         undefined = jax.tree.map(lambda so_far, x: so_far | jnp.isnan(x), undefined, packed)
     status = list(map(_status, readings, undefined, failed))
@@ -149,11 +150,6 @@ def _count(flags: list[Array]) -> Array:
 def _misses(value: Array, bounds: Bounds) -> Array:
     low, high = (jnp.asarray(limit).astype(value.dtype) for limit in bounds)
     return (value < low) | (value > high)
-
-
-def _is_within_share(count: Array, share: float, total: Array) -> Array:
-    # The slack keeps 1 of 20 within 5%, whichever way the floats round.
-    return count.astype(jnp.float32) <= share * (1 + 1e-6) * total.astype(jnp.float32)
 
 
 def _status(group: _Readings, undefined: Array, failed: Array) -> Array:

@@ -9,6 +9,7 @@ import pytest
 import jaxdiag as jd
 from tests.support import POSTERIORDB_CASES, REFERENCE_CASES, reference, strict
 
+WITH_MPSRF = [case for case in REFERENCE_CASES + POSTERIORDB_CASES if "mpsrf" in reference(case)[1]]
 PROBS = (0.05, 0.5, 0.95)
 CALLS = {
     "mean": lambda x: jd.summary(x, chain_axis=0).mean,
@@ -62,7 +63,6 @@ def test_every_value_agrees_with_r(family, x64):
     dtype = np.float64 if x64 else np.float32
     draws = np.stack([x for x, _ in family], axis=-1).astype(dtype)
     keys = sorted({key for _, expected in family for key in expected})
-    keys = [k for k in keys if k in CALLS or hasattr(jd, OPTIONS.get(k, (k,))[0])]  # TMP
     with strict(x64):
         results = jax.jit(lambda x: {key: call_for(key)(x) for key in keys})(draws)
     for key, result in results.items():
@@ -79,3 +79,14 @@ def test_every_value_agrees_with_r(family, x64):
                     **tolerance(key, field, x64),
                     err_msg=f"{key} {field or ''} of variable {column}",
                 )
+
+
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("case", WITH_MPSRF, ids=lambda case: case.stem)
+def test_mpsrf_agrees_with_r(case, x64):
+    draws, expected = reference(case)
+    draws = jax.tree.map(lambda x: x.astype(np.float64 if x64 else np.float32), draws)
+    for variant, value in expected["mpsrf"].items():
+        with strict(x64):
+            actual = jd.mpsrf(draws, variant=variant)
+        assert actual == pytest.approx(value, rel=1e-6 if x64 else 1e-4)

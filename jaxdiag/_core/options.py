@@ -1,4 +1,4 @@
-"""Checks of the options that users pass. Each error names the argument, its value and the remedy."""
+"""Checks of users' options. Each error names the argument, its value and the remedy."""
 
 import math
 import numbers
@@ -23,6 +23,14 @@ def inside(name: str, value: Any, low: float, high: float = math.inf) -> float:
     if not low < result < high:
         limits = f"above {low}" if high == math.inf else f"strictly between {low} and {high}"
         raise ValueError(f"{name}={value!r} is out of range. Pass a number {limits}.")
+    return result
+
+
+def share(name: str, value: Any) -> float:
+    """`value` as a float from 0 up to, but short of, 1."""
+    result = float(_concrete(name, value, "fiu", "a number"))
+    if not 0 <= result < 1:
+        raise ValueError(f"{name}={value!r} is not a share. Pass a number from 0 to under 1.")
     return result
 
 

@@ -72,7 +72,7 @@ class Sample:
         if isinstance(draws, Chains | Buffered) or hasattr(draws, "get_samples"):
             if (chain_axis, draw_axis) != (0, 1):
                 raise ValueError(
-                    f"A {type(draws).__name__} knows its layout. Leave out chain_axis and draw_axis."
+                    f"A {type(draws).__name__} knows its layout. Omit chain_axis and draw_axis."
                 )
             (draws, num_draws), warn = _unwrap(draws, num_draws), False
         with_paths, treedef = jax.tree.flatten_with_path(draws)

@@ -92,7 +92,8 @@ def ess_mean(
 ) -> PyTree:
     """Effective sample size for the mean, from the draws themselves.
 
-    It is differentiable and needs a finite variance. Below 400, run longer. One value per component.
+    It is differentiable and needs a finite variance. Below 400, run longer. One value per
+    component.
 
     Geyer (1992), Statistical Science 7(4).
 

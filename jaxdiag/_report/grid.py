@@ -5,7 +5,6 @@ import html
 import io
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,28 +23,27 @@ class Column(NamedTuple):
     show: Callable[[int], str]
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Table:
-    """What `table` returns. Printed, a table of over 200 rows keeps its first and last ones."""
+class Table(str):
+    """What `table` returns. As a string, a table of over 200 rows keeps its first and last ones."""
 
-    title: str
+    heading: str
     labels: Sequence[str]
     columns: Sequence[Column]
 
+    def __new__(cls, heading: str, labels: Sequence[str], columns: Sequence[Column]) -> "Table":
+        self = super().__new__(cls, _as_text(heading, labels, columns, _MOST_ROWS))
+        self.heading, self.labels, self.columns = heading, labels, columns
+        return self
+
     def __repr__(self) -> str:
-        return self.to_text()
+        return str(self)
 
-    def to_text(self, max_rows: int | None = _MOST_ROWS) -> str:
-        """Aligned text, with every row if `max_rows` is None."""
-        rows, note = self._cells(max_rows, short_name)
-        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)
 
-        def line(cells: list[str]) -> str:
-            gaps = [" " * (width - _width(x)) for x, width in zip(cells, widths, strict=True)]
-            numbers = (gap + x for gap, x in zip(gaps[1:], cells[1:], strict=True))
-            return "  ".join([cells[0] + gaps[0], *numbers]).rstrip()
-
-        return "\n".join(filter(None, [self.title, *map(line, rows), note]))
+    def to_text(self) -> str:
+        """Aligned text with every row."""
+        return _as_text(self.heading, self.labels, self.columns, None)
 
     def to_csv(self) -> str:
         """Every row at full precision. Names that a spreadsheet would run get an apostrophe."""
@@ -67,33 +65,51 @@ class Table:
             # A notebook typesets text between dollar signs, unless each is in its own element.
             return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"
 
-        (header, *rows), note = self._cells(_MOST_ROWS, printable)
+        (header, *rows), note = _cells(self.labels, self.columns, _MOST_ROWS, printable)
         head = "".join(element("th", name) for name in header)
         body = "".join(
             f"<tr>{element('th', row[0])}{''.join(element('td', x) for x in row[1:])}</tr>"
             for row in rows
         )
-        caption = element("caption", f"{self.title} {note}".strip())
+        caption = element("caption", f"{self.heading} {note}".strip())
         return f"<table>{caption}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
-    def _cells(
-        self, max_rows: int | None, name: Callable[[str], str]
-    ) -> tuple[list[list[str]], str]:
-        """The header and the rows that are shown, and a note on any that are not."""
 
-        def row(index: int) -> list[str]:
-            return [name(self.labels[index]), *(column.show(index) for column in self.columns)]
+def _as_text(
+    heading: str, labels: Sequence[str], columns: Sequence[Column], max_rows: int | None
+) -> str:
+    rows, note = _cells(labels, columns, max_rows, short_name)
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
-        header, total = ["", *(name(column.name) for column in self.columns)], len(self.labels)
-        if max_rows is None or total <= max_rows:
-            return [header, *map(row, range(total))], ""
-        half = min(max_rows // 2, 10)
-        rows = [
-            *map(row, range(half)),
-            ["...", *[""] * len(self.columns)],
-            *map(row, range(total - half, total)),
-        ]
-        return [header, *rows], f"{2 * half} of {total:,} rows shown; to_pandas() has them all."
+    def line(cells: list[str]) -> str:
+        gaps = [" " * (width - _width(x)) for x, width in zip(cells, widths, strict=True)]
+        numbers = (gap + x for gap, x in zip(gaps[1:], cells[1:], strict=True))
+        return "  ".join([cells[0] + gaps[0], *numbers]).rstrip()
+
+    return "\n".join(filter(None, [heading, *map(line, rows), note]))
+
+
+def _cells(
+    labels: Sequence[str],
+    columns: Sequence[Column],
+    max_rows: int | None,
+    name: Callable[[str], str],
+) -> tuple[list[list[str]], str]:
+    """The header and the rows that are shown, and a note on any that are not."""
+
+    def row(index: int) -> list[str]:
+        return [name(labels[index]), *(column.show(index) for column in columns)]
+
+    header, total = ["", *(name(column.name) for column in columns)], len(labels)
+    if max_rows is None or total <= max_rows:
+        return [header, *map(row, range(total))], ""
+    half = min(max_rows // 2, 10)
+    rows = [
+        *map(row, range(half)),
+        ["...", *[""] * len(columns)],
+        *map(row, range(total - half, total)),
+    ]
+    return [header, *rows], f"{2 * half} of {total:,} rows shown; to_pandas() has them all."
 
 
 def _width(text: str) -> int:

@@ -25,10 +25,8 @@ def describe_run(run: Run) -> str:
         lines.append(_first_non_finite(run))
     lines += findings(run.verdict)
     if stop == Stop.MAX_STEPS:
-        room = " The ESS cannot much exceed the stored draws, so raise capacity if it is near them."
-        lines.append(
-            wrapped(f"To go on, resume this run with a higher max_steps.{room * bool(thinned)}")
-        )
+        room = " Raise capacity too if the ESS is near the number of stored draws, its limit."
+        lines.append(wrapped(f"To go on, resume it with a higher max_steps.{room * bool(thinned)}"))
     total = int(run.num_steps) * run.verdict.num_chains
     divergent, ebfmi = (None if x is None else to_host(x) for x in (run.num_divergent, run.ebfmi))
     return "\n".join([*lines, *map(wrapped, sampler_warnings(total, divergent, ebfmi))])

@@ -1,6 +1,7 @@
 """The table of a `Summary`."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from jaxdiag._report.text import Labels, flatten, plural, significant
 from jaxdiag._summary import Summary
 
 
-def summary_table(summary: Summary) -> Table:
+def summary_table(summary: Summary, names: Sequence[str] | None = None) -> Table:
     if np.ndim(summary.num_draws):
         raise ValueError(
             "This is a batch of summaries. Pick one with jax.tree.map(lambda x: x[i], it)."
@@ -39,7 +40,9 @@ def summary_table(summary: Summary) -> Table:
         Column("rhat", rhat, lambda row: significant(float(rhat[row]), 4 if rhat[row] >= 1 else 3)),
     ]
     title = f"{plural(summary.num_chains, 'chain')} x {plural(int(summary.num_draws), 'draw')}"
-    return Table(title, Labels(summary.mean, names=summary.names), columns)
+    return Table(
+        title, Labels(summary.mean, names=summary.names if names is None else names), columns
+    )
 
 
 def _in_step_with(value: float, sd: float) -> str:

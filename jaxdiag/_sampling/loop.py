@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdiag._core import options
 from jaxdiag._core.batching import any_in_batch
 from jaxdiag._core.sample import PyTree, require_single_run
+from jaxdiag._core.shares import floor_share
 from jaxdiag._sampling import live
 from jaxdiag._sampling.buffer import Buffer, choose_capacity
 from jaxdiag._sampling.run import Run, Stop
@@ -62,13 +63,11 @@ def sample_until(
     >>> bool(run.converged), bool(jd.ess_bulk(run.draws) >= 400)
     (True, True)
     """
-    if not 0 <= options.number("discard", discard) < 1:
-        raise ValueError(f"discard={discard!r} is not a share. Pass a number from 0 to under 1.")
     plan = _Plan(
         sampler=Sampler(hashable(step), None if observe is None else hashable(observe)),
         criterion=or_default(criterion),
         capacity=None if capacity is None else options.integer("capacity", capacity, 2),
-        discard=float(discard),
+        discard=options.share("discard", discard),
         progress=options.flag("progress", progress),
     )
     if isinstance(state, Run) and params is None:
@@ -194,8 +193,7 @@ def _kept(plan: _Plan, walk: _Walk) -> tuple[PyTree, Array]:
     num_stored = walk.clock.num_steps // walk.clock.thin
     if not plan.discard:
         return walk.stored, num_stored
-    # Just over 1, so that rounding cannot drop a whole product to the draw before.
-    skipped = (num_stored.astype(jnp.float32) * (plan.discard * (1 + 1e-7))).astype(jnp.int32)
+    skipped = floor_share(plan.discard, num_stored)
     return walk.buffer.rotated(skipped).draws, num_stored - skipped
 
 

@@ -73,5 +73,5 @@ class Run(Printable, Buffered):
         return jax.tree.map(lambda leaf: leaf[:, : int(self.num_draws)], self.buffer)
 
     def to_arviz(self) -> Any:
-        """The draws as `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x). Needs the extra `arviz`."""
+        """An `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x). It needs the extra `arviz`."""
         return importlib.import_module("jaxdiag.io._to_arviz").to_arviz(self)

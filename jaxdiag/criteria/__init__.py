@@ -6,7 +6,31 @@ Rhat(max=1.01) & Mcse(relative=0.02, absolute=None)
 """
 
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.criteria._modern import BulkEss, Mcse, NestedRhat, Rhat, TailEss
+from jaxdiag.criteria._classical import (
+    Geweke,
+    HeidelbergerWelch,
+    Mpsrf,
+    Psrf,
+    RafteryLewis,
+    du_2022,
+)
+from jaxdiag.criteria._modern import BulkEss, Mcse, Mixing, MultiEss, NestedRhat, Rhat, TailEss
 from jaxdiag.criteria._threshold import Threshold
 
-__all__ = ["BulkEss", "Criterion", "Mcse", "NestedRhat", "Rhat", "TailEss", "Threshold"]
+__all__ = [
+    "BulkEss",
+    "Criterion",
+    "Geweke",
+    "HeidelbergerWelch",
+    "Mcse",
+    "Mixing",
+    "Mpsrf",
+    "MultiEss",
+    "NestedRhat",
+    "Psrf",
+    "RafteryLewis",
+    "Rhat",
+    "TailEss",
+    "Threshold",
+    "du_2022",
+]

@@ -2,20 +2,34 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdiag._core import options
+from jaxdiag._core.apply import whole_model
+from jaxdiag._core.sample import Sample
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_mean_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, sd_of
+from jaxdiag._diagnostics.mixing import mixing_of
+from jaxdiag._diagnostics.multi_ess import min_ess, multi_ess_of
 from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
-from jaxdiag.criteria._base import Bounds, Criterion, Extent, VariableRule, at_least, at_most
+from jaxdiag.criteria._base import (
+    Bounds,
+    Criterion,
+    Extent,
+    SampleRule,
+    VariableRule,
+    at_least,
+    at_most,
+)
 
 CHAINS_DISAGREE = (
     "The chains disagree. Warm up and sample for longer; if that does not help, look at the "
     "traces for separate modes or a stuck chain."
 )
+IMPRECISE_MEAN = "A mean is not yet precise enough. Four times the draws halve its error."
 TOO_FEW_EFFECTIVE = "There are too few effective draws. Sample for longer, or reparameterise."
 
 
@@ -106,7 +120,7 @@ class Mcse(VariableRule):
     relative: float | None = None
     absolute: float | None = None
 
-    _advice = "The mean is not yet precise enough. Four times the draws halve its error."
+    _advice = IMPRECISE_MEAN
 
     def __post_init__(self) -> None:
         limits = {"relative": self.relative, "absolute": self.absolute}
@@ -129,6 +143,56 @@ class Mcse(VariableRule):
 
     def _draws_needed(self, num_chains: int, num_variables: int) -> float:
         return self.relative**-2 / num_chains if self.relative else 0.0
+
+
+@dataclass(frozen=True)
+class Mixing(VariableRule):
+    """Passes when no `mixing_test` rejects, with `alpha` shared among the components that vary.
+
+    A converged model of any size then fails about `alpha` of the time, or less. Very slow chains
+    can pass it, so combine it with `BulkEss`.
+    """
+
+    alpha: float = 0.05
+
+    _name = "mixing"
+    _advice = CHAINS_DISAGREE
+
+    def __post_init__(self) -> None:
+        self._settle(alpha=options.inside("alpha", self.alpha, 0, 1))
+
+    def _measure(self, variable: Variable) -> Array:
+        return mixing_of(variable).pvalue
+
+    def _bounds(self, extent: Extent) -> Bounds:
+        return at_least(self.alpha / extent.num_varying)
+
+
+@dataclass(frozen=True)
+class MultiEss(SampleRule):
+    """Passes when `multi_ess` reaches the `min_ess` for the components that vary."""
+
+    alpha: float = 0.05
+    eps: float = 0.05
+
+    _name = "multi_ess"
+    _advice = TOO_FEW_EFFECTIVE
+
+    def __post_init__(self) -> None:
+        alpha, eps = options.inside("alpha", self.alpha, 0, 1), options.inside("eps", self.eps, 0)
+        self._settle(alpha=alpha, eps=eps)
+
+    def _evaluate(self, sample: Sample) -> Array:
+        return whole_model(multi_ess_of, sample)
+
+    def _bounds(self, extent: Extent) -> Bounds:
+        return at_least(min_ess(extent.num_varying, alpha=self.alpha, eps=self.eps))
+
+    def _draws_needed(self, num_chains: int, num_variables: int) -> float:
+        with jax.core.eval_context():  # a shape depends on it, so it cannot wait for the trace
+            return (
+                float(min_ess(max(num_variables, 1), alpha=self.alpha, eps=self.eps)) / num_chains
+            )
 
 
 def or_default(criterion: Criterion | None) -> Criterion:

@@ -1,0 +1,149 @@
+"""Heidelberger and Welch's two tests: is a chain stationary, and is its mean precise?"""
+
+import math
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdiag._core import options
+from jaxdiag._core.apply import per_chain, per_variable
+from jaxdiag._core.cramer import cramer_von_mises_survival
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.series import Series
+from jaxdiag._core.shares import ceil_share
+from jaxdiag._core.variable import Variable
+from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
+
+
+class HeidelbergerWelchResult(NamedTuple):
+    stest: PyTree
+    start: PyTree
+    pvalue: PyTree
+    htest: PyTree
+    mean: PyTree
+    halfwidth: PyTree
+
+
+def heidelberger_welch_options(
+    eps: float, pvalue: float, max_discard: float, spectrum: str
+) -> dict[str, Any]:
+    return {
+        "eps": options.inside("eps", eps, 0),
+        "pvalue": options.inside("pvalue", pvalue, 0, 1),
+        "max_discard": options.number("max_discard", max_discard, 0, 0.9),
+        "spectrum": spectrum_option("spectrum", spectrum),
+    }
+
+
+def heidelberger_welch_of(
+    chain: Variable, eps: float, pvalue: float, max_discard: float, spectrum: str
+) -> HeidelbergerWelchResult:
+    series, tenths = chain.unit, range(math.floor(10 * max_discard + 1e-9) + 1)
+    starts = jnp.stack([jnp.asarray(ceil_share(k / 10, series.length), jnp.int32) for k in tenths])
+    pvalues = _pvalues(series, starts, spectrum)
+    stest = jnp.any(pvalues > pvalue)
+    chosen = jnp.where(stest, lax.argmax(pvalues > pvalue, 0, jnp.int32), len(starts) - 1)
+    kept = series.window(starts[chosen], series.length - starts[chosen], series.capacity)
+    mean, halfwidth = (
+        jnp.where(stest, x, jnp.nan) for x in interval(chain, kept, pvalue, spectrum)
+    )
+    start = jnp.where(stest, starts[chosen].astype(chain.dtype), series.n)
+    start = jnp.where(jnp.isnan(pvalues[0]), jnp.nan, start)
+    htest = halfwidth <= eps * jnp.abs(mean)
+    return HeidelbergerWelchResult(stest, start, pvalues[chosen], htest, mean, halfwidth)
+
+
+def interval(chain: Variable, kept: Series, pvalue: float, spectrum: str) -> tuple[Array, Array]:
+    """The mean of `kept` and the half-width of its confidence interval, in the user's units."""
+    error = chain.scale * jnp.sqrt(density_at_zero(kept, spectrum) / kept.n)
+    return chain.from_unit(kept.chain_means[0]), -NormalDist().inv_cdf(pvalue / 2) * error
+
+
+def lowest_pvalue_of(variable: Variable, spectrum: str) -> Array:
+    """The stationarity test's p-value with nothing discarded, for the worst chain."""
+    from_start = jnp.zeros(1, jnp.int32)
+    return variable.each_chain(lambda chain: _pvalues(chain.unit, from_start, spectrum)[0]).min()
+
+
+def second_half(series: Series) -> Series:
+    start = (series.length + 1) // 2 - 1
+    return series.window(start, series.length - start, series.capacity // 2 + 1)
+
+
+def _pvalues(series: Series, starts: Array, spectrum: str) -> Array:
+    """The Cramer-von Mises test of the draws from each start on."""
+    late = second_half(series)
+    # Sums from the end serve every start, and a large transient does not round them.
+    sums = lax.cumsum(
+        series.with_values(series.values - late.chain_means[0]).masked()[0], reverse=True
+    )
+    time = jnp.arange(series.capacity, dtype=jnp.int32)
+    left = jnp.maximum(series.length - time, 0).astype(sums.dtype)
+    bridges = sums[None] - (sums[starts] / left[starts])[:, None] * left[None]
+    squares = jnp.sum(jnp.where(time[None] >= starts[:, None], bridges, 0) ** 2, axis=1)
+    density = density_at_zero(late, spectrum)
+    statistics = jnp.where(density == 0, jnp.inf, squares / left[starts] ** 2 / density)
+    return cramer_von_mises_survival(statistics)
+
+
+def _is_stationary(variable: Variable, pvalue: float) -> Array:
+    return lowest_pvalue_of(variable, "ar") > pvalue / variable.raw.num_chains
+
+
+def heidelberger_welch(
+    draws: PyTree,
+    *,
+    eps: float = 0.1,
+    pvalue: float = 0.05,
+    max_discard: float = 0.4,
+    spectrum: str = "ar",
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> HeidelbergerWelchResult:
+    """Discard tenths of each chain until the rest is stationary, then test its mean's precision.
+
+    Every field is shaped `(chain, *event)`. If `stest` fails, run longer: `start` is then the
+    number of draws, `htest` is False, and `mean` and `halfwidth` are NaN. Otherwise `x[start:]` was
+    kept, and `htest` says whether `halfwidth` is within `eps` times the size of `mean`.
+
+    Args:
+        eps: the relative half-width to reach. A mean near 0 never reaches it.
+        pvalue: the level of both tests.
+        max_discard: the largest share of the chain that may be discarded.
+        spectrum: the `method` of `spectrum0`.
+
+    Heidelberger and Welch (1983), Operations Research 31(6).
+
+    >>> chain = jax.random.normal(jax.random.key(0), (1000,)).at[:150].add(10.0)
+    >>> int(jd.heidelberger_welch(chain).start)
+    200
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    settings = heidelberger_welch_options(eps, pvalue, max_discard, spectrum)
+    return per_chain(heidelberger_welch_of, sample, **settings)
+
+
+def is_stationary(
+    draws: PyTree,
+    *,
+    pvalue: float = 0.05,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """Whether no chain needs a discard by `heidelberger_welch`. One flag per component.
+
+    `pvalue` is shared among the chains. If it is False, see `burn_in`. It does not compare chains,
+    so chains in different modes can all be stationary.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(jd.is_stationary(draws)), bool(jd.is_stationary(draws.at[0, :100].add(2.0)))
+    (True, False)
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    level = options.inside("pvalue", pvalue, 0, 1)
+    return per_variable(_is_stationary, sample, moments_only=True, pvalue=level)

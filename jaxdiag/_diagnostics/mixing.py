@@ -1,0 +1,66 @@
+"""A test of whether chains agree, with a p-value where R-hat has only a threshold."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdiag._core.apply import per_variable
+from jaxdiag._core.autocovariance import autocovariance
+from jaxdiag._core.fisher import f_survival
+from jaxdiag._core.geyer import GeyerSum
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.series import Series, sample_variance
+from jaxdiag._core.variable import Variable
+
+
+class MixingResult(NamedTuple):
+    statistic: PyTree
+    pvalue: PyTree
+
+
+def mixing_of(variable: Variable) -> MixingResult:
+    both = jnp.stack([variable.scores.values, variable.folded_scores.values])
+    statistics, pvalues = jax.vmap(lambda x: _f_test(variable.scores.with_values(x)))(both)
+    # The fold of a balanced 0/1 variable is constant, and its NaN loses this comparison.
+    fold_is_worse = pvalues[1] < pvalues[0]
+    statistic, pvalue = (jnp.where(fold_is_worse, x[1], x[0]) for x in (statistics, pvalues))
+    return MixingResult(statistic, jnp.minimum(2 * pvalue, 1))
+
+
+def _f_test(halves: Series) -> tuple[Array, Array]:
+    """Compare the spread of the chain means with what the chains' own autocorrelation predicts."""
+    m, n, covariances = halves.num_chains, halves.n, autocovariance(halves)
+    geyer = GeyerSum.start(covariances[0]).extend(covariances / covariances[0], n)
+    window = jnp.minimum(4 * geyer.num_pairs.astype(n.dtype) + 1, jnp.floor(n / 2))
+    predicted = jnp.where(covariances[0] > 0, covariances[0] * geyer.tau(n, m), 0)
+    # Centring each chain on its own mean shrinks the prediction by the share window / n.
+    statistic = jnp.where(
+        n >= 3, sample_variance(halves.chain_means) * (n - window) / predicted, jnp.nan
+    )
+    return statistic, f_survival(
+        statistic, jnp.asarray(m - 1, n.dtype), jnp.floor(m * n / (2 * window))
+    )
+
+
+def mixing_test(
+    draws: PyTree,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> MixingResult:
+    """An F test of whether half-chains differ in location or spread by more than chance.
+
+    It works on the ranks that `rhat` uses, and allows for autocorrelation. A small `pvalue` means
+    that the chains have not mixed: run longer, or look for modes. It has little power on very slow
+    chains, so pair it with a floor on ESS. Both fields have one value per component.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(jd.mixing_test(draws.at[0].add(0.3)).pvalue < 0.001)
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    return per_variable(mixing_of, sample)

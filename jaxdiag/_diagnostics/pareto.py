@@ -1,0 +1,88 @@
+"""The Pareto k-hat: how heavy are the tails, and which moments exist?"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdiag._core import options
+from jaxdiag._core.apply import per_variable
+from jaxdiag._core.ranks import Ranking
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sorting import from_keys
+from jaxdiag._core.variable import Variable
+
+_FEWEST = 5
+_SIDES = {"left": ("left",), "right": ("right",), "both": ("left", "right")}
+
+
+def _pareto_khat(variable: Variable, tail: str, r_eff: float) -> Array:
+    keys, count = Ranking.of(variable.raw).keys, jnp.asarray(variable.count, jnp.int32)
+    ordered = from_keys(keys, variable.raw.values.dtype)
+    size = count.astype(variable.dtype)
+    # Just under 3, so that rounding cannot lift a whole root to the next length.
+    root = jnp.ceil(3 * (1 - float(jnp.finfo(size.dtype).eps)) * jnp.sqrt(size / r_eff))
+    length = jnp.where(count > 225, root.astype(jnp.int32), (count + 4) // 5)
+    longest = count // 2 if tail == "both" else count - 1
+    length = jnp.maximum(jnp.minimum(length, longest), _FEWEST)
+    room = max(min(math.ceil(3 * math.sqrt(keys.size / r_eff)) + 1, keys.size), 45)
+    outward = jnp.minimum(jnp.arange(1, room + 1, dtype=jnp.int32), length)
+
+    def excesses(side: str) -> Array:
+        if side == "left":
+            return variable.half_distance(ordered[length - outward], ordered[length])
+        return variable.half_distance(
+            ordered[count - 1 - length], ordered[count - 1 - length + outward]
+        )
+
+    shapes = jax.vmap(lambda x: _fit_shape(x, length))(jnp.stack(list(map(excesses, _SIDES[tail]))))
+    return jnp.where((longest >= _FEWEST) & (shapes.max() > -jnp.inf), shapes.max(), jnp.nan)
+
+
+def _fit_shape(excesses: Array, length: Array) -> Array:
+    """Zhang and Stephens' (2009) estimate from `length` rising excesses, shrunk towards 0.5."""
+    n, in_use = length.astype(excesses.dtype), jnp.arange(excesses.size, dtype=jnp.int32) < length
+    x = jnp.where(in_use, excesses / excesses[(length + 2) // 4 - 1], 0)
+
+    def shape_at(theta: Array) -> Array:
+        return jnp.log1p(-theta * x).sum() / n
+
+    points = 30 + jnp.floor(jnp.sqrt(n))
+    index = jnp.arange(30 + math.isqrt(excesses.size), dtype=n.dtype)
+    thetas = 1 / x.max() + (1 - jnp.sqrt(points / (index + 0.5))) / 3
+    shapes = jax.vmap(shape_at)(thetas)
+    likelihood = jnp.where(index < points, n * (jnp.log(-thetas / shapes) - shapes), -jnp.inf)
+    shape = (n * shape_at(jnp.sum(thetas * jax.nn.softmax(likelihood))) + 5) / (n + 10)
+    # A constant tail gives way to the other. One that is too tied to fit leaves the result NaN.
+    return jnp.where(excesses[0] == excesses[-1], -jnp.inf, shape)
+
+
+def pareto_khat(
+    draws: PyTree,
+    *,
+    tail: str = "both",
+    r_eff: float = 1.0,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """The shape of a generalised Pareto fit to the tails. One value per component.
+
+    Only moments below order `1 / k` exist. Above 0.5 the MCSE of the mean is unreliable, and above
+    0.7 so is the mean: report quantiles instead.
+
+    Args:
+        tail: `"left"`, `"right"`, or `"both"` for the heavier.
+        r_eff: the ESS per draw. A lower one fits a longer tail.
+
+    Vehtari, Simpson, Gelman, Yao and Gabry (2024), Journal of Machine Learning Research 25(72).
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(jd.pareto_khat(draws) < 0.5), bool(jd.pareto_khat(1 / draws) < 0.5)
+    (True, False)
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    tail, r_eff = options.choice("tail", tail, _SIDES), options.inside("r_eff", r_eff, 0)
+    return per_variable(_pareto_khat, sample, tail=tail, r_eff=r_eff)

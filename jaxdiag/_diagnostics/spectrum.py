@@ -1,0 +1,143 @@
+"""The spectral density at frequency zero: the variance of a chain's mean, times its length."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdiag._core import options
+from jaxdiag._core.apply import per_chain
+from jaxdiag._core.autocovariance import autocovariance
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.series import Series
+from jaxdiag._core.variable import Variable
+from jaxdiag._core.whitening import matmul
+
+_MOST_BLOCKS = 200
+_NEWTON_STEPS = 30
+
+
+def spectrum_option(name: str, method: str) -> str:
+    return options.choice(name, method, _METHODS)
+
+
+def density_at_zero(chain: Series, method: str) -> Array:
+    """The density of one chain: 0 if it never moves, and NaN if it is too short to tell."""
+    if chain.capacity < 3:
+        return jnp.full((), jnp.nan, chain.values.dtype)
+    moves = chain.chain_variances[0] > 0
+    # A stand-in keeps the logarithms and their gradients finite where the result is not used.
+    stand_in = (jnp.arange(chain.capacity, dtype=jnp.int32) == 1).astype(chain.values.dtype)
+    density = _METHODS[method](
+        chain.with_values(jnp.where(moves, chain.deviations, stand_in[None]))
+    )
+    # An infinite density would make any drift look harmless.
+    return jnp.where(
+        (chain.length >= 3) & jnp.isfinite(density), jnp.where(moves, density, 0), jnp.nan
+    )
+
+
+def _autoregressive(chain: Series) -> Array:
+    """Yule-Walker fits of every order by Levinson's recursion, of which AIC picks one."""
+    shortest = [max(k + 1, math.ceil(10 ** (k / 10) - 1e-9)) for k in range(94)]  # for each order
+    shortest = [length for length in shortest if length <= chain.capacity]
+    covariances = autocovariance(chain, len(shortest))
+    rho = covariances / covariances[0]
+
+    def next_order(errors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        # Schur's form of the recursion: every step is the same two vector updates.
+        forward, backward = errors
+        reflection = forward[0] / backward[0]
+        moved = jnp.append(forward[1:] - reflection * backward[1:], jnp.zeros_like(reflection))
+        return (moved, backward - reflection * forward), reflection
+
+    reflections = lax.scan(next_order, (rho[1:], rho[:-1]), length=len(shortest) - 1)[1]
+    orders = jnp.arange(len(shortest), dtype=rho.dtype)
+    allowed = np.array(shortest, np.int32) <= jnp.asarray(chain.length, jnp.int32)
+    reflections = jnp.where(allowed, jnp.pad(reflections, (1, 0)), 0)
+    log_innovation = lax.cumsum(jnp.log1p(-(reflections**2)))
+    aic = chain.n * log_innovation + 2 * orders
+    order = lax.argmin(jnp.where(allowed & jnp.isfinite(aic), aic, jnp.inf), 0, jnp.int32)
+    kept = jnp.where(orders <= orders[order], reflections, 0)
+    gain = jnp.exp(jnp.sum(jnp.log1p(kept) - jnp.log1p(-kept)))
+    return covariances[0] * gain * chain.n / (chain.n - orders[order] - 1)
+
+
+def _gamma_regression(chain: Series) -> Array:
+    """A log-linear fit to the periodogram of at most 200 block means, read off at zero."""
+    dtype, length = chain.values.dtype, jnp.asarray(chain.length, jnp.int32)
+    width = jnp.maximum(-(-length // _MOST_BLOCKS), 1)
+    num_blocks, room = jnp.maximum(length // width, 1), min(chain.capacity, _MOST_BLOCKS)
+    block = jnp.arange(chain.capacity, dtype=jnp.int32) // width
+    sums = jax.ops.segment_sum(chain.values[0], jnp.where(block < num_blocks, block, room), room)
+
+    # The number of blocks may be traced, which rules out an FFT.
+    harmonic, time = np.arange(1, room // 2 + 1, dtype="i4"), np.arange(room, dtype="i4")
+    turns = (jnp.outer(harmonic, time) % num_blocks).astype(dtype) / num_blocks.astype(dtype)
+    power = sum(matmul(wave(2 * math.pi * turns), sums) ** 2 for wave in (jnp.cos, jnp.sin))
+    count = num_blocks // 2
+    in_use, count = harmonic <= count, count.astype(dtype)
+    log_power = jnp.log(jnp.maximum(power, np.finfo(dtype).tiny))
+    log_power = jnp.where(in_use, log_power, -jnp.inf)
+    frequency = (2 * harmonic.astype(dtype) - (count + 1)) / (count + 1)  # centred; zero is at -1
+
+    def newton(slope: Array, _: None) -> tuple[Array, None]:
+        # With the intercept profiled out the likelihood is concave, and short steps cannot diverge.
+        weights = jax.nn.softmax(log_power - slope * frequency)
+        mean = jnp.sum(weights * frequency)
+        curvature = jnp.sum(weights * (frequency - mean) ** 2)
+        return slope + mean / jnp.maximum(curvature, jnp.abs(mean)), None
+
+    slope = lax.scan(newton, jnp.zeros_like(sums[0]), length=_NEWTON_STEPS)[0]
+    fit = jnp.exp(jax.nn.logsumexp(log_power - slope * frequency) - slope) / count
+    return jnp.where(count >= 2, fit / (num_blocks * width).astype(dtype), jnp.nan)
+
+
+def _bartlett(chain: Series) -> Array:
+    """Newey and West's estimate, with the bandwidth that Andrews (1991) gives for AR(1)."""
+    covariances = autocovariance(chain)
+    rho = lax.stop_gradient(covariances[1] / covariances[0])
+    bandwidth = 1.1447 * jnp.cbrt(chain.n * (2 * rho / (1 - rho**2)) ** 2)
+    last = jnp.minimum(jnp.floor(bandwidth), chain.n - 1)
+    weights = jnp.maximum(1 - jnp.arange(chain.capacity, dtype=rho.dtype) / (last + 1), 0)
+    return jnp.maximum(2 * jnp.sum(weights * covariances) - covariances[0], 0)
+
+
+_METHODS: dict[str, Callable[[Series], Array]] = {
+    "ar": _autoregressive,
+    "glm": _gamma_regression,
+    "bartlett": _bartlett,
+}
+
+
+def _spectrum0(chain: Variable, method: str) -> Array:
+    return chain.scale * (chain.scale * density_at_zero(chain.unit, method))
+
+
+def spectrum0(
+    draws: PyTree,
+    *,
+    method: str = "ar",
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """Each chain's spectral density at frequency zero, shaped `(chain, *event)`.
+
+    Over the length of the chain, it is the variance of the chain's mean. Far above the variance of
+    the draws, it means slow mixing.
+
+    Args:
+        method: `"ar"` fits an autoregression, as coda does. `"glm"` fits the periodogram
+            (Heidelberger and Welch 1981), as LaplacesDemon does. `"bartlett"` is Newey and West's.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(abs(jd.spectrum0(draws).mean() - 1) < 0.2)
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    return per_chain(_spectrum0, sample, method=spectrum_option("method", method))

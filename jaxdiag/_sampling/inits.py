@@ -1,0 +1,76 @@
+"""Starting points that are spread more widely than the posterior."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxdiag._core import options
+from jaxdiag._core.sample import PyTree
+from jaxdiag._core.whitening import matmul
+
+_ROUNDING = 1e-4
+
+
+def overdispersed_inits(
+    key: Array, mean: PyTree, cov: PyTree, num_chains: int, *, inflation: float = 4.0
+) -> PyTree:
+    """Starts from `N(mean, inflation * cov)`, in a tree like `mean` with chains first.
+
+    Diagnostics that compare chains can only see a failure to mix if the chains began apart.
+
+    Args:
+        mean: a pytree, such as the posterior mode.
+        cov: one variance, a tree of variances like `mean`, or a matrix over the leaves of
+            `mean` in the order of `jax.tree.leaves`.
+
+    >>> jd.overdispersed_inits(jax.random.key(0), {"beta": jnp.zeros(3)}, 1.0, 4)["beta"].shape
+    (4, 3)
+    """
+    num_chains = options.integer("num_chains", num_chains, 1)
+    inflation = options.inside("inflation", inflation, 0)
+    mean = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), mean)
+    centre, unravel = ravel_pytree(mean)
+    cov = _flat_covariance(cov, mean, centre.size).astype(centre.dtype)
+    variances = jnp.diag(cov) if cov.ndim == 2 else cov
+    _require(
+        jnp.all((variances >= 0) & jnp.isfinite(variances)), "has a negative or missing variance"
+    )
+    noise, sd = jax.random.normal(key, (num_chains, centre.size), centre.dtype), jnp.sqrt(variances)
+    if cov.ndim == 2:
+        noise = matmul(noise, _correlation_root(cov, jnp.where(sd > 0, sd, 1)))
+    return jax.vmap(unravel)(centre[None] + inflation**0.5 * sd[None] * noise)
+
+
+def _flat_covariance(cov: PyTree, mean: PyTree, size: int) -> Array:
+    """A vector of variances or a matrix, over the flattened `mean`."""
+    is_alike = jax.tree.structure(cov) == jax.tree.structure(mean)
+    if is_alike and all(
+        jax.tree.leaves(jax.tree.map(lambda c, m: np.shape(c) in ((), m.shape), cov, mean))
+    ):
+        return ravel_pytree(jax.tree.map(lambda c, m: jnp.broadcast_to(c, m.shape), cov, mean))[0]
+    if jax.tree_util.treedef_is_leaf(jax.tree.structure(cov)) or isinstance(cov, list):
+        array = jnp.asarray(cov)
+        if array.shape in ((), (size,), (size, size)):
+            return array if array.ndim else jnp.broadcast_to(array, (size,))
+    raise ValueError(
+        f"cov has shape {jax.tree.map(np.shape, cov)}. Pass one variance, a tree of variances "
+        f"shaped {jax.tree.map(np.shape, mean)}, or a {size} x {size} matrix."
+    )
+
+
+def _correlation_root(cov: Array, sd: Array) -> Array:
+    """A root that exists for singular matrices too, where a Cholesky factor would be NaN."""
+    correlation = cov / sd[:, None] / sd[None]
+    values, vectors = jnp.linalg.eigh(correlation)
+    _require(jnp.abs(correlation - correlation.T).max() <= 100 * _ROUNDING, "is not symmetric")
+    _require(values[0] >= -_ROUNDING * values[-1], "is not positive semi-definite")
+    return jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T
+
+
+def _require(holds: Array, fault: str) -> None:
+    if not isinstance(holds, jax.core.Tracer) and not holds:
+        raise ValueError(
+            f"cov {fault}. Pass variances or a covariance matrix, not a factor or a Hessian."
+        )
