@@ -1,0 +1,55 @@
+"""Effective sample size with a fixed lag window in place of Geyer's stopping rule."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdiag._core.apply import per_variable
+from jaxdiag._core.autocovariance import autocovariance
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.series import sample_variance
+from jaxdiag._core.variable import Variable
+from jaxdiag.smooth._arguments import width
+
+_FLAT_SHARE = 0.25  # of the window: the lags that hold most of the correlation count in full
+
+
+def _windowed_ess(variable: Variable, bandwidth: Array) -> Array:
+    halves = variable.unit.split()
+    # Differences between chains count as correlation that never decays.
+    covariances = autocovariance(halves) + sample_variance(halves.chain_means)
+    rho = covariances / jnp.where(covariances[0] > 0, covariances[0], 1)
+    lags = jnp.arange(halves.capacity, dtype=variable.dtype)
+    taper = (lags / jnp.asarray(bandwidth, variable.dtype) - _FLAT_SHARE) / (1 - _FLAT_SHARE)
+    window = jnp.where(lags < halves.n, jnp.cos(jnp.pi / 2 * jnp.clip(taper, 0, 1)) ** 2, 0)
+    tau = 2 * jnp.sum(window * rho) - 1
+    # The floor of `ess_mean`, with its corner rounded.
+    floor = 1 / jnp.log10(halves.size)
+    tau = floor * (1 + jax.nn.softplus(20 * (tau / floor - 1)) / 20)
+    return jnp.where((halves.n >= 3) & (covariances[0] > 0), halves.size / tau, jnp.nan)
+
+
+def ess(
+    draws: PyTree,
+    bandwidth: ArrayLike,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> PyTree:
+    """Effective sample size for the mean, as a smooth function of the draws.
+
+    Higher is better. Autocorrelations count in full up to a quarter of `bandwidth` lags, and fade
+    along a cosine to nothing at `bandwidth`, which may be traced. Choose at least three times the
+    autocorrelation time: a narrow window overstates the ESS, and a wide one makes it noisy. Use
+    `ess_bulk` for a verdict. One value per component of the `(chain, draw, *event)` draws.
+
+    Politis and Romano (1995), Journal of Time Series Analysis 16(1).
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> bool(3000 < jd.smooth.ess(draws, 10) < 5000)
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    return per_variable(_windowed_ess, sample, width("bandwidth", bandwidth), moments_only=True)

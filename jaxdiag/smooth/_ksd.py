@@ -1,0 +1,101 @@
+"""Kernel Stein discrepancy: are the draws from the right distribution?"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdiag._core.precision import in_full_precision
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sharding import replicated
+from jaxdiag.smooth._arguments import as_matrix, common_float, require_alike, width
+
+_BLOCK = 2**20  # differences held at once
+
+
+def ksd(
+    draws: PyTree,
+    scores: PyTree,
+    *,
+    bandwidth: ArrayLike = 1.0,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> Array:
+    """Kernel Stein discrepancy of the pooled draws from the target: one number for the whole tree.
+
+    Lower is better. It falls to 0 like `1 / sqrt(draws)` if they come from the target, and levels
+    off if the sampler is biased, which R-hat and ESS cannot see: then take smaller steps. It has
+    no threshold, so compare samplers on equally many draws. It can miss a mode that no chain found.
+
+    This is the square root of the V-statistic, the mean of the Stein kernel over all pairs, for the
+    inverse multiquadric kernel `(bandwidth^2 + |x - y|^2)^(-1/2)`. Time is quadratic in the draws
+    and memory is linear, also for the gradient.
+
+    Args:
+        draws: leaves `(chain, draw, *event)`. A matrix of points needs `chain_axis=None`.
+        scores: the gradient of the target's log density at each draw, in the same layout.
+        bandwidth: in the units of the draws, which should have about that scale. It may be traced.
+
+    Gorham and Mackey (2017), Proceedings of Machine Learning Research 70.
+
+    >>> right = jax.random.normal(jax.random.key(0), (4, 250))
+    >>> wide = 1.5 * right
+    >>> bool(jd.smooth.ksd(wide, -wide) > 2 * jd.smooth.ksd(right, -right))
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    slopes = Sample.of(scores, None, chain_axis, draw_axis, warn=False)
+    given = [own.treedef.unflatten(own.leaves) for own in (sample, slopes)]
+    require_alike("scores", given[1], "draws", given[0])
+    bandwidth = width("bandwidth", bandwidth)
+
+    def compute() -> Array:
+        return _ksd(sample.chains_first(), slopes.chains_first(), sample.length, bandwidth)
+
+    return in_full_precision(sample, compute, *slopes.leaves, bandwidth)
+
+
+@jax.jit
+def _ksd(draws: PyTree, scores: PyTree, length: Array, bandwidth: Array) -> Array:
+    return replicated(_root_mean_over_pairs, draws, scores, length, bandwidth)
+
+
+def _root_mean_over_pairs(draws: PyTree, scores: PyTree, length: Array, bandwidth: Array) -> Array:
+    dtype = common_float((draws, scores))
+    num_chains, capacity = jax.tree.leaves(draws)[0].shape[:2]
+    in_use = jnp.tile(jnp.arange(capacity, dtype=jnp.int32) < length, num_chains)
+    points, slopes = (
+        jnp.where(in_use[:, None], as_matrix(x, 2, dtype), 0) for x in (draws, scores)
+    )
+    if not points.size:
+        return jnp.full((), jnp.nan, dtype)
+    against_all = partial(_stein_kernel, points.T, slopes.T, bandwidth.astype(dtype))
+
+    @jax.checkpoint
+    def row_sum(row: tuple[Array, Array]) -> Array:
+        return jnp.where(in_use, against_all(*row), 0).sum()
+
+    num_rows = min(len(points), max(1, _BLOCK // points.size))
+    # Whole blocks spare compiling a remainder.
+    rows = (jnp.pad(x, ((0, -len(points) % num_rows), (0, 0))) for x in (points, slopes))
+    sums = lax.map(row_sum, tuple(rows), batch_size=num_rows)[: len(points)]
+    total = jnp.maximum(jnp.where(in_use, sums, 0).sum(), np.finfo(dtype).tiny)
+    is_defined = jnp.isfinite(points).all() & jnp.isfinite(slopes).all() & (length > 0)
+    return jnp.where(is_defined, jnp.sqrt(total) / (length.astype(dtype) * num_chains), jnp.nan)
+
+
+def _stein_kernel(
+    points: Array, slopes: Array, bandwidth: Array, point: Array, slope: Array
+) -> Array:
+    """The Stein kernel between one point and each column of `points`."""
+    # Distances from a matrix product would cancel for draws that are far from the origin.
+    gaps = point[:, None] - points
+    distance = jnp.sum(gaps**2, axis=0)
+    kernel = lax.rsqrt(bandwidth**2 + distance)
+    alignment = jnp.sum(slope[:, None] * slopes, axis=0)
+    drift = jnp.sum((slope[:, None] - slopes) * gaps, axis=0)
+    return kernel * (alignment + kernel**2 * (drift + len(point) - 3 * distance * kernel**2))
