@@ -22,6 +22,10 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
 from jaxdiag._diagnostics.rhat import rhat_of
+from jaxdiag._verdict import Verdict, take_readings, verdict_on, with_named_fields
+from jaxdiag.criteria._base import Criterion
+
+_PROBS = (0.05, 0.5, 0.95)
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +60,7 @@ class Summary(Printable):
 def summary(
     draws: PyTree,
     *,
-    probs: Sequence[float] | float = (0.05, 0.5, 0.95),
+    probs: Sequence[float] | float = _PROBS,
     names: Sequence[str] | None = None,
     progress: bool = False,
     num_draws: ArrayLike | None = None,
@@ -85,6 +89,31 @@ def summary(
         return grouping.unpack(results)
 
     fields = in_full_precision(sample, compute, narrow=_narrow_all_but_locations)
+    return _as_summary(fields, sample, levels, labels)
+
+
+def summary_and_verdict(
+    sample: Sample, criterion: Criterion, progress: bool = False
+) -> tuple[Summary, Verdict]:
+    """What `summary` and `check` give, from one compiled pass. 64-bit draws need x64 mode."""
+    levels = np.array(_PROBS)
+    kernel = Kernel(_summarise_and_read, (("criterion", criterion),))
+    grouping, results = measure(kernel, sample, levels, progress=progress)
+    fields, readings = map(list, zip(*results, strict=True))
+    return (
+        _as_summary(grouping.unpack(fields), sample, levels, sample.names),
+        with_named_fields(verdict_on(sample, criterion, grouping, readings), sample),
+    )
+
+
+def _summarise_and_read(variable: Variable, probs: Array, criterion: Criterion) -> tuple[Any, Any]:
+    fields = _summarise(variable, probs)
+    return fields, take_readings(variable, criterion, known=fields)
+
+
+def _as_summary(
+    fields: dict[str, PyTree], sample: Sample, levels: np.ndarray, labels: tuple[str, ...] | None
+) -> Summary:
     return Summary(
         **with_names(fields, sample.names),
         num_draws=jnp.asarray(sample.length, jnp.int32),

@@ -78,7 +78,15 @@ def check(
     (False, ['PASSED', 'FAILED'])
     """
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
-    verdict = in_full_precision(sample, lambda: _check(sample, or_default(criterion), progress))
+    return check_sample(sample, or_default(criterion), progress)
+
+
+def check_sample(sample: Sample, criterion: Criterion, progress: bool = False) -> Verdict:
+    verdict = in_full_precision(sample, lambda: _check(sample, criterion, progress))
+    return with_named_fields(verdict, sample)
+
+
+def with_named_fields(verdict: Verdict, sample: Sample) -> Verdict:
     status, values = with_names((verdict.status, verdict.values), sample.names)
     return replace(verdict, status=status, values=values)
 
@@ -93,17 +101,27 @@ class _Readings(NamedTuple):
 
 def _check(sample: Sample, criterion: Criterion, progress: bool) -> Verdict:
     grouping, readings = measure(
-        Kernel(_read, (("criterion", criterion),)), sample, progress=progress
+        Kernel(take_readings, (("criterion", criterion),)), sample, progress=progress
     )
+    return verdict_on(sample, criterion, grouping, readings)
+
+
+def verdict_on(
+    sample: Sample, criterion: Criterion, grouping: Grouping, readings: list[_Readings]
+) -> Verdict:
     rules = named_rules(criterion).items()
     joint = {name: rule._evaluate(sample) for name, rule in rules if isinstance(rule, SampleRule)}
     return _judge(criterion, grouping, sample.num_chains, readings, joint, sample.length)
 
 
-def _read(variable: Variable, criterion: Criterion) -> _Readings:
-    rules = named_rules(criterion).items()
+def take_readings(
+    variable: Variable, criterion: Criterion, known: dict[str, Array] | None = None
+) -> _Readings:
+    """What the rules need of one variable. Statistics that are `known` are not traced again."""
     values = {
-        name: rule._measure(variable) for name, rule in rules if isinstance(rule, VariableRule)
+        name: known[rule._name] if known and rule._name in known else rule._measure(variable)
+        for name, rule in named_rules(criterion).items()
+        if isinstance(rule, VariableRule)
     }
     return _Readings(variable.where_defined(values), variable.is_finite, variable.is_constant)
 

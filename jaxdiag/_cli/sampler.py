@@ -1,0 +1,47 @@
+"""What the sampler's own columns say: divergences, tree-depth hits and E-BFMI."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdiag._core.chains import Chains
+from jaxdiag._diagnostics.ebfmi import ebfmi
+from jaxdiag._report.run import sampler_warnings
+from jaxdiag._report.text import plural
+from jaxdiag.io import _sampler_columns as columns
+
+
+class SamplerReport(NamedTuple):
+    """Counts over all chains, and E-BFMI by chain. None means that the files do not tell."""
+
+    divergences: int | None
+    tree_depth_hits: int | None
+    ebfmi: np.ndarray | None
+    warnings: list[str]
+
+    def in_brief(self) -> list[str]:
+        """A line that tells a healthy sampler from one of which nothing is known."""
+        counts = {"divergence": self.divergences, "tree-depth hit": self.tree_depth_hits}
+        facts = [plural(count, noun) for noun, count in counts.items() if count is not None]
+        if self.ebfmi is not None and not np.isnan(self.ebfmi).all():
+            facts.append(f"lowest E-BFMI {np.nanmin(self.ebfmi):.2f}")
+        return [f"  Sampler: {', '.join(facts)}"] if facts else []
+
+
+def sampler_report(chains: Chains) -> SamplerReport:
+    num_steps = chains.values.shape[0] * chains.values.shape[1]
+    divergent, hits = columns.divergences(chains), columns.depth_limit_hits(chains)
+    energy, fractions = columns.energy(chains), None
+    if energy is not None:
+        with jax.enable_x64(True):  # the setting of the caller's thread does not reach this one
+            fractions = np.asarray(ebfmi(energy, chain_axis=0))
+    num_divergent, num_hits = (None if x is None else int(x.sum()) for x in (divergent, hits))
+    warnings = sampler_warnings(num_steps, divergent, fractions)
+    if num_hits:
+        limit = "" if chains.max_tree_depth is None else f" of {chains.max_tree_depth}"
+        warnings.append(
+            f"Warning: {num_hits:,} of {plural(num_steps, 'step')} reached the tree depth limit"
+            f"{limit}. That costs efficiency, not validity. Raise the limit, or reparameterise."
+        )
+    return SamplerReport(num_divergent, num_hits, fractions, warnings)

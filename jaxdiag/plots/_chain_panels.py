@@ -1,0 +1,124 @@
+"""Panels with a line per chain. Each computes for all variables, and draws one to an axes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+import jaxdiag as jd
+from jaxdiag._report.text import plural
+from jaxdiag.plots._run_panels import num_points
+from jaxdiag.plots._style import GREY, INK, RED, Axes, by_chain, is_blank, is_crowd, note, threshold
+from jaxdiag.plots._subject import Subject
+
+_MOST_TRACE_POINTS = 2000
+_LARGEST_DRAWN = 1e300  # matplotlib overflows when it places ticks beyond this
+_MOST_RANK_BINS = 20
+_GEWEKE_LIMIT = 1.96
+
+
+def trace(axes: Sequence[Axes], subject: Subject) -> None:
+    test = jd.heidelberger_welch(subject.values, chain_axis=0)
+    for index, ax in enumerate(axes):
+        values = subject.values[:, :, index].astype(float)
+        is_finite = np.isfinite(values)
+        drawn = np.where(is_finite, values.clip(-_LARGEST_DRAWN, _LARGEST_DRAWN), np.nan)
+        ax.set(xlabel="draw", ylabel="value")
+        if is_blank(ax, drawn, "no finite draws"):
+            continue
+        by_chain(ax, *_outline(drawn), linewidth=0.5, alpha=0.75)
+        ax.set_xlim(-0.5, subject.num_draws - 0.5)
+        _rug(ax, ~is_finite, "x", RED, "NaN or infinite")
+        if subject.divergent is not None:
+            _rug(ax, subject.divergent, "^", INK, "divergence")
+        _mark_burn_in(ax, np.asarray(test.start)[:, index], subject.num_draws)
+
+
+def _outline(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Long chains as the extremes of short stretches. Thinning would hide the spikes."""
+    length = values.shape[1]
+    if length <= _MOST_TRACE_POINTS:
+        return np.arange(length), values
+    starts = np.arange(0, length, math.ceil(2 * length / _MOST_TRACE_POINTS))
+    extremes = [pick.reduceat(values, starts, axis=1) for pick in (np.fmin, np.fmax)]
+    return np.repeat(starts, 2), np.stack(extremes, axis=2).reshape(len(values), -1)
+
+
+def _rug(ax: Axes, flags: np.ndarray, marker: str, colour: str, label: str) -> None:
+    if (draws := np.flatnonzero(flags.any(axis=0))).size:
+        _, firsts = np.unique(draws * _MOST_TRACE_POINTS // flags.shape[1], return_index=True)
+        style = {"color": colour, "markersize": 4, "transform": ax.get_xaxis_transform()}
+        ax.plot(draws[firsts], np.full(firsts.size, 0.03), marker, label=label, **style)
+
+
+def _mark_burn_in(ax: Axes, starts: np.ndarray, num_draws: int) -> None:
+    settled, findings = starts[starts < num_draws], []
+    if settled.size and (start := int(settled.max())):
+        ax.axvspan(0, start, color=GREY, alpha=0.25, linewidth=0, label="suggested burn-in")
+        ax.axvline(start, color=INK, linewidth=0.9)
+        findings.append(f"burn-in {start:,}")
+    if num_unsettled := int((starts == num_draws).sum()):
+        findings.append(f"{num_unsettled:,} of {plural(len(starts), 'chain')} not stationary")
+    if findings:
+        note(ax, ", ".join(findings))
+
+
+def ranks(axes: Sequence[Axes], subject: Subject) -> None:
+    num_bins = int(np.clip(subject.num_draws // 10, 2, _MOST_RANK_BINS))
+    edges = np.linspace(0, 100, num_bins + 1)
+    for index, ax in enumerate(axes):
+        shares = _rank_shares(subject.values[:, :, index], num_bins)
+        ax.set(xlabel="rank among all chains (%)", ylabel="share / expected")
+        if is_blank(ax, shares, "needs two chains" if subject.num_chains == 1 else "undefined"):
+            continue
+        if is_crowd(subject.num_chains):
+            extent = (0, 100, subject.num_chains - 0.5, -0.5)
+            image = ax.imshow(shares, cmap="cividis", vmin=0, aspect="auto", extent=extent)
+            ax.figure.colorbar(image, ax=ax, label="share / expected")
+            ax.set_ylabel("chain")
+        else:
+            steps = np.hstack([shares, shares[:, -1:]])
+            by_chain(ax, edges, steps, drawstyle="steps-post", linewidth=1.2)
+            threshold(ax, 1)
+            ax.set(xlim=(0, 100), ylim=(0, max(2, 1.05 * shares.max())))
+
+
+def _rank_shares(values: np.ndarray, num_bins: int) -> np.ndarray:
+    """Each chain's count in each bin of ranks, over the count that mixed chains expect."""
+    if len(values) == 1 or not np.isfinite(values).all() or values.min() == values.max():
+        return np.full((len(values), num_bins), np.nan)
+    # Ties are broken at random, so that discrete variables also give flat lines.
+    shuffled = np.random.default_rng(0).permutation(values.size)
+    chain_by_rank = shuffled[np.argsort(values.ravel()[shuffled], kind="stable")] // values.shape[1]
+    cells = chain_by_rank * num_bins + np.arange(values.size) * num_bins // values.size
+    counts = np.bincount(cells, minlength=len(values) * num_bins).reshape(-1, num_bins)
+    return counts / counts.mean(axis=0)
+
+
+def autocorrelation(axes: Sequence[Axes], subject: Subject, max_lag: int | None = None) -> None:
+    if max_lag is None:
+        max_lag = int(np.clip(subject.num_draws // 20, min(20, subject.num_draws - 1), 1000))
+    correlations = np.asarray(jd.autocorrelation(subject.values, max_lag=max_lag, chain_axis=0))
+    for index, ax in enumerate(axes):
+        ax.set(xlabel="lag", ylabel="autocorrelation")
+        if not is_blank(ax, lines := correlations[:, :, index]):
+            by_chain(ax, np.arange(max_lag + 1), lines, linewidth=1.2)
+            threshold(ax, 0)
+            ax.set_ylim(min(-0.2, np.nanmin(lines) - 0.05), 1.05)
+            ax.margins(x=0)
+
+
+def geweke(axes: Sequence[Axes], subject: Subject) -> None:
+    def after(start: int) -> np.ndarray:
+        # Rolling keeps the shape, and with it the compiled program.
+        rolled = np.roll(subject.values, -start, axis=1)
+        return np.asarray(jd.geweke(rolled, num_draws=subject.num_draws - start, chain_axis=0))
+
+    starts = np.unique(np.linspace(0, subject.num_draws // 2, num_points(subject)).astype(int))
+    scores = np.stack(list(map(after, starts)), axis=1)
+    for index, ax in enumerate(axes):
+        ax.set(xlabel="draws discarded", ylabel="Geweke z-score")
+        if not is_blank(ax, lines := scores[:, :, index]):
+            by_chain(ax, starts, lines, marker="o", markersize=3, linewidth=0.6)
+            threshold(ax, _GEWEKE_LIMIT, f"±{_GEWEKE_LIMIT}")
+            threshold(ax, -_GEWEKE_LIMIT)

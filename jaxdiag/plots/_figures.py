@@ -1,0 +1,137 @@
+"""The public plots."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from jaxdiag._core.sample import PyTree
+from jaxdiag._report.text import flatten, plural, significant
+from jaxdiag._verdict import Status, Verdict
+from jaxdiag.criteria import BulkEss, Rhat
+from jaxdiag.plots import _chain_panels, _run_panels
+from jaxdiag.plots._layout import finish, grid, rows
+from jaxdiag.plots._style import INK, RED, SMALL, Axes
+from jaxdiag.plots._subject import Choice, Subject, rhat_and_ess, subject_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STATES = {
+    Status.FAILED: "failing",
+    Status.NON_FINITE: "not finite",
+    Status.UNDEFINED: "undefined",
+    Status.CONSTANT: "constant",
+}
+
+
+def overview(
+    draws: PyTree,
+    *,
+    max_rhat: float = Rhat.max,
+    min_ess: float = BulkEss.min,
+    **choice: Unpack[Choice],
+) -> "Figure":
+    """One page with the verdict, and a row for each of the worst variables.
+
+    A row has the trace, the ranks, the autocorrelation, and ESS and R-hat against run length.
+    """
+    subject = subject_of(draws, rhat_and_ess(max_rhat, min_ess), **choice)
+    axes = rows(subject, (3.8, 2.0, 2.0, 2.0, 2.0))
+    traces, rank_axes, lags, sizes, factors = map(list, axes.T)
+    _chain_panels.trace(traces, subject)
+    _chain_panels.ranks(rank_axes, subject)
+    _chain_panels.autocorrelation(lags, subject)
+    _run_panels.ess_and_rhat(sizes, factors, subject)
+    for index, row in enumerate(axes):
+        _cite(row[3], subject.verdict, index, {"bulk": "ess_bulk", "tail": "ess_tail"})
+        _cite(row[4], subject.verdict, index, {"R-hat": "rhat"})
+    return finish(axes, _headline(subject), subject, names_chains=True)
+
+
+def trace(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
+    """Each chain's draws, which should overlap in one level band.
+
+    The shaded start is the burn-in that `heidelberger_welch` suggests.
+    """
+    subject = subject_of(draws, rhat_and_ess(), **choice)
+    axes = rows(subject, (9.0,))
+    _chain_panels.trace(list(axes[:, 0]), subject)
+    return finish(axes, "Traces", subject, names_chains=True)
+
+
+def ranks(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
+    """Where each chain's draws rank among all. Mixed chains give flat lines.
+
+    A slope means that a chain lies higher or lower than the rest, and a bow that its spread differs.
+    """
+    return _panels(_chain_panels.ranks, "Ranks by chain", draws, choice)
+
+
+def autocorrelation(
+    draws: PyTree, *, max_lag: int | None = None, **choice: Unpack[Choice]
+) -> "Figure":
+    """Each chain's autocorrelation, which should soon fall to 0.
+
+    By default the lags cover a twentieth of the chain, but at least 20 and at most 1,000.
+    """
+    panel = partial(_chain_panels.autocorrelation, max_lag=max_lag)
+    return _panels(panel, "Autocorrelation", draws, choice)
+
+
+def run_length(
+    draws: PyTree,
+    *,
+    max_rhat: float = Rhat.max,
+    min_ess: float = BulkEss.min,
+    **choice: Unpack[Choice],
+) -> "Figure":
+    """ESS and R-hat of the first draws. If ESS grows in a straight line, running longer helps."""
+    subject = subject_of(draws, rhat_and_ess(max_rhat, min_ess), **choice)
+    axes = rows(subject, (4.5, 4.5))
+    _run_panels.ess_and_rhat(list(axes[:, 0]), list(axes[:, 1]), subject)
+    return finish(axes, "ESS and R-hat against run length", subject, names_chains=False)
+
+
+def shrink(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
+    """The Gelman-Rubin plot: `psrf` of the first draws. It should settle near 1, and stay there."""
+    return _panels(_run_panels.shrink, "Gelman-Rubin", draws, choice, names_chains=False)
+
+
+def geweke(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
+    """Geweke's z-score as up to half of each chain is discarded. Most should lie in the band."""
+    return _panels(_chain_panels.geweke, "Geweke", draws, choice)
+
+
+def _panels(
+    draw: Callable[..., Any], title: str, draws: PyTree, choice: Choice, names_chains: bool = True
+) -> "Figure":
+    subject = subject_of(draws, rhat_and_ess(), **choice)
+    axes = grid(subject)
+    draw(list(axes), subject)
+    return finish(axes, title, subject, names_chains=names_chains)
+
+
+def _headline(subject: Subject) -> str:
+    verdict = subject.verdict if subject.verdict_on_all is None else subject.verdict_on_all
+    counts = np.bincount(flatten(verdict.status), minlength=len(Status))
+    facts = [f"{counts[status]:,} {word}" for status, word in _STATES.items() if counts[status]]
+    outcome = "Converged" if verdict else "Not converged"
+    if subject.num_divergent:
+        facts.append(plural(subject.num_divergent, "divergence"))
+        outcome = "Mixed, but divergent" if verdict else outcome
+    return f"{outcome} ({', '.join(facts)})" if facts else outcome
+
+
+def _cite(ax: Axes, verdict: Verdict, index: int, statistics: dict[str, str]) -> None:
+    """The final values above a panel, in bold red if one misses its limit."""
+    parts, misses = [], False
+    for label, name in statistics.items():
+        value = float(flatten(verdict.values[name])[index])
+        low, high = np.asarray(verdict.limits[name])
+        misses |= value < low or value > high
+        if not np.isnan(value):
+            parts.append(f"{label} {significant(value, 4) if name == 'rhat' else f'{value:,.0f}'}")
+    style = {"color": RED, "fontweight": "bold"} if misses else {"color": INK}
+    ax.set_title(", ".join(parts), fontsize=SMALL + 1, **style)

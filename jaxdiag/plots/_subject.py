@@ -1,0 +1,136 @@
+"""Which variables a plot shows, and their draws on the host."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypedDict
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxdiag._core import options
+from jaxdiag._core.chains import Chains
+from jaxdiag._core.optional import require
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sharding import to_host
+from jaxdiag._report.text import Labels, flatten, plural
+from jaxdiag._sampling.run import Run
+from jaxdiag._verdict import Status, Verdict, check, check_sample
+from jaxdiag.criteria import BulkEss, Criterion, Rhat, TailEss
+from jaxdiag.io._sampler_columns import divergences
+from jaxdiag.io._selection import matching, select
+
+MAX_VARIABLES = 5
+_MOST_VARIABLES = 100
+_WORST_STATUS_FIRST = (
+    Status.FAILED,
+    Status.NON_FINITE,
+    Status.UNDEFINED,
+    Status.PASSED,
+    Status.CONSTANT,
+)
+
+
+class Choice(TypedDict, total=False):
+    """The keyword arguments that all plots share."""
+
+    variables: str | Sequence[str] | None
+    max_variables: int
+    num_draws: ArrayLike | None
+    chain_axis: int | None
+    draw_axis: int
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """The variables on show.
+
+    Attributes:
+        values: their draws, shaped `(chain, draw, variable)`.
+        num_candidates: how many variables they were picked from.
+        verdict_on_all: the verdict on the candidates, if picking needed one.
+        divergent: whether each `(chain, draw)` diverged, if that is known.
+    """
+
+    values: np.ndarray
+    names: list[str]
+    criterion: Criterion
+    num_candidates: int
+    verdict_on_all: Verdict | None
+    divergent: np.ndarray | None
+    num_divergent: int
+
+    @property
+    def num_chains(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def num_draws(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def extent(self) -> str:
+        shown = plural(self.num_candidates, "variable")
+        if len(self.names) < self.num_candidates:
+            shown = f"the worst {len(self.names)} of {shown}"
+        return f"{plural(self.num_chains, 'chain')} x {plural(self.num_draws, 'draw')}, {shown}"
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return self.verdict_after(self.num_draws)
+
+    def verdict_after(self, num_draws: int) -> Verdict:
+        """`num_draws` is traced, so all lengths share one compiled program."""
+        return check(self.values, self.criterion, num_draws=num_draws, chain_axis=0)
+
+
+def rhat_and_ess(max_rhat: float = Rhat.max, min_ess: float = BulkEss.min) -> Criterion:
+    return Rhat(max_rhat) & BulkEss(min_ess) & TailEss(min_ess)
+
+
+def worst_first(verdict: Verdict) -> np.ndarray:
+    """The components of a verdict on R-hat and ESS, by how far they are from the usual limits."""
+    rhat, bulk, tail = (flatten(verdict.values[x]) for x in ("rhat", "ess_bulk", "ess_tail"))
+    with np.errstate(all="ignore"):
+        shortfall = np.fmax((rhat - 1) / (Rhat.max - 1), BulkEss.min / np.fmin(bulk, tail))
+    return np.lexsort((-shortfall, np.argsort(_WORST_STATUS_FIRST)[flatten(verdict.status)]))
+
+
+def subject_of(
+    draws: PyTree,
+    criterion: Criterion,
+    /,
+    variables: str | Sequence[str] | None = None,
+    max_variables: int = MAX_VARIABLES,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> Subject:
+    require("matplotlib", "plots")
+    most = options.integer("max_variables", max_variables, 1)
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    blanks = [np.broadcast_to(0, shape) for shape in sample.event_shapes]
+    labels = Labels(sample.treedef.unflatten(blanks), names=sample.names)
+    if not len(labels) or not int(sample.length):
+        raise ValueError("There is nothing to plot. Pass at least one draw of one variable.")
+    if variables is None:
+        positions = np.arange(len(labels))
+    else:
+        positions = matching(labels, [variables] if isinstance(variables, str) else variables)
+    if min(most, len(positions)) > _MOST_VARIABLES:
+        raise ValueError(f"A page holds at most {_MOST_VARIABLES} variables. Lower max_variables.")
+
+    num_candidates, verdict = len(positions), None
+    if num_candidates > most:
+        if variables is None:
+            verdict = check_sample(sample, criterion)
+        else:
+            verdict = check(select(sample, positions), criterion, chain_axis=0)
+        positions = positions[worst_first(verdict)[:most]]
+    values = np.asarray(select(sample, np.sort(positions)))[:, :, positions.argsort().argsort()]
+    divergent = divergences(draws) if isinstance(draws, Chains) else None
+    divergent = None if divergent is None else divergent[:, : values.shape[1]]
+    counts = draws.num_divergent if isinstance(draws, Run) else divergent
+    num_divergent = 0 if counts is None else int(to_host(counts).sum())
+    names = [labels[position] for position in positions.tolist()]
+    return Subject(values, names, criterion, num_candidates, verdict, divergent, num_divergent)
