@@ -1,0 +1,5 @@
+"""Diagnostics of draws that are never stored."""
+
+from jaxdiag._monitor.monitor import Monitor
+
+__all__ = ["Monitor"]

@@ -1,0 +1,111 @@
+"""What the running sums say about each component."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdiag._core.geyer import autocorrelation_time
+from jaxdiag._core.series import Series
+from jaxdiag._core.sharding import Placement, map_shards
+from jaxdiag._diagnostics.rhat import scale_reduction
+from jaxdiag._monitor.batches import Batches, Draw, batch_size
+
+_BLOCK = 2**18  # batch means handled at a time, which bounds the working memory
+
+
+class Estimates(NamedTuple):
+    mean: Array
+    sd: Array
+    rhat_basic: Array
+    ess_mean: Array
+    mcse_mean: Array
+
+
+def estimate(batches: Batches, count: Array, placement: Placement | None) -> Estimates:
+    """The estimates after `count` draws, each with the event shape."""
+    if placement is None:
+        return _in_blocks((), list(batches), count)
+    return map_shards(partial(_in_blocks, placement.chain), placement, list(batches), count)
+
+
+def _in_blocks(mesh_axes: tuple[str, ...], fields: list[Array], count: Array) -> Estimates:
+    event = fields[0].shape[2:]
+    num_variables = math.prod(event)
+    flat = Batches(*(x.reshape(*x.shape[:2], num_variables) for x in fields))
+    width = max(1, _BLOCK // math.prod(flat.means.shape[:2]))
+    of_block = jax.vmap(partial(_of_variable, mesh_axes, count), in_axes=2)
+
+    def fill(index: Array, so_far: Estimates) -> Estimates:
+        # Slices are clamped, so the last block overlaps the one before instead of being padded.
+        start = index * width
+        block = of_block(Batches(*(lax.dynamic_slice_in_dim(x, start, width, 2) for x in flat)))
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), so_far, block
+        )
+
+    results = Estimates(*[jnp.zeros_like(flat.scale[0, 0])] * len(Estimates._fields))
+    if num_variables > width:
+        results = lax.fori_loop(np.int32(0), np.int32(-(-num_variables // width)), fill, results)
+    elif num_variables:
+        results = of_block(flat)
+    return Estimates(*(x.reshape(event) for x in results))
+
+
+def _of_variable(mesh_axes: tuple[str, ...], count: Array, batches: Batches) -> Estimates:
+    """`batches` holds `(chain, slot)` matrices of the local chains."""
+    num_slots, dtype = batches.means.shape[1], batches.means.dtype
+    size = batch_size(count, num_slots)
+    slots = jnp.arange(num_slots, dtype=jnp.int32)[None]
+    weights = jnp.clip(count - slots * size, 0, size).astype(dtype)
+    table = Series(batches.means, (count - 1) // size + 1, mesh_axes)
+    n = count.astype(dtype)
+    num_draws = n * table.num_chains
+
+    # All chains are brought to the origin of the first, and to one scale.
+    origin = Draw(*(table.gather(x)[0, 0] for x in batches.origin))
+    shifts = batches.origin.less(origin)
+    scale = table.gather(jnp.maximum(batches.scale, jnp.abs(shifts))).max()
+    means, shifts = table.masked() / scale, shifts / scale
+    within_batches = (batches.squares * (batches.scale / scale) ** 2)[:, 0]
+
+    is_early = slots < (count + size) // (2 * size)
+    early, early_squares = _moments(means, jnp.where(is_early, weights, 0))
+    late, late_squares = _moments(means, jnp.where(is_early, 0, weights))
+    half_means = table.gather(jnp.hstack([early, late]) + shifts).ravel()
+    half_variances = table.gather(within_batches + early_squares + late_squares) / (n - 2)
+    rhat = scale_reduction(half_means, half_variances, n / 2)
+
+    mean = table.sum_over_chains(jnp.sum(weights * (means + shifts), axis=1)) / num_draws
+    deviations = means + (shifts - mean)
+    squares = table.sum_over_chains(within_batches + jnp.sum(weights * deviations**2, axis=1))
+    variance = squares / (num_draws - 1)
+    ess = _effective_size(table.with_values(weights * deviations), variance, num_draws)
+
+    is_finite = jnp.isfinite(squares) & (count > 0)
+    sd = jnp.where(is_finite, scale * jnp.sqrt(variance), jnp.nan)
+    mean = jnp.where(is_finite, origin.high + (origin.low + scale * mean), jnp.nan)
+    rhat, ess = (jnp.where(sd > 0, x, jnp.nan) for x in (rhat, ess))
+    return Estimates(mean, sd, rhat, ess, sd / jnp.sqrt(ess))
+
+
+def _moments(means: Array, weights: Array) -> tuple[Array, Array]:
+    """Each chain's weighted mean of batch means, and their weighted squares about it."""
+    centre = jnp.sum(weights * means, axis=1, keepdims=True) / weights.sum()
+    return centre, jnp.sum(weights * (means - centre) ** 2, axis=1)
+
+
+def _effective_size(sums: Series, variance: Array, num_draws: Array) -> Array:
+    """The ESS, from each batch's sum of centred draws and the variance of the draws.
+
+    Sums let an incomplete batch count for what it holds, so that a late jump is not overlooked.
+    """
+    # Draws that alternate exactly leave the sums constant, with no autocorrelation to measure.
+    tau = jnp.nan_to_num(autocorrelation_time(sums.split()), nan=1)
+    variance_of_mean = sums.size * sums.variance * tau / num_draws**2
+    ess = jnp.minimum(variance / variance_of_mean, num_draws * jnp.log10(num_draws))
+    return jnp.where(sums.length >= 6, ess, jnp.nan)

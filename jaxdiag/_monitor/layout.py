@@ -1,0 +1,117 @@
+"""From a tree of positions to a few arrays, so that compile time hardly depends on the leaves."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxdiag._core.measure import Grouping
+from jaxdiag._core.sample import PyTree
+from jaxdiag._monitor.batches import Batches, Draw
+
+# Larger leaves keep their own shape and sharding. Stored states depend on this number.
+_LARGEST_JOINED = 2**12
+
+
+def checked_leaves(positions: PyTree) -> list[Any]:
+    """The leaves, which must hold real numbers and agree on the number of chains."""
+    leaves = {
+        f"positions{jax.tree_util.keystr(path)}": x if hasattr(x, "dtype") else np.asarray(x)
+        for path, x in jax.tree.leaves_with_path(positions)
+    }
+    if not leaves:
+        raise ValueError(f"positions={positions!r} holds no arrays. Pass (chain, ...) arrays.")
+    first, first_leaf = next(iter(leaves.items()))
+    for label, x in leaves.items():
+        if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+            raise TypeError(
+                f"{label} has dtype {x.dtype}, but draws must be real numbers. Pass the positions "
+                "and not the sampler's whole state, and complex draws as two variables."
+            )
+        if not x.shape or not x.shape[0] or x.shape[0] != first_leaf.shape[0]:
+            other = "" if label == first else f", and {first} has shape {first_leaf.shape}"
+            raise ValueError(
+                f"{label} has shape {x.shape}{other}. Every leaf needs the chains on its first "
+                "axis. For a single chain, add that axis with x[None]."
+            )
+    return list(leaves.values())
+
+
+def result_dtype(leaf: Any) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64 if leaf.dtype.itemsize > 4 else np.float32)
+
+
+def grouping_of(template: PyTree) -> Grouping:
+    """Each large leaf alone, and all the small ones together."""
+    leaves, treedef = jax.tree.flatten(template)
+    large = [(index,) for index, x in enumerate(leaves) if x.size > _LARGEST_JOINED]
+    small = tuple(index for index, x in enumerate(leaves) if x.size <= _LARGEST_JOINED)
+    return Grouping(treedef, tuple(x.shape for x in leaves), tuple(filter(None, [small, *large])))
+
+
+def empty_batches(leaves: list[Any], num_slots: int, dtype: np.dtype) -> Batches:
+    """Room for one group of leaves, on the devices where their chains lie."""
+    first = leaves[0]
+    event = first.shape[1:] if len(leaves) == 1 else (sum(math.prod(x.shape[1:]) for x in leaves),)
+
+    def zeros(slots: int) -> Array:
+        shape = (first.shape[0], slots, *event)
+        if isinstance(first, jax.core.Tracer):
+            # Deriving them from a position keeps its explicit sharding and its shard_map type.
+            like = _join([x != x for x in leaves]) & False
+            return jax.lax.broadcast_in_dim(like.astype(dtype), shape, (0, *range(2, len(shape))))
+        sharding = getattr(first, "sharding", None)
+        if not isinstance(sharding, NamedSharding):
+            return jnp.zeros(shape, dtype)
+        chain, *rest = tuple(sharding.spec) or (None,)
+        spec = PartitionSpec(chain, None, *(rest if len(leaves) == 1 else ()))
+        return jnp.zeros(shape, dtype, device=NamedSharding(sharding.mesh, spec))
+
+    return Batches(*(zeros(num_slots if name == "means" else 1) for name in Batches._fields))
+
+
+def with_remainder(leaf: Any) -> tuple[Any, Any]:
+    """A 64-bit host array that JAX would round, as two float32 arrays. Others need no second."""
+    if not isinstance(leaf, np.ndarray) or leaf.dtype.itemsize <= result_dtype(leaf).itemsize:
+        return leaf, None
+    with np.errstate(over="ignore", invalid="ignore"):
+        high = leaf.astype(np.float32)
+        return high, (leaf - high.astype(leaf.dtype)).astype(np.float32)
+
+
+def as_draw(leaves: list[tuple[Array, Array | None]], like: Array) -> Draw:
+    """One group of leaves with their remainders, in the shape, type and sharding of `like`."""
+    highs, lows = zip(*(_exactly(*leaf, like.dtype) for leaf in leaves), strict=True)
+    high = _join(list(highs))
+    if all(low is None for low in lows):
+        low = jnp.zeros_like(high)
+    else:
+        pairs = zip(highs, lows, strict=True)
+        low = _join([jnp.zeros_like(x) if rest is None else rest for x, rest in pairs])
+    return Draw(*(_resharded(x[:, None], jax.typeof(like).sharding.spec) for x in (high, low)))
+
+
+def _exactly(value: Array, remainder: Array | None, dtype: np.dtype) -> tuple[Array, Array | None]:
+    if jnp.issubdtype(value.dtype, jnp.integer) and value.dtype.itemsize >= 4:
+        remainder = value & 0x7FF  # the bits above these fit in a float of the same width
+        value = value - remainder
+    return value.astype(dtype), None if remainder is None else remainder.astype(dtype)
+
+
+def _join(leaves: list[Array]) -> Array:
+    if len(leaves) == 1:
+        return leaves[0]
+    shardings = (jax.typeof(x).sharding for x in leaves)
+    if spread := next((own for own in shardings if any(own.spec)), None):
+        leaves = jax.sharding.reshard(leaves, spread.update(spec=PartitionSpec(spread.spec[0])))
+    return jnp.concatenate([x.reshape(len(x), math.prod(x.shape[1:])) for x in leaves], axis=1)
+
+
+def _resharded(array: Array, spec: PartitionSpec) -> Array:
+    """Explicit axes have to agree before arrays meet. The compiler looks after Auto axes."""
+    own = jax.typeof(array).sharding
+    return jax.sharding.reshard(array, own.update(spec=spec)) if own.mesh.explicit_axes else array

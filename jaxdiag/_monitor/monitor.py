@@ -1,0 +1,173 @@
+"""The streaming monitor: `init`, `update`, `result` and `converged`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdiag._core import options
+from jaxdiag._core.sample import PyTree
+from jaxdiag._core.sharding import Placement, placement_of
+from jaxdiag._monitor import layout
+from jaxdiag._monitor.batches import Batches
+from jaxdiag._monitor.estimates import estimate
+
+
+class MonitorState(NamedTuple):
+    """A pytree of arrays, to carry through a loop or to store. Only `count` is meant to be read.
+
+    Attributes:
+        count: the draws that each chain has had.
+        template: zeros with the structure, shapes and types of a result.
+        groups: the running sums, for each group of leaves.
+    """
+
+    count: Array  # type: ignore[assignment]
+    template: PyTree
+    groups: tuple[Batches, ...]
+
+
+class MonitorResult(NamedTuple):
+    """`count` is the draws per chain. The rest are trees like the positions, without chains."""
+
+    count: Array  # type: ignore[assignment]
+    mean: PyTree
+    sd: PyTree
+    rhat_basic: PyTree
+    ess_mean: PyTree
+    mcse_mean: PyTree
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Mean, sd, split R-hat, ESS and MCSE of draws that are seen once and never stored.
+
+    It keeps from `num_batches` to twice as many batch means per chain and component, and joins
+    neighbours when the table is full. Fewer batches save memory, and make the ESS noisier and too
+    high for slow chains.
+
+    It takes no ranks. Unlike `rhat` it misses chains that differ only in spread, and it is
+    unreliable for heavy tails. Feed it the squares too, or a bounded transform, to cover those.
+
+    >>> monitor = jd.Monitor()
+    >>> draws = jax.random.normal(jax.random.key(0), (1000, 4))  # one row per step
+    >>> feed = lambda state, positions: (monitor.update(state, positions), None)
+    >>> state, _ = jax.lax.scan(feed, monitor.init(draws[0]), draws)
+    >>> int(monitor.result(state).count), bool(monitor.converged(state))
+    (1000, True)
+    """
+
+    num_batches: int = 64
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "num_batches", options.integer("num_batches", self.num_batches, 4))
+
+    def init(self, positions: PyTree) -> MonitorState:
+        """An empty state for leaves shaped `(chain, *event)`. Their values are not used."""
+        leaves = layout.checked_leaves(positions)
+        zeros = [np.zeros(x.shape[1:], layout.result_dtype(x)) for x in leaves]
+        template = jax.tree.structure(positions).unflatten(zeros)
+        dtype = max(x.dtype for x in zeros)
+        groups = tuple(
+            layout.empty_batches([leaves[i] for i in group], 2 * self.num_batches, dtype)
+            for group in layout.grouping_of(template).groups
+        )
+        return MonitorState(jnp.int32(0), jax.tree.map(jnp.asarray, template), groups)
+
+    def update(self, state: MonitorState, positions: PyTree) -> MonitorState:
+        """Take in one draw of every chain. Leave out warm-up, because nothing is ever forgotten.
+
+        Inside a compiled loop the state is updated in place. A call from Python copies it, unless
+        made through `jax.jit(monitor.update, donate_argnums=0)`.
+        """
+        _require_single_state(state)
+        leaves = layout.checked_leaves(positions)
+        _require_same_layout(state, positions, leaves)
+        return _update(state, list(map(layout.with_remainder, leaves)))
+
+    def result(self, state: MonitorState) -> MonitorResult:
+        """The estimates so far.
+
+        `mean` and `sd` are exact. `rhat_basic` splits the chains at the batch boundary nearest the
+        middle: above 1.01 they have not mixed. `ess_mean` is Geyer's estimate from the batch means:
+        under 400, run longer. A constant component has NaN for those two and `mcse_mean`, and one
+        with a NaN or infinite draw has NaN throughout.
+        """
+        _require_single_state(state)
+        placements = tuple(placement_of(x.means, range(x.means.ndim)) for x in state.groups)
+        return _result(state, placements)
+
+    def converged(self, state: MonitorState, rhat: ArrayLike = 1.01, ess: ArrayLike = 400) -> Array:
+        """Whether every component has an R-hat of at most `rhat` and an ESS of at least `ess`.
+
+        NaN never passes. A constant component is no obstacle, unless all are constant. This costs
+        as much as some hundreds of updates, and asking often makes a lucky pass more likely.
+        """
+        return _passes(self.result(state), _limit("rhat", rhat, 1), _limit("ess", ess, 0))
+
+
+@jax.jit
+def _update(state: MonitorState, leaves: list[tuple[Array, Array | None]]) -> MonitorState:
+    groups = tuple(
+        batches.add(state.count, layout.as_draw([leaves[i] for i in group], batches.scale))
+        for batches, group in zip(
+            state.groups, layout.grouping_of(state.template).groups, strict=True
+        )
+    )
+    return MonitorState(state.count + 1, state.template, groups)
+
+
+@partial(jax.jit, static_argnums=1)
+def _result(state: MonitorState, placements: tuple[Placement | None, ...]) -> MonitorResult:
+    estimates = [
+        estimate(x, state.count, at) for x, at in zip(state.groups, placements, strict=True)
+    ]
+    trees = (
+        jax.tree.map(lambda x, like: x.astype(like.dtype), tree, state.template)
+        for tree in layout.grouping_of(state.template).unpack(estimates)
+    )
+    return MonitorResult(state.count, *trees)
+
+
+@jax.jit
+def _passes(result: MonitorResult, most_rhat: Array, least_ess: Array) -> Array:
+    def flags(sd: Array, rhat: Array, ess: Array) -> tuple[Array, Array]:
+        is_mixed = (rhat <= most_rhat.astype(rhat.dtype)) & (ess >= least_ess.astype(ess.dtype))
+        return jnp.all(is_mixed | (sd == 0)), jnp.any(is_mixed)
+
+    fields = map(jax.tree.leaves, (result.sd, result.rhat_basic, result.ess_mean))
+    is_clear, has_mixed = map(jnp.stack, zip(*map(flags, *fields), strict=True))
+    return is_clear.all() & has_mixed.any()
+
+
+def _limit(name: str, value: Any, lowest: float) -> Any:
+    return value if isinstance(value, jax.core.Tracer) else options.number(name, value, lowest)
+
+
+def _require_single_state(state: Any) -> None:
+    if not isinstance(state, MonitorState):
+        raise TypeError(
+            f"state is a {type(state).__name__}. Pass what monitor.init or monitor.update "
+            "returned, as the first argument."
+        )
+    if shape := jnp.shape(state.count):
+        raise ValueError(
+            f"This is a batch of monitor states, of shape {shape}. Use jax.vmap over it. For "
+            "several chains of one model, give a single monitor the positions of them all."
+        )
+
+
+def _require_same_layout(state: MonitorState, positions: PyTree, leaves: list[Any]) -> None:
+    num_chains = state.groups[0].means.shape[0]
+    events, treedef = jax.tree.flatten(state.template)
+    expected, given = [(num_chains, *x.shape) for x in events], [x.shape for x in leaves]
+    if (own := jax.tree.structure(positions)) != treedef or given != expected:
+        raise ValueError(
+            f"positions has the shapes {own.unflatten(given)}, but the state was made for "
+            f"{treedef.unflatten(expected)}. Pass one draw of every chain, shaped as for init."
+        )

@@ -1,0 +1,145 @@
+"""A NumPyro kernel as a step for `sample_until`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdiag._core.optional import require
+from jaxdiag._core.sample import PyTree
+from jaxdiag.samplers._numpyro_arguments import Arguments
+from jaxdiag.samplers._numpyro_kernel import MCMCKernel, fields_named, private_copy, sites
+
+_MOST_IN_TURN = 8
+_REPORTED = ("energy", "potential_energy", "accept_prob", "num_steps", "step_size")
+
+
+class NumPyroState(NamedTuple):
+    """The state of all chains. Users store it, so its fields must stay as they are.
+
+    Attributes:
+        position: the constrained values of the latent sites, and the deterministic sites.
+        kernel_state: NumPyro's own, with raw key data, because typed keys do not convert to NumPy.
+        warmup_left: the steps of adaptation that are still to come.
+    """
+
+    position: PyTree
+    kernel_state: Any
+    warmup_left: Array
+
+
+@dataclass(frozen=True)
+class NumPyroStep:
+    """Equal for the same model and settings, so that new data do not compile anew."""
+
+    model_or_kernel: Any
+    arguments: Arguments
+    num_chains: int
+    num_warmup: int
+
+    def __call__(
+        self, key: Array, state: NumPyroState, data: list[Any]
+    ) -> tuple[NumPyroState, dict[str, Array]]:
+        args, kwargs = self.arguments.restore(data)
+        # A kernel can sample only after init. The compiler drops the state that this one makes.
+        kernel = self._new_kernel()
+        has_model = getattr(kernel, "model", None) is not None
+        any_start = None if has_model else getattr(state.kernel_state, kernel.sample_field)
+        unused = self._init(kernel, key, any_start, args, kwargs)
+        inner = jax.tree.map(_with_key_type_of, unused, state.kernel_state)
+        if hasattr(inner, "rng_key"):
+            inner = inner._replace(rng_key=jax.random.split(_typed(key), inner.rng_key.shape))
+
+        def advance(_: Array, inner: Any) -> Any:
+            if kernel.is_ensemble_kernel:
+                return kernel.sample(inner, args, kwargs)
+            return _each_chain(lambda own: kernel.sample(own, args, kwargs), inner)
+
+        # Warm-up is part of the first step, so that the kernel is compiled only once.
+        inner = lax.fori_loop(jnp.int32(0), state.warmup_left + 1, advance, inner)
+        return _state(kernel, inner, args, kwargs, 0), _info(inner)
+
+    def start(self, key: Array, init_params: PyTree, data: list[Any]) -> tuple[NumPyroState, Array]:
+        """The state before warm-up, and which chains can start from it."""
+        # This runs once, so optimising costs more than it saves. Only an outermost jit can say so.
+        is_outermost = not isinstance(key, jax.core.Tracer)
+        start = _unoptimised_start if is_outermost and jax.default_backend() == "cpu" else _start
+        return start(self, key, init_params, data)
+
+    def _start(
+        self, key: Array, init_params: PyTree, data: list[Any]
+    ) -> tuple[NumPyroState, Array]:
+        args, kwargs = self.arguments.restore(data)
+        kernel = self._new_kernel()
+        inner = self._init(kernel, key, init_params, args, kwargs)
+        z = getattr(inner, kernel.sample_field)
+        values = fields_named("potential_energy", inner) + fields_named("z_grad", inner)
+        if kernel.is_ensemble_kernel and hasattr(kernel, "_potential_fn"):
+            values.append(jax.vmap(kernel._potential_fn)(z))
+        finite = [jnp.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in values]
+        usable = reduce(jnp.logical_and, finite, jnp.ones(self.num_chains, bool))
+        # Under jit nothing can be raised, so NaN has to stop the run at its first check.
+        inner = inner._replace(**{kernel.sample_field: jax.vmap(_nan_unless)(usable, z)})
+        return _state(kernel, inner, args, kwargs, self.num_warmup), usable
+
+    def _new_kernel(self) -> Any:
+        if isinstance(self.model_or_kernel, MCMCKernel):
+            return private_copy(self.model_or_kernel)
+        return require("numpyro.infer", "numpyro").NUTS(self.model_or_kernel)
+
+    def _init(self, kernel: Any, key: Array, init_params: PyTree, args: Any, kwargs: Any) -> Any:
+        def init(key: Array, init_params: PyTree) -> Any:
+            return kernel.init(key, self.num_warmup, init_params, args, kwargs)
+
+        keys = jax.random.split(_typed(key), self.num_chains)
+        return (init if kernel.is_ensemble_kernel else jax.vmap(init))(keys, init_params)
+
+
+_start = jax.jit(NumPyroStep._start, static_argnums=0)
+_unoptimised_start = jax.jit(
+    NumPyroStep._start, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
+def _each_chain(function: Callable[[Any], Any], chains: Any) -> Any:
+    """On a CPU a few chains take turns: that compiles faster, and none waits for a deeper tree."""
+    leaves = jax.tree.leaves(chains)
+    is_on_one_device = all(jax.typeof(x).sharding.mesh.empty for x in leaves)
+    if jax.default_backend() == "cpu" and is_on_one_device and len(leaves[0]) <= _MOST_IN_TURN:
+        return lax.map(function, chains)
+    return jax.vmap(function)(chains)
+
+
+def _state(kernel: Any, inner: Any, args: Any, kwargs: Any, warmup_left: int) -> NumPyroState:
+    storable = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, inner)
+    position = sites(kernel, inner, args, kwargs, batched=True)
+    return NumPyroState(position, storable, jnp.int32(warmup_left))
+
+
+def _info(inner: Any) -> dict[str, Array]:
+    info = {name: found[0] for name in _REPORTED if (found := fields_named(name, inner))}
+    if flags := fields_named("diverging", inner):
+        info["diverging"] = reduce(jnp.logical_or, flags)
+    return info
+
+
+def _nan_unless(usable: Array, z: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda x: jnp.where(usable, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x, z
+    )
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
+
+
+def _typed(key: Array) -> Array:
+    return key if _is_key(key) else jax.random.wrap_key_data(key)
+
+
+def _with_key_type_of(like: Any, leaf: Array) -> Array:
+    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf

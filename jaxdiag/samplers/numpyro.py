@@ -1,0 +1,172 @@
+"""NumPyro's kernels, run until they have converged or monitored as they go."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiag._core import options as checks
+from jaxdiag._core.optional import require
+from jaxdiag._core.sample import PyTree, grouped_samples
+from jaxdiag._core.sharding import to_host
+from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.run import Run
+from jaxdiag._sampling.steps import count_chains, hashable
+from jaxdiag.criteria._base import Criterion
+from jaxdiag.samplers._numpyro_arguments import Arguments
+from jaxdiag.samplers._numpyro_kernel import MCMCKernel
+from jaxdiag.samplers._numpyro_monitored import Monitored
+from jaxdiag.samplers._numpyro_step import NumPyroState, NumPyroStep
+
+__all__ = ["Monitored", "from_numpyro", "sample_numpyro"]
+
+
+def sample_numpyro(
+    key: Array,
+    model_or_kernel: Any,
+    args: tuple[Any, ...] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    criterion: Criterion | None = None,
+    *,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    init_params: PyTree = None,
+    resume: Run | None = None,
+    **options: Any,
+) -> Run:
+    """Adapt a kernel, then sample until `criterion` is met. Needs the extra `numpyro`.
+
+    The draws are constrained, and include deterministic sites. Print the run for its warnings.
+
+    Args:
+        model_or_kernel: a model, which gets NUTS, or any kernel, which is left as it is.
+        args, kwargs: the model's. New arrays of the same shapes do not compile anew.
+        num_chains: for an ensemble kernel, the number of walkers.
+        num_warmup: steps of adaptation, which are neither stored nor counted.
+        init_params: unconstrained starts with chains first. A kernel without a model needs them.
+        resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
+        options: those of `sample_until`.
+
+    Raises:
+        ValueError: if a chain finds no start with a finite density. Under `jit` the run stops as
+            `Stop.NON_FINITE` instead.
+
+    >>> import numpyro
+    >>> def model(y):
+    ...     rate = numpyro.sample("rate", numpyro.distributions.Exponential())
+    ...     numpyro.sample("y", numpyro.distributions.Poisson(rate), obs=y)
+    >>> run = jd.sample_numpyro(jax.random.key(0), model, (jnp.array([2, 5, 4]),))
+    >>> bool(run.converged), round(float(run.draws["rate"].mean()))
+    (True, 3)
+    """
+    _require_usable(model_or_kernel, args, kwargs, options)
+    num_chains = _count_chains(model_or_kernel, num_chains, init_params, resume)
+    num_warmup = checks.integer("num_warmup", num_warmup)
+    start_key, sampling_key = jax.random.split(key)
+
+    def sample(trace_arrays: bool) -> Run:
+        arguments, data = Arguments.of(args, kwargs or {}, trace_arrays=trace_arrays)
+        step = NumPyroStep(hashable(model_or_kernel), arguments, num_chains, num_warmup)
+        if resume is not None:
+            return sample_until(sampling_key, step, resume, criterion, params=data, **options)
+        state, usable = step.start(start_key, init_params, data)
+        if not isinstance(usable, jax.core.Tracer) and not (usable := to_host(usable)).all():
+            raise ValueError(_why_no_start(model_or_kernel, args, kwargs or {}, usable))
+        return sample_until(sampling_key, step, state, criterion, params=data, **options)
+
+    try:
+        return sample(trace_arrays=True)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        pass  # the model needs the values of its data, as in len(np.unique(group))
+    return sample(trace_arrays=False)
+
+
+def from_numpyro(mcmc: Any) -> PyTree:
+    """The draws of a finished `MCMC` object by site, shaped `(chain, draw, *event)`.
+
+    Every diagnostic also takes the object itself.
+    """
+    if not hasattr(mcmc, "get_samples"):
+        raise TypeError(
+            f"from_numpyro needs an MCMC object, not a {type(mcmc).__name__}. Samples that are "
+            "grouped by chain can be passed to a diagnostic as they are."
+        )
+    return grouped_samples(mcmc)
+
+
+def _require_usable(model_or_kernel: Any, args: Any, kwargs: Any, options: Any) -> None:
+    if not (isinstance(model_or_kernel, MCMCKernel) or callable(model_or_kernel)):
+        raise TypeError(
+            f"model_or_kernel is a {type(model_or_kernel).__name__}. Pass a model function, or a "
+            "kernel such as NUTS(model)."
+        )
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args is a {type(args).__name__}. Pass a tuple, as in args=(data,).")
+    if not isinstance(kwargs, Mapping | None):
+        raise TypeError(
+            f"kwargs is a {type(kwargs).__name__}. Pass a dict of the model's keyword arguments, "
+            "and a criterion as criterion=..."
+        )
+    if "params" in options:
+        raise TypeError("sample_numpyro takes no params. Pass the model's data in args or kwargs.")
+
+
+def _count_chains(kernel: Any, num_chains: int, init_params: PyTree, resume: Any) -> int:
+    if resume is not None:
+        if not isinstance(resume, Run) or not isinstance(resume.state, NumPyroState):
+            raise TypeError(
+                "resume is not a Run of sample_numpyro. Pass what an earlier call returned."
+            )
+        return resume.verdict.num_chains
+    num_chains = checks.integer("num_chains", num_chains, 1)
+    if (
+        init_params is not None
+        and (given := count_chains(init_params, "init_params")) != num_chains
+    ):
+        raise ValueError(
+            f"init_params has {given} chains on its first axis, but num_chains={num_chains}. "
+            "Make them agree."
+        )
+    if getattr(kernel, "is_ensemble_kernel", False) and (num_chains % 2 or num_chains < 4):
+        raise ValueError(
+            f"num_chains={num_chains} does not suit an ensemble kernel. Pass an even number of at "
+            "least 4, and at least twice the number of parameters."
+        )
+    return num_chains
+
+
+def _why_no_start(model_or_kernel: Any, args: Any, kwargs: Any, usable: np.ndarray) -> str:
+    is_kernel = isinstance(model_or_kernel, MCMCKernel)
+    model = getattr(model_or_kernel, "model", None) if is_kernel else model_or_kernel
+    suspects = [] if model is None else _sites_without_density(model, args, kwargs)
+    return (
+        "Cannot find valid initial parameters: the log density or its gradient is not finite in "
+        f"chains {np.flatnonzero(~usable).tolist()}. "
+        + (f"Look at the sites {suspects}. " if suspects else "")
+        + "Check the data for NaN and for values outside a distribution's support, or pass a "
+        "kernel with another init_strategy."
+    )
+
+
+def _sites_without_density(model: Any, args: Any, kwargs: Any) -> list[str]:
+    """The sites whose log density is not finite at one typical start."""
+    numpyro = require("numpyro", "numpyro")
+    started = numpyro.handlers.substitute(
+        numpyro.handlers.seed(model, 0), substitute_fn=numpyro.infer.init_to_uniform
+    )
+
+    @jax.jit  # NumPyro's own checks would raise at the first concrete value that they dislike
+    def has_density() -> dict[str, Array]:
+        trace = numpyro.handlers.trace(started).get_trace(*args, **kwargs)
+        return {
+            name: jnp.isfinite(site["fn"].log_prob(site["value"])).all()
+            for name, site in trace.items()
+            if site["type"] == "sample"
+        }
+
+    with warnings.catch_warnings(action="ignore"):
+        return [name for name, is_finite in has_density().items() if not is_finite]

@@ -1,0 +1,14 @@
+import runpy
+
+import numpy as np
+
+from tests.samplers.truth import assert_found
+from tests.support import ROOT
+
+
+def test_mclmc_finds_the_true_moments():
+    example = runpy.run_path(ROOT / "examples/mclmc.py", run_name="__main__")
+    run = example["run"]
+    assert_found(run, example["MEAN"], example["SD"])
+    assert run.num_divergent is None
+    np.testing.assert_array_equal(run.info.nonans, np.ones(4))

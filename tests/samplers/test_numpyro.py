@@ -1,0 +1,160 @@
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS
+
+import jaxdiag as jd
+from jaxdiag.criteria import Rhat
+from jaxdiag.samplers._numpyro_arguments import Arguments
+from jaxdiag.samplers._numpyro_kernel import private_copy
+from tests.samplers.models import gaussian, two_modes
+from tests.samplers.truth import MEAN, SD, assert_found, assert_same_run, logdensity, starts
+from tests.support import ROOT
+
+KEY = jax.random.key(0)
+
+
+def test_nuts_on_constrained_and_boolean_sites():
+    def model(concentration, size):
+        numpyro.sample("factor", dist.LKJCholesky(size, 2.0))
+        shares = numpyro.sample("shares", dist.Dirichlet(concentration))
+        numpyro.deterministic("first_is_larger", shares[0] > shares[1])
+
+    run = jd.sample_numpyro(KEY, model, (np.float32([2, 2, 4]),), {"size": 2})
+    shares = np.array([0.25, 0.25, 0.5])
+    assert_found(run, shares, np.sqrt(shares * (1 - shares) / 9), site="shares")
+    assert_found(run, 0.5, 0.5, site="first_is_larger")
+    assert run.draws["first_is_larger"].dtype == bool
+    constant, passed = jd.Status.CONSTANT, jd.Status.PASSED
+    assert run.verdict.status["factor"].tolist() == [[constant, constant], [passed, passed]]
+    assert np.std(run.draws["factor"][..., 1, 0]) == pytest.approx(np.sqrt(1 / 5), rel=0.15)
+    assert run.num_divergent.shape == (4,)
+    assert np.min(run.ebfmi) > 0.5
+    assert np.min(run.info.accept_prob) > 0.7
+
+
+@pytest.fixture(scope="module")
+def hmc():
+    return HMC(two_modes, num_steps=3, trajectory_length=None)
+
+
+def fit_two_modes(kernel, distance, **options):
+    init_params = {"x": starts(), "side": np.float32([-9, -9, 9, 9])}
+    return jd.sample_numpyro(
+        KEY, kernel, (np.float32([distance]),), init_params=init_params, **options
+    )
+
+
+def test_hmc_converges_and_the_kernel_is_left_alone(hmc):
+    before = dict(vars(hmc))
+    assert_found(fit_two_modes(hmc, 0), site="x")
+    assert vars(hmc) == before
+
+
+def test_chains_in_different_modes_fail_and_the_site_is_named(hmc):
+    run = fit_two_modes(hmc, 9, max_steps=4000)
+    assert run.stop == jd.Stop.MAX_STEPS
+    assert run.verdict.status["side"] == jd.Status.FAILED
+    assert "side" in str(run.verdict)
+
+
+def test_a_run_resumes_in_a_new_process(hmc, tmp_path):
+    stopped = fit_two_modes(hmc, 9, max_steps=1234)
+    path = tmp_path / "run.pickle"
+    path.write_bytes(pickle.dumps(jax.tree.map(np.asarray, stopped)))
+    script = f"""
+import pathlib, pickle, jax, numpy as np, jaxdiag as jd
+from numpyro.infer import HMC
+from tests.samplers.models import two_modes
+path = pathlib.Path({str(path)!r})
+kernel = HMC(two_modes, num_steps=3, trajectory_length=None)
+key, stored = jax.random.key(0), pickle.loads(path.read_bytes())
+run = jd.sample_numpyro(key, kernel, (np.float32([9]),), resume=stored, max_steps=4000)
+path.write_bytes(pickle.dumps(jax.tree.map(np.asarray, run)))
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+    assert_same_run(pickle.loads(path.read_bytes()), fit_two_modes(hmc, 9, max_steps=4000))
+
+
+def test_aies_on_a_model_that_needs_the_values_of_its_data():
+    def model(labels):
+        numpyro.sample("x", dist.Normal(MEAN, SD).expand([len(np.unique(labels))]))
+
+    run = jd.sample_numpyro(KEY, AIES(model), (np.array([7, 7, 8]),), num_chains=8)
+    assert_found(run, site="x")
+    assert run.num_divergent is None
+
+
+def test_walkers_keep_their_identity():
+    kernel = ESS(gaussian)
+    assert (kernel._randomize_split, private_copy(kernel)._randomize_split) == (True, False)
+
+
+def test_a_failed_start_names_the_site():
+    def model(y):
+        numpyro.sample("y", dist.Poisson(numpyro.sample("rate", dist.Exponential())), obs=y)
+
+    with pytest.raises(ValueError, match=r"valid initial.*\[0, 1, 2, 3\].*sites \['y'\]"):
+        jd.sample_numpyro(KEY, model, (np.float32([1, np.nan]),))
+
+
+def test_a_failed_start_under_jit_stops_the_run():
+    kernel = AIES(potential_fn=lambda x: -logdensity(x) + jnp.log(x[0] + 5))
+    init_params = starts()
+    init_params[2] = -6
+
+    @jax.jit
+    def fit(key):
+        return jd.sample_numpyro(key, kernel, criterion=Rhat(), init_params=init_params)
+
+    run = fit(jax.random.PRNGKey(0))
+    assert (run.stop, run.num_steps) == (jd.Stop.NON_FINITE, 100)
+
+
+def test_arguments_keep_their_order_and_only_arrays_are_traced():
+    def parted(*args, **kwargs):
+        return Arguments.of(args, kwargs, trace_arrays=True)
+
+    static, data = parted({"b": np.ones(2), "a": 3}, None, link="logit")
+    (columns, nothing), kwargs = static.restore(["traced"])
+    assert [x.shape for x in data] == [(2,)]
+    assert (list(columns.items()), nothing) == ([("b", "traced"), ("a", 3)], None)
+    assert kwargs == {"link": "logit"}
+    assert static == parted({"b": np.zeros(2), "a": 3}, None, link="logit")[0]
+    assert parted(1)[0] != parted(1.0)[0]
+    mutable = {"a set"}
+    assert parted(mutable)[0] != parted(mutable)[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"model_or_kernel": MCMC(NUTS(gaussian), num_warmup=1, num_samples=1)}, TypeError, "MCMC"),
+        ({"args": np.ones(3)}, TypeError, r"args=\(data,\)"),
+        ({"kwargs": Rhat()}, TypeError, "criterion="),
+        ({"params": 1}, TypeError, "no params"),
+        ({"num_chains": 0}, ValueError, "num_chains=0"),
+        ({"num_warmup": -1}, ValueError, "num_warmup=-1"),
+        ({"init_params": {"x": starts(3)}}, ValueError, "3 chains.*num_chains=4"),
+        ({"model_or_kernel": AIES(gaussian), "num_chains": 5}, ValueError, "even number"),
+        ({"resume": True}, TypeError, "not a Run"),
+    ],
+)
+def test_bad_input_is_explained(changes, error, message):
+    with pytest.raises(error, match=message):
+        jd.sample_numpyro(KEY, **{"model_or_kernel": gaussian} | changes)
+
+
+def test_without_numpyro_the_extra_is_named(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("jaxdiag.samplers.")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "numpyro.infer.mcmc", None)
+    with pytest.raises(ImportError, match=r"jaxdiag\[numpyro\]"):
+        _ = jd.sample_numpyro

@@ -1,0 +1,44 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdiag as jd
+from jaxdiag.criteria import NestedRhat
+
+
+@pytest.fixture(scope="module")
+def run():
+    def step(key, _):
+        x = jax.random.normal(key, (16, 2))
+        state = {"a": {"b": x}, "half": x[:, 0].astype(jnp.bfloat16)}
+        return state, {"diverging": jnp.arange(16) == 3}
+
+    key = jax.random.key(0)
+    state, _ = step(key, None)
+    return jd.sample_until(key, step, state, NestedRhat(4), min_steps=10, max_steps=10)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_draws_and_figures_reach_arviz_and_its_files(run, tmp_path):
+    data = run.to_arviz()
+    posterior = data.posterior
+    assert sorted(posterior.data_vars) == ["a.b", "half"]
+    assert posterior["a.b"].dims[:2] == ("chain", "draw")
+    np.testing.assert_array_equal(posterior["a.b"], run.buffer["a"]["b"][:, :10])
+    assert (posterior.attrs["num_steps"], posterior.attrs["thin"]) == (10, 1)
+    assert posterior.attrs["num_divergent"].tolist() == [0, 0, 0, 10] + [0] * 12
+    data.to_netcdf(str(tmp_path / "run.nc"))
+    assert jd.read(tmp_path / "run.nc").values.shape == (16, 10, 3)
+
+
+def test_a_bare_array_is_named_x(run):
+    bare = dataclasses.replace(run, buffer=run.buffer["a"]["b"])
+    assert list(bare.to_arviz().posterior.data_vars) == ["x"]
+
+
+def test_a_name_that_would_be_lost_is_refused(run):
+    with pytest.raises(ValueError, match=r"named 'draw'.*Rename"):
+        dataclasses.replace(run, buffer={"draw": run.buffer["half"]}).to_arviz()
