@@ -15,12 +15,14 @@ from jaxdiag._core.sample import PyTree
 from jaxdiag._core.sharding import to_host
 from jaxdiag._sampling.steps import Step, count_chains, hashable
 from jaxdiag._tuning.integrator import HmcState, LogDensity, integrate, state_at
-from jaxdiag.smooth._arguments import common_float, require_alike
+from jaxdiag._tuning.rescue import STUCK_RATE
+from jaxdiag.smooth._arguments import as_matrix, common_float, require_alike
 
 _DIVERGENT_ENERGY_ERROR = 1000  # as in Stan and BlackJAX
 # Now and then a far shorter step frees a chain from a stiff region, where the usual one fails.
 _SHORT_SHARE = 0.01
 _SHORTEST = 0.01
+_HARDEST_KICK = 5  # in standard deviations of the momentum
 
 
 class HmcInfo(NamedTuple):
@@ -160,14 +162,20 @@ class Hmc:
         state, steps = jax.tree.map(_with_finite_cotangent, (state, steps))
         return jax.vmap(self._transition)(state, momentum, steps, chance)
 
-    def rein_in(self, params: dict[str, PyTree], info: HmcInfo) -> dict[str, PyTree]:
-        """Shorten the steps of coordinates that turned twice, and so passed their mirror point.
+    def rein_in(
+        self, params: dict[str, PyTree], state: HmcState, info: HmcInfo
+    ) -> dict[str, PyTree]:
+        """Shorten the steps that are too long in ways that the gradient of a jump cannot see.
 
-        Beyond it the jump has poorer local maxima, from which no gradient leads back.
+        A coordinate that turns twice has passed its mirror point, beyond which the jump has poorer
+        local maxima. And a chain that is stuck on a steep wall adds nothing to the gradient.
         """
         flat, unravel = ravel_pytree(params["log_step_size"])
-        share = jnp.mean(info.num_turns >= 2, axis=0, dtype=flat.dtype)
-        return {**params, "log_step_size": unravel(flat - share)}
+        looping_share = jnp.mean(info.num_turns >= 2, axis=0, dtype=flat.dtype)
+        slopes = as_matrix(state.logdensity_grad, 1, flat.dtype)
+        is_steep = jnp.isfinite(slopes) & (jnp.abs(slopes) * jnp.exp(flat)[None] > _HARDEST_KICK)
+        is_walled = jnp.any(is_steep & (info.accept_prob[:, None] < STUCK_RATE), axis=0)
+        return {**params, "log_step_size": unravel(flat - jnp.where(is_walled, 1, looping_share))}
 
     def _step_factor(self, spread: Array, luck: Array) -> Array:
         usual = 1 + self.jitter * (2 * spread - 1)

@@ -127,7 +127,8 @@ def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:
         )
         floats, optimizer_state = select(is_blind, climb[:2], descended)
         if isinstance(plan.kernel, Hmc):
-            floats = select(index < plan.num_steps // 2, plan.kernel.rein_in(floats, info), floats)
+            reined = plan.kernel.rein_in(floats, state, info)
+            floats = select(index < plan.num_steps // 2, reined, floats)
         # What came before a rescue did not work, so it has no place in the average.
         restarts = (index <= 3 * plan.num_steps // 4) | (climb.num_stuck >= rescue.PATIENCE)
         count = jnp.where(restarts, 1, climb.num_averaged + 1)
@@ -151,8 +152,10 @@ def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:
 
 
 def _default_optimizer(num_steps: int) -> optax.GradientTransformation:
+    num_fast = min(100, num_steps // 2)
+    rate = optax.exponential_decay(0.1, num_steps - num_fast, 0.05, transition_begin=num_fast)
     # A short memory, because the first gradients can be far larger than the later ones.
-    return optax.adam(optax.exponential_decay(0.1, num_steps, 0.05), b1=0.5, b2=0.99)
+    return optax.adam(rate, b1=0.5, b2=0.99)
 
 
 def _loss(plan: _Plan, key: Array, state: Any, params: PyTree) -> tuple[Array, tuple[Any, Any]]:

@@ -7,14 +7,14 @@ from jax import Array
 
 PATIENCE = 25  # a few chains can all be rejected several times by chance
 HEAD_START = PATIENCE - 5  # but at the start that is the less likely cause
-_STUCK_RATE = 0.05
+STUCK_RATE = 0.05
 _BLIND_RATE = 0.001  # below this a gradient is 0, or so large that it stuns an adaptive optimiser
 _MOST_HALVINGS = 40
 
 
 def judge(acceptance_rate: Array, num_stuck: Array) -> tuple[Array, Array]:
     """Whether a step went nowhere, and whether to ignore its parameters and its gradient too."""
-    is_stuck = acceptance_rate < _STUCK_RATE
+    is_stuck = acceptance_rate < STUCK_RATE
     return is_stuck, jnp.where(num_stuck < PATIENCE, acceptance_rate < _BLIND_RATE, is_stuck)
 
 

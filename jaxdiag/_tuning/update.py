@@ -24,10 +24,11 @@ def descend(
     # Adam squares the gradient, and would never recover from an overflow.
     usable = jax.tree.map(lambda x: jnp.isfinite(x**2), grads)
     grads = jax.tree.map(lambda x, keep: jnp.where(keep, x, 0), grads, usable)
-    updates, next_state = optimizer.update(
-        grads, optimizer_state, floats, value=value, grad=grads, value_fn=value_fn
-    )
-    moved = optax.apply_updates(floats, updates)
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters with floats
+        updates, next_state = optimizer.update(
+            grads, optimizer_state, floats, value=value, grad=grads, value_fn=value_fn
+        )
+        moved = optax.apply_updates(floats, updates)
     is_sound = jnp.isfinite(value) & _any(jax.tree.leaves(usable)) & ~has_broken(floats, moved)
     return select(is_sound, (moved, next_state), (floats, optimizer_state))
 

@@ -53,7 +53,7 @@ def _jump(position: PyTree, proposal: PyTree, accept_prob: Array) -> Array:
     if len(start) == 1:
         return of_x.mean()
     # Centring on the starts alone would reward mirror jumps when the chains are few.
-    start = start - start[:1]
+    start = start - start.mean(axis=0, keepdims=True)
     centre = jnp.mean(start + weight * move / 2, axis=0, keepdims=True)
     of_square = _log_mean_square(weight, move, 2 * (start - centre) + move)
     return jnp.mean(of_x + of_square) / 2
@@ -62,7 +62,7 @@ def _jump(position: PyTree, proposal: PyTree, accept_prob: Array) -> Array:
 def _log_mean_square(weight: Array, *factors: Array) -> Array:
     """The log weighted mean square of a product, by column. It is finite even if nothing moves."""
     tiny = np.finfo(weight.dtype).tiny
-    product, log_scale = jnp.ones_like(weight), jnp.zeros_like(factors[0][0])
+    product, log_scale = jnp.ones_like(weight), jnp.zeros((), weight.dtype)
     for factor in factors:
         # Fourth powers overflow early. The scale cancels, so it needs no gradient.
         scale = lax.stop_gradient(jnp.abs(jnp.sqrt(weight) * factor).max(axis=0))

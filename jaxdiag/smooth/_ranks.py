@@ -10,6 +10,8 @@ from jax.scipy.special import ndtri
 
 from jaxdiag._core.series import Series
 
+_NEWTON_STEPS = 8  # each flattens the kinks of the hard median by the number of draws near it
+
 
 def soft_scores(series: Series, softness: Array) -> Series:
     """Blom's normal scores of the soft ranks. Tied draws get their average rank."""
@@ -47,7 +49,7 @@ def soft_median(series: Series, softness: Array) -> Array:
         return centre + softness * excess / (slope + 1), None
 
     median = (rising[(count - 1) // 2] + rising[count // 2]) / 2
-    return lax.scan(newton_step, median, length=3)[0]
+    return lax.scan(newton_step, median, length=_NEWTON_STEPS)[0]
 
 
 def _closeness_to_earlier(rising: Array, in_use: Array, softness: Array) -> Array:
