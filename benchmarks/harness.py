@@ -82,3 +82,9 @@ def show(rows):
     """Print each row as it arrives, and return them all."""
     print("| case | jaxdiag | compared with | result | target |\n| --- | --- | --- | --- | --- |")
     return [print(row.markdown(), flush=True) or row for row in rows]
+
+
+def time_first_call(*functions, rounds=3):
+    """Median seconds with nothing traced or compiled beforehand."""
+    times = [[jax.clear_caches() or time_once(f) for f in functions] for _ in range(rounds)]
+    return [median(own) for own in zip(*times, strict=True)]

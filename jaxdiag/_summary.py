@@ -1,7 +1,7 @@
 """The estimates and diagnostics that belong in every report, from one sort."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -93,17 +93,21 @@ def summary(
 
 
 def summary_and_verdict(
-    sample: Sample, criterion: Criterion, progress: bool = False
+    sample: Sample, criterion: Criterion, measure: Callable[..., Any]
 ) -> tuple[Summary, Verdict]:
     """What `summary` and `check` give, from one compiled pass. 64-bit draws need x64 mode."""
-    levels = np.array(_PROBS)
-    kernel = Kernel(_summarise_and_read, (("criterion", criterion),))
-    grouping, results = measure(kernel, sample, levels, progress=progress)
+    kernel, levels = joint_kernel(criterion)
+    grouping, results = measure(kernel, sample, levels)
     fields, readings = map(list, zip(*results, strict=True))
     return (
         _as_summary(grouping.unpack(fields), sample, levels, sample.names),
         with_named_fields(verdict_on(sample, criterion, grouping, readings), sample),
     )
+
+
+def joint_kernel(criterion: Criterion) -> tuple[Kernel, np.ndarray]:
+    """The kernel of `summary_and_verdict`, and its operand."""
+    return Kernel(_summarise_and_read, (("criterion", criterion),)), np.array(_PROBS)
 
 
 def _summarise_and_read(variable: Variable, probs: Array, criterion: Criterion) -> tuple[Any, Any]:

@@ -1,4 +1,6 @@
-from functools import cache, partial
+import math
+import re
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -189,21 +191,16 @@ class TestKsd:
         assert np.isnan(differentiated("ksd")(x)[0])
 
 
-@pytest.mark.parametrize("name", ["rhat", "ksd"])
-def test_memory_of_the_gradient_is_not_quadratic(name):
-    draws = jax.ShapeDtypeStruct((4, 10_000), np.float32)
-    both_passes = jax.jit(jax.value_and_grad(partial(OBJECTIVES[name], width=0.1, n=None)))
-    used = both_passes.lower(draws).compile().memory_analysis().temp_size_in_bytes
-    assert used < 40_000**2 * 4 / 100
-
-
-def test_objectives_export_for_accelerators():
+def test_gradients_export_for_accelerators_without_a_quadratic_array():
     def every(x, n):
         values = [own(x, 0.1, n).sum() for own in OBJECTIVES.values()]
         return sum(values) + jd.smooth.jump(x[:, 0], x[:, 1], 0.5)
 
-    export = jax.export.export(jax.jit(jax.grad(every)), platforms=("cuda", "tpu"))
-    assert export(np.zeros(SHAPE, np.float32), USED).out_avals[0].shape == SHAPE
+    export = jax.export.export(jax.jit(jax.value_and_grad(every)), platforms=("cuda", "tpu"))
+    program = export(np.zeros((4, 10_000), np.float32), USED).mlir_module()
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", program))
+    largest = max(math.prod(map(int, shape[:-1].split("x"))) for shape in shapes)
+    assert 40_000 <= largest < 40_000**2 / 100
 
 
 class TestJump:

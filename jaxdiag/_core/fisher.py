@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 # A double-exponential rule for the half-line (Takahasi and Mori 1974).
-_STEP = 0.125
-_GRID = np.arange(-3.25, 4.3, _STEP)
+_STEP = 0.1
+_GRID = np.arange(-3.2, 4.5, _STEP)
 _NODES = np.exp(_GRID - np.exp(-_GRID))
 _WEIGHTS = _STEP * _NODES * (1 + np.exp(-_GRID))
 _AS_GOOD_AS_INFINITE = 1e15
@@ -44,14 +44,18 @@ def _halved(x: Array, df1: Array, df2: Array) -> list[Array]:
 
 def _log_quantile(prob: Array, a: Array, b: Array) -> Array:
     # The logarithm of the cumulative hazard is nearly straight in both tails, which suits Newton.
-    target = jnp.log(-jnp.log1p(-prob))
+    # A low quantile is a high one of the reciprocal.
+    is_low = prob < 0.5
+    a, b = jnp.where(is_low, b, a), jnp.where(is_low, a, b)
+    target = jnp.log(-jnp.log(jnp.minimum(prob, 1 - prob)))
 
     def newton(t: Array, _: None) -> tuple[Array, None]:
         log_survival, log_density = _upper_tail(t, a, b)
         slope = jnp.exp(log_density - log_survival) / -log_survival
         return t - (jnp.log(-log_survival) - target) / slope, None
 
-    return lax.scan(newton, 0 * (target + a + b), length=_NEWTON_STEPS)[0]
+    t = lax.scan(newton, 0 * (target + a + b), length=_NEWTON_STEPS)[0]
+    return jnp.where(is_low, -t, t)
 
 
 def _upper_tail(t: Array, a: Array, b: Array) -> tuple[Array, Array]:

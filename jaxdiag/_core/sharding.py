@@ -91,6 +91,32 @@ def replicated(function: Callable[..., Any], *operands: Any) -> Any:
     )(*operands)
 
 
+def with_auto_axes(function: Callable[..., Any], *operands: Any) -> Any:
+    """Call `function` on traced, chains-first operands, and let the compiler place its work.
+
+    Samplers are not written for Explicit axes, under which every array must state its sharding.
+    Results that have chains first come back sharded as the operands' chains were.
+    """
+    types = [jax.typeof(x) for x in jax.tree.leaves(operands)]
+    explicit = [x for x in types if x.sharding.mesh.explicit_axes]
+    if not explicit:
+        return function(*operands)
+    chains = next((x for x in explicit if x.shape and x.sharding.spec[0]), None)
+    mesh, names = explicit[0].sharding.mesh, explicit[0].sharding.mesh.explicit_axes
+
+    def spec_of(result: Any) -> PartitionSpec:
+        by_chain = chains is not None and result.shape[:1] == chains.shape[:1]
+        return PartitionSpec(chains.sharding.spec[0]) if chains and by_chain else PartitionSpec()
+
+    traced_once = jax.jit(function)
+    as_auto = mesh.update_axis_types(dict.fromkeys(names, jax.sharding.AxisType.Auto))
+    with jax.sharding.use_abstract_mesh(as_auto):
+        plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), operands)
+        specs = jax.tree.map(spec_of, jax.eval_shape(traced_once, *plain))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(traced_once, axes=names, out_sharding=specs)(*operands)
+
+
 def to_host(array: Any) -> np.ndarray:
     """`array` in NumPy. If it is spread over several processes, all of them must call this."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:

@@ -4,6 +4,7 @@ import math
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -16,6 +17,9 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.shares import ceil_share
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
+
+# In standard errors of the slope. A long random walk gets this far about 3 times in 1,000.
+_GROSS_DRIFT = 17
 
 
 class HeidelbergerWelchResult(NamedTuple):
@@ -84,9 +88,23 @@ def _pvalues(series: Series, starts: Array, spectrum: str) -> Array:
     left = jnp.maximum(series.length - time, 0).astype(sums.dtype)
     bridges = sums[None] - (sums[starts] / left[starts])[:, None] * left[None]
     squares = jnp.sum(jnp.where(time[None] >= starts[:, None], bridges, 0) ** 2, axis=1)
-    density = density_at_zero(late, spectrum)
+    density = _density_unless_drifting(late, spectrum)
     statistics = jnp.where(density == 0, jnp.inf, squares / left[starts] ** 2 / density)
     return cramer_von_mises_survival(statistics)
+
+
+def _density_unless_drifting(late: Series, spectrum: str) -> Array:
+    """The density of the second half, or 0, which fails every start, if that half clearly drifts.
+
+    A steep trend would pass for slow mixing, and inflate the density until it hid itself.
+    """
+    time = jnp.arange(late.capacity, dtype=late.values.dtype)[None] - (late.n - 1) / 2
+    time = late.with_values(time / late.n).masked()
+    slope = jnp.sum(time * late.deviations) / jnp.sum(time**2)
+    both = jnp.stack([late.deviations, late.deviations - slope * time])
+    density, around_line = jax.vmap(lambda x: density_at_zero(late.with_values(x), spectrum))(both)
+    drifts = slope**2 * jnp.sum(time**2) > _GROSS_DRIFT**2 * around_line
+    return jnp.where(drifts, 0, density)
 
 
 def _is_stationary(variable: Variable, pvalue: float) -> Array:

@@ -40,8 +40,8 @@ def sampler_warnings(
     if divergent is not None and (count := int(divergent.sum())):
         warnings.append(
             f"Warning: {plural(count, 'divergence')} in {plural(num_steps, 'step')} "
-            f"({100 * count / num_steps:.2g}%). The draws may be biased, and running longer will not "
-            "help. Raise the target acceptance rate, or reparameterise."
+            f"({100 * count / num_steps:.2g}%). The draws may be biased, and running longer will "
+            "not help. Raise the target acceptance rate, or reparameterise."
         )
     if ebfmi is not None and (low := np.flatnonzero(ebfmi < LOW_EBFMI)).size:
         chains = some_of((f"chain {chain} ({ebfmi[chain]:.2f})" for chain in low), low.size, 4)

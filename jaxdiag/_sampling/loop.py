@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdiag._core import options
 from jaxdiag._core.batching import any_in_batch
 from jaxdiag._core.sample import PyTree, require_single_run
+from jaxdiag._core.sharding import with_auto_axes
 from jaxdiag._core.shares import floor_share
 from jaxdiag._sampling import live
 from jaxdiag._sampling.buffer import Buffer, choose_capacity
@@ -72,7 +73,7 @@ def sample_until(
     )
     if isinstance(state, Run) and params is None:
         params = state.params
-    return _sample(plan, key, state, params, Schedule.of(min_steps, max_steps, growth))
+    return _compiled(plan, key, state, params, Schedule.of(min_steps, max_steps, growth))
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,10 @@ class _Loop(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
+def _compiled(plan: _Plan, *operands: Any) -> Run:
+    return with_auto_axes(partial(_sample, plan), *operands)
+
+
 def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule) -> Run:
     # The shapes of a step are needed beforehand, and jit spares tracing it a second time.
     take_step = jax.jit(lambda i, state: plan.sampler(jax.random.fold_in(key, i), state, params))

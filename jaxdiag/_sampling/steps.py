@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jaxdiag._core.sample import PyTree
 
@@ -34,6 +35,9 @@ class _AllChains:
 
     def __call__(self, key: Array, state: Any, *params: Any) -> tuple[Any, Any]:
         keys = jax.random.split(key, count_chains(state, "state"))
+        placed = jax.typeof(jax.tree.leaves(state)[0]).sharding
+        if placed.spec[0]:  # with Explicit axes, vmap wants the keys sharded as the chains are
+            keys = jax.sharding.reshard(keys, placed.update(spec=PartitionSpec(placed.spec[0])))
         return jax.vmap(self.step)(keys, state, *params)
 
 

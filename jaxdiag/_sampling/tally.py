@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiag._core.compensated import CompensatedSum
 from jaxdiag._core.sample import PyTree
 
 _DIVERGENCE_FIELDS = ("is_divergent", "diverging")  # BlackJAX, NumPyro
@@ -30,22 +31,10 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-class _Sum(NamedTuple):
-    """Kahan's compensated sum, which stays exact where float32 would stall."""
-
-    total: Array
-    excess: Array
-
-    def add(self, value: Array) -> "_Sum":
-        corrected = value - self.excess
-        total = self.total + corrected
-        return _Sum(total, jnp.where(jnp.isfinite(total), (total - self.total) - corrected, 0))
-
-
 class _Energy(NamedTuple):
     latest: Array
-    jumps: _Sum
-    spread: _Sum
+    jumps: CompensatedSum
+    spread: CompensatedSum
 
 
 class Tally(NamedTuple):
@@ -55,7 +44,7 @@ class Tally(NamedTuple):
         first_non_finite: per chain and component, the index of that step, or `NEVER`.
     """
 
-    sums: dict[str, _Sum]
+    sums: dict[str, CompensatedSum]
     energy: _Energy | None
     first_non_finite: PyTree
 
@@ -67,7 +56,7 @@ class Tally(NamedTuple):
             name: jnp.zeros(num_chains, jnp.float64 if x.dtype == jnp.float64 else jnp.float32)
             for name, x in _scalar_fields(info, num_chains).items()
         }
-        sums = {name: _Sum(zero, zero) for name, zero in zeros.items()}
+        sums = {name: CompensatedSum(zero, zero) for name, zero in zeros.items()}
         energy = _Energy(zeros["energy"], *[sums["energy"]] * 2) if "energy" in sums else None
         return cls(sums, energy, jax.tree.map(lambda x: jnp.full(x.shape, NEVER, jnp.int32), draw))
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxdiag._core import options as checks
 from jaxdiag._core.optional import require
 from jaxdiag._core.sample import PyTree
-from jaxdiag._core.sharding import to_host
+from jaxdiag._core.sharding import to_host, with_auto_axes
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import count_chains, hashable, vmap_chains
@@ -88,7 +88,7 @@ def _warm_up(
         adaptation_info_fn=lambda *_: None,
     )
     adapt = vmap_chains(lambda key, position: adaptation.run(key, position, num_steps))
-    adapted, _ = adapt(key, positions)
+    adapted, _ = with_auto_axes(adapt, key, positions)
     return adapted.state, dict(adapted.parameters)
 
 
@@ -98,7 +98,7 @@ def _can_start(logdensity_fn: LogDensity, positions: PyTree) -> Array:
         values = jax.tree.leaves(jax.value_and_grad(logdensity_fn)(position))
         return jnp.all(jnp.stack([jnp.isfinite(x).all() for x in values]))
 
-    return jax.vmap(one_chain)(positions)
+    return with_auto_axes(jax.vmap(one_chain), positions)
 
 
 def _require_finite_start(logdensity_fn: LogDensity, positions: PyTree) -> None:

@@ -1,0 +1,19 @@
+"""Running sums that do not stall in float32."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class CompensatedSum(NamedTuple):
+    """Kahan's sum: `excess` is the rounding error in `total`, which the next term repays."""
+
+    total: Array
+    excess: Array
+
+    def add(self, value: Array) -> "CompensatedSum":
+        corrected = value - self.excess
+        total = self.total + corrected
+        excess = jnp.where(jnp.isfinite(total), (total - self.total) - corrected, 0)
+        return CompensatedSum(total, excess)

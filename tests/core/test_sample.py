@@ -1,0 +1,150 @@
+"""Layouts, containers and mistakes. `rhat_basic` stands for all, as they share one wrapper."""
+
+import subprocess
+import sys
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdiag as jd
+from jaxdiag._core.optional import require
+from tests import oracle
+from tests.support import ar1, assert_trees_close
+
+DRAWS = ar1(0.5, (4, 60, 2, 3))
+EXPECTED = np.array([[oracle.rhat_basic(DRAWS[..., i, j]) for j in range(3)] for i in range(2)])
+
+
+class Position(NamedTuple):
+    scalar: np.ndarray
+    nested: dict
+
+
+def test_a_tree_keeps_its_structure():
+    draws = Position(DRAWS[..., 0, 0], {"rows": [DRAWS[..., 1, :], DRAWS]})
+    expected = Position(EXPECTED[0, 0], {"rows": [EXPECTED[1], EXPECTED]})
+    chex.assert_trees_all_close(jd.rhat_basic(draws), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("chain_axis", "draw_axis"), [(1, 0), (-1, 1), (2, -1)])
+def test_axes_can_be_anywhere(chain_axis, draw_axis):
+    moved = np.moveaxis(DRAWS, (0, 1), (chain_axis, draw_axis))
+    assert_trees_close(jd.rhat_basic(moved, chain_axis=chain_axis, draw_axis=draw_axis), EXPECTED)
+
+
+def test_one_chain_has_no_chain_axis_in_its_results():
+    per_chain = jd.ebfmi(DRAWS)
+    assert_trees_close(jd.ebfmi(DRAWS[1], chain_axis=None), per_chain[1])
+    assert_trees_close(jd.ebfmi(DRAWS[1, :, 0, 0]), per_chain[1, 0, 0])
+
+
+def test_many_blocks_of_variables_come_back_in_order():
+    draws = ar1(0.5, (4, 1000, 101)) + np.linspace(0, 3, 101, dtype="f4") * (np.arange(4) == 0)[:, None, None]
+    assert_trees_close(jd.rhat(draws), np.array([oracle.rhat(x) for x in np.moveaxis(draws, 2, 0)]))
+
+
+def test_probabilities_add_a_leading_axis_and_may_be_traced():
+    several = jd.ess_quantile(DRAWS, [0.1, 0.5])
+    traced = jax.jit(jd.ess_quantile)(DRAWS, jnp.array([0.5, 1.5]))
+    assert several.shape == (2, 2, 3)
+    assert_trees_close(traced[0], several[1])
+    assert np.isnan(traced[1]).all()
+
+
+def test_results_for_named_chains_can_be_indexed_by_name():
+    chains = jd.Chains(DRAWS[:, :, 0], ["a", "b[1]", "c"])
+    result = jd.rhat_basic(chains)
+    assert_trees_close(np.asarray(result), EXPECTED[0])
+    assert result["b[1]"] == result[1]
+    assert "b[1]" in jd.table(result)
+    with pytest.raises(KeyError):
+        result["d"]
+
+
+def test_masked_draws_count_as_missing():
+    assert np.isnan(jd.rhat_basic(np.ma.masked_greater(DRAWS, 1.0))).all()
+
+
+def test_draws_first_warns_unless_the_axis_is_named():
+    draws = DRAWS[..., 0, 0].T
+    with pytest.warns(jd.LayoutWarning, match="chain_axis=1, draw_axis=0.*group_by_chain=True") as caught:
+        jd.rhat_basic(draws)
+    assert caught[0].filename == __file__
+    assert np.isfinite(jd.rhat_basic(draws, chain_axis=0))
+    assert np.isfinite(jd.rhat_nested(draws, 2))
+
+
+def test_a_dict_of_vectors_warns():
+    with pytest.warns(jd.LayoutWarning, match="group_by_chain=True"):
+        jd.rhat_basic({"mu": DRAWS[0, :, 0, 0]})
+
+
+@pytest.mark.parametrize(
+    ("draws", "options", "error", "message"),
+    [
+        ({"mu": np.ones(9), "theta": np.ones((9, 8))}, {}, ValueError, r"mu.*\(9,\).*theta.*\(9, 8\).*group_by_chain=True"),
+        ({"a": np.ones((4, 9)), "b": np.ones((4, 8))}, {}, ValueError, "disagree"),
+        ([np.ones(9), np.ones(9)], {}, ValueError, "stack.*dict"),
+        (DRAWS * 1j, {}, TypeError, "draws has dtype complex.*real and imaginary"),
+        ({"name": np.array([["a"]])}, {}, TypeError, "name.*real numbers"),
+        ("draws.csv", {}, TypeError, "real numbers"),
+        (np.float32(1), {}, ValueError, r"shape \(\)"),
+        ({}, {}, ValueError, "holds no arrays"),
+        (np.ones((0, 9)), {}, ValueError, "no chains"),
+        (DRAWS, {"chain_axis": 1}, ValueError, "same axis"),
+        (DRAWS, {"draw_axis": 7}, ValueError, "draw_axis=7"),
+        (DRAWS, {"num_draws": 61}, ValueError, "num_draws=61 exceeds"),
+        (DRAWS, {"num_draws": -1}, ValueError, "num_draws=-1"),
+        (DRAWS, {"num_draws": 2.5}, TypeError, "num_draws=2.5.*integer"),
+    ],
+)
+def test_bad_draws_are_explained(draws, options, error, message):
+    with pytest.raises(error, match=message):
+        jd.rhat_basic(draws, **options)
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "message"),
+    [
+        (jd.ess_quantile, {"prob": 5}, "prob=5 lies outside"),
+        (jd.mcse_quantile, {"prob": [0.5, np.nan]}, "prob="),
+        (jd.summary, {"probs": (-0.1,)}, "probs="),
+        (jd.summary, {"names": ["a", "b"]}, "names has 2"),
+        (jd.geweke, {"first": 0.6}, "first=0.6 and last=0.5 overlap"),
+        (jd.spectrum0, {"method": "fft"}, "method='fft'.*'ar'"),
+        (jd.psrf, {"confidence": 95}, "confidence=95"),
+        (jd.rhat_nested, {"num_superchains": 3}, "does not divide the 4 chains"),
+        (jd.autocorrelation, {"max_lag": -1}, "max_lag=-1"),
+        (jd.pareto_khat, {"r_eff": 0}, "r_eff=0"),
+    ],
+)
+def test_bad_options_are_explained(function, options, message):
+    with pytest.raises(ValueError, match=message):
+        function(DRAWS, **options)
+
+
+def test_a_traced_option_is_explained():
+    with pytest.raises(TypeError, match=r"first is traced.*static_argnames"):
+        jax.jit(jd.geweke)(DRAWS, first=0.2)
+
+
+def test_a_missing_package_names_its_extra():
+    with pytest.raises(ImportError, match=r"jaxdiag\[plots\]"):
+        require("a_package_that_is_missing.pyplot", "plots")
+
+
+def test_importing_loads_nothing_optional_and_changes_no_setting():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxdiag
+optional = {"optax", "blackjax", "numpyro", "arviz", "pandas", "matplotlib", "pyarrow", "h5py"}
+assert not optional & set(sys.modules), optional & set(sys.modules)
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not jax._src.xla_bridge.backends_are_initialized()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,0 +1,51 @@
+import h5py
+import jax
+import numpy as np
+import pytest
+import zarr
+
+import jaxdiag as jd
+from jaxdiag._core import streaming
+from tests.support import ar1, assert_trees_close
+
+DRAWS = ar1(0.5, (4, 100, 3, 7))
+
+
+@pytest.fixture(autouse=True)
+def slabs_of_five_variables(monkeypatch):
+    monkeypatch.setattr(streaming, "SLAB_BYTES", 5 * 400 * 4)
+
+
+@pytest.fixture(params=["memmap", "h5py", "zarr"])
+def on_disk(request, tmp_path):
+    if request.param == "memmap":
+        np.save(tmp_path / "x.npy", DRAWS)
+        yield np.load(tmp_path / "x.npy", mmap_mode="r")
+    elif request.param == "zarr":
+        yield zarr.create_array(tmp_path / "x.zarr", data=DRAWS)
+    else:
+        with h5py.File(tmp_path / "x.h5", "w") as file:
+            yield file.create_dataset("x", data=DRAWS)
+
+
+def test_streamed_results_are_those_in_memory(on_disk, capsys):
+    in_memory = jax.numpy.asarray(DRAWS)
+    assert_trees_close(jd.summary(on_disk), jd.summary(in_memory), atol=1e-6)
+    assert not capsys.readouterr().err
+    assert_trees_close(jd.check(on_disk, progress=True), jd.check(in_memory))
+    frames = capsys.readouterr().err.split("\r")[1:]
+    assert len(frames) == 6
+    assert frames[-1].endswith("21 of 21 variables\n")
+
+
+def test_other_layouts_and_leaves_stream_too(on_disk):
+    layout = {"chain_axis": 2, "draw_axis": 1, "num_draws": 77}
+    actual = jd.ebfmi({"big": on_disk, "small": DRAWS[:1, :, :, 0]}, **layout)
+    assert_trees_close(actual["big"], jd.ebfmi(jax.numpy.asarray(DRAWS), **layout))
+    assert_trees_close(actual["small"], actual["big"][:, :1, 0])
+
+
+def test_working_memory_is_a_small_share_of_the_input():
+    draws = jax.ShapeDtypeStruct((4, 1000, 100_000), "f4")
+    memory = jax.jit(jd.check).lower(draws).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < memory.argument_size_in_bytes / 20

@@ -1,0 +1,51 @@
+"""How often the tests reject, when they should and when they should not."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdiag as jd
+from jaxdiag.criteria import Mixing
+from tests.support import ar1
+
+
+@pytest.mark.parametrize("phi", [0.0, 0.5, 0.9])
+def test_geweke_and_heidelberger_welch_keep_their_level(phi):
+    draws = ar1(phi, (1, 5000, 1500))
+    assert 0.03 <= np.mean(np.abs(jd.geweke(draws)) > 1.96) <= 0.08
+    assert 0.03 <= np.mean(jd.heidelberger_welch(draws).start > 0) <= 0.08
+
+
+def test_gross_drift_fails_heidelberger_welch():
+    time = np.linspace(0, 1, 1000)[:, None]
+    shapes = [time, time**2, np.sqrt(time), time < 0.45]
+    drift = np.hstack([shape * np.array([30, 100, 1e3, 1e6]) for shape in shapes])
+    draws = (ar1(0.3, (2, *drift.shape)) + drift).astype("f4")
+    result = jd.heidelberger_welch(draws)
+    assert not result.stest.any()
+    assert not result.htest.any()
+    assert (result.start == 1000).all()
+    assert np.isnan(result.mean).all()
+    assert (jd.burn_in(draws) == 1000).all()
+    assert not jd.is_stationary(draws).any()
+
+
+@pytest.fixture(scope="module")
+def pvalues():
+    return {phi: np.asarray(jd.mixing_test(ar1(phi, (4, 1000, 4000))).pvalue) for phi in (-0.5, 0.5, 0.8)}
+
+
+@pytest.mark.parametrize("components", [1, 10])
+def test_mixing_raises_few_false_alarms(pvalues, components):
+    """`benchmarks.error_rates` goes on to models of 1,000 components."""
+    for phi, values in pvalues.items():
+        alarms = values.reshape(-1, components).min(axis=1) < 0.05 / components
+        assert 0.005 < alarms.mean() <= 0.08, phi
+
+
+def test_mixing_catches_a_small_shift_at_the_level_of_a_thousand_components():
+    draws = ar1(0.5, (4, 1000, 4000))
+    draws[0] += 0.5
+    assert np.mean(jd.mixing_test(draws).pvalue < 0.05 / 1000) >= 0.95
+    verdicts = jax.vmap(lambda x: jd.check(x, Mixing()), in_axes=2)(draws[..., :20])
+    assert not verdicts.converged.any()

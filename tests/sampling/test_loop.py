@@ -1,0 +1,200 @@
+"""`sample_until` on AR(1) chains, which can be replayed by hand."""
+
+import pickle
+from functools import partial
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdiag as jd
+from jaxdiag import Stop, criteria
+from jaxdiag.criteria import BulkEss, Mcse, Psrf
+from tests.support import assert_trees_close
+
+KEY = jax.random.key(0)
+START = jnp.zeros((4, 2))
+NEVER = Psrf(0.5, upper=False)  # cheap to compile, and out of reach
+
+
+def settings(phi=0.5, centre=0.0, nan_at=-1):
+    return {"phi": jnp.float32(phi), "centre": jnp.zeros((4, 1)) + centre, "nan_at": jnp.int32(nan_at)}
+
+
+def step(key, state, params):
+    x, count = state
+    noise = jnp.sqrt(1 - params["phi"] ** 2) * jax.random.normal(key, x.shape)
+    x = params["centre"] + params["phi"] * (x - params["centre"]) + noise
+    seen = x.at[2, 1].add(jnp.where(count == params["nan_at"], jnp.nan, 0))
+    return (x, count + 1), {"seen": seen, "energy": 1e3 + x[:, 0], "is_divergent": x[:, 1] > 2}
+
+
+def observe(state, info):
+    return {"x": info["seen"]}
+
+
+def sample(criterion=None, state=(START, 0), key=KEY, **options):
+    options.setdefault("params", settings())
+    return jd.sample_until(key, step, state, criterion, observe=observe, **options)
+
+
+thinned = partial(sample, NEVER, capacity=51, discard=0.3)
+
+
+def replay(num_steps):
+    def one(state, index):
+        return step(jax.random.fold_in(KEY, index), state, settings())
+
+    info = jax.lax.scan(one, (START, 0), jnp.arange(num_steps))[1]
+    return jax.tree.map(lambda x: np.swapaxes(x, 0, 1), jax.device_get(info))
+
+
+def test_it_stops_at_the_first_check_that_passes():
+    run, chains = sample(), replay(1142)["seen"]
+    passing = (n for n in (100, 150, 225, 338, 507, 761, 1142) if jd.check(chains, num_draws=n))
+    assert run.num_steps == next(passing) > 100
+    assert run.converged
+    assert run.stop == Stop.CONVERGED
+    assert_trees_close(run.draws["x"], chains[:, : run.num_steps], atol=1e-5)
+    assert_trees_close(run.verdict.values, jd.check(run).values)
+    assert str(run).startswith(f"Converged after {run.num_steps} steps")
+
+
+def test_chains_in_different_modes_never_pass():
+    run = sample(params=settings(centre=jnp.array([[0.0], [0], [0], [3]])), max_steps=20_000)
+    assert not run
+    assert (run.stop, run.num_steps, run.thin) == (Stop.MAX_STEPS, 20_000, 16)
+    assert "rhat <= 1.01: MISSED by 2 of 2" in str(run)
+
+
+def test_a_nan_stops_the_run_at_the_next_check_and_says_where():
+    run = sample(params=settings(phi=0.99, nan_at=160))
+    assert (run.stop, run.num_steps) == (Stop.NON_FINITE, 225)
+    assert run.verdict.status["x"][1] == jd.Status.NON_FINITE
+    assert "x[1], chain 2, at step 160" in str(run)
+
+
+def test_a_nan_counts_although_it_was_never_stored():
+    run = thinned(params=settings(nan_at=60))
+    assert np.isfinite(run.draws["x"]).all()
+    assert (run.stop, run.num_steps) == (Stop.NON_FINITE, 100)
+
+
+@pytest.mark.parametrize(("steps", "thin"), [(10, 1), (51, 1), (52, 2), (204, 4), (777, 16)])
+def test_the_buffer_thins_and_discards_and_the_verdict_is_of_what_is_left(steps, thin):
+    run = thinned(max_steps=steps)
+    stored = replay(777)["seen"][:, thin - 1 : steps : thin]
+    assert run.thin == thin
+    assert_trees_close(run.draws["x"], stored[:, 3 * stored.shape[1] // 10 :], atol=1e-5)
+    assert_trees_close(run.verdict.values["psrf"], jd.psrf(run).point)
+
+
+def test_sampler_figures_use_every_step_and_are_printed():
+    run, info = thinned(max_steps=777), replay(777)
+    assert set(run.info) == {"energy", "is_divergent"}
+    assert_trees_close(run.info.energy, info["energy"].mean(axis=1, dtype=float), rtol=1e-6)
+    assert_trees_close(run.ebfmi, jd.ebfmi(info["energy"]))
+    assert run.num_divergent.tolist() == info["is_divergent"].sum(axis=1).tolist()
+    assert f"Warning: {info['is_divergent'].sum()} divergences" in str(run)
+    assert "E-BFMI" not in str(run)
+    assert "E-BFMI is under 0.3" in str(thinned(params=settings(phi=0.95), max_steps=777))
+
+
+@pytest.mark.parametrize("pause", [30, 51, 333, 777])
+def test_a_resumed_run_is_the_uninterrupted_one(pause):
+    paused = pickle.loads(pickle.dumps(jax.device_get(thinned(max_steps=pause))))
+    resumed, whole = thinned(paused, params=None, max_steps=777), thinned(max_steps=777)
+    chex.assert_trees_all_equal(resumed, whole)
+
+
+def test_a_stricter_criterion_enlarges_the_buffer_of_a_resumed_run():
+    run = sample(Mcse(relative=0.02), thinned(max_steps=60))
+    assert run.converged
+    assert run.buffer["x"].shape[1] == 1250
+    assert_trees_close(run.draws["x"][:, :10], replay(777)["seen"][:, run.thin - 1 :: run.thin][:, :10], atol=1e-5)
+
+
+def test_new_values_do_not_compile_again():
+    traces = []
+
+    def one_chain(key, x, scale):
+        traces.append(None)
+        return scale * jax.random.normal(key), None
+
+    for scale in (1.0, 2.0):
+        run = jd.sample_until(
+            KEY, jd.vmap_chains(one_chain), jnp.zeros(4), NEVER, params=scale * jnp.arange(1.0, 5), max_steps=int(900 * scale), growth=1 + scale
+        )
+    assert len(traces) == 1
+    np.testing.assert_allclose(run.draws.std(axis=1), [2, 4, 6, 8], rtol=0.1)
+    assert (run.ebfmi, run.num_divergent, run.info) == (None, None, {})
+
+
+def test_intervals_at_the_stop_cover_the_truth_and_vmap_keeps_runs_apart():
+    def one(key):
+        run = sample(key=key, capacity=1200)
+        return run.converged, run.num_steps, jd.summary(run)
+
+    keys = jax.random.split(KEY, 1000)
+    converged, steps, summary = jax.jit(jax.vmap(one))(keys)
+    assert converged.all()
+    assert np.mean(np.abs(summary.mean["x"]) <= 1.96 * summary.mcse_mean["x"]) >= 0.93
+    for index in (steps.argmin(), steps.argmax()):
+        alone = sample(key=keys[index])
+        assert alone.num_steps == steps[index]
+        assert_trees_close(alone.draws["x"].mean(axis=(0, 1)), summary.mean["x"][index], atol=1e-6)
+
+
+def test_the_classical_criteria_can_stop_a_run():
+    classical = criteria.Geweke(3) & criteria.HeidelbergerWelch() & criteria.RafteryLewis(r=0.02)
+    run = sample(classical & Psrf() & criteria.Mpsrf() & criteria.MultiEss(eps=0.2))
+    assert run.converged
+    assert run.num_draws >= run.verdict.values["raftery_lewis"]["x"].max() > 235
+
+
+@pytest.mark.parametrize(
+    ("chains", "criterion", "discard", "expected"),
+    [
+        (1, NEVER, 0, 4000),
+        (4, NEVER, 0, 2000),
+        (512, NEVER, 0, 100),
+        (4, BulkEss(10_000), 0, 5000),
+        (4, Mcse(relative=0.01), 0.5, 10_000),
+        (4, criteria.RafteryLewis(), 0, 7492),
+        (1, criteria.MultiEss(), 0, 2 * 6146),
+    ],
+)
+def test_the_default_capacity(chains, criterion, discard, expected):
+    run = partial(jd.sample_until, KEY, lambda key, x: (x, None), criterion=criterion, discard=discard)
+    assert jax.eval_shape(run, jnp.zeros(chains)).buffer.shape == (chains, expected)
+
+
+def test_progress_is_the_only_callback(capsys):
+    assert "callback" not in jax.jit(thinned).lower().as_text()
+    run = jax.block_until_ready(thinned(progress=True, max_steps=300))
+    jax.effects_barrier()
+    frames = capsys.readouterr().err.split("\r")
+    assert len(frames) > 10
+    assert frames[-1].rstrip().endswith(f"300 steps, worst R-hat {jd.rhat(run)['x'].max():.3f}, lowest ESS {jd.ess_bulk(run)['x'].min():.0f}")
+    chex.assert_trees_all_equal(run.draws, thinned(max_steps=300).draws)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sample(capacity=50), "capacity=50 .* cannot meet .* Pass 200"),
+        (lambda: sample(discard=1), "discard=1"),
+        (lambda: sample(growth=1), "growth=1"),
+        (lambda: sample(max_steps=0), "max_steps=0"),
+        (lambda: sample(NEVER, thinned(max_steps=60), capacity=20), "would be lost"),
+        (lambda: jd.sample_until(KEY, step, thinned(max_steps=60), observe=lambda s, i: s[0]), "same step and observe"),
+        (lambda: jd.sample_until(KEY, lambda key, x: x, START), r"pair \(state, info\)"),
+        (lambda: jd.sample_until(KEY, lambda key, x: (x, None), 0.0), "chains on its first axis"),
+        (lambda: jax.eval_shape(lambda: thinned().draws), "run.buffer"),
+    ],
+)
+def test_mistakes_are_explained(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()

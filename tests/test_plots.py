@@ -1,0 +1,170 @@
+"""Most draws have one shape, so that the tests share their compiled programs."""
+
+import io
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdiag as jd
+from jaxdiag import plots
+from tests.support import ar1
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def draws():
+    return ar1(0.1, (4, 400, 4), seed=1, dtype=np.float64)
+
+
+def titles(figure):
+    return [title for ax in figure.axes if (title := ax.get_title(loc="left"))]
+
+
+def notes(ax):
+    return [text.get_text() for text in ax.texts]
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label)
+
+
+def render(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    return figure
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_every_plot_survives_odd_values_and_names(name, draws):
+    draws[..., 0], draws[..., 1] = 2.5, np.nan
+    draws[0, 3:5, 2] = np.inf, -1.7e308
+    draws[..., 3] = np.arange(4)[:, None]
+    names = ["$x^$", r"$\broken$", "_hidden", "line\nbreak"]
+    figure = render(getattr(plots, name)(jd.Chains(draws, names)))
+    assert titles(figure) == [*names[:3], r"line\nbreak"]
+    assert all(ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
+
+
+def test_the_worst_variables_come_first_and_the_title_covers_all(draws):
+    draws[0, :, 3] += 3
+    draws[0, :, 1] += 1
+    draws[..., 0] = 1
+    figure = plots.ranks({"a": draws[..., :2], "b": draws[..., 2:]}, max_variables=3)
+    assert titles(figure) == ["b[1]", "a[1]", "b[0]"]
+    assert figure.get_suptitle().endswith("4 chains x 400 draws, the worst 3 of 4 variables")
+    assert np.mean(figure.axes[0].lines[0].get_ydata()[-5:]) > 3
+
+
+def test_the_overview_states_the_verdict(draws):
+    assert plots.overview(draws).get_suptitle().startswith("Converged: ")
+    draws[0, :, 1] += 1
+    draws[0, 0, 2] = np.nan
+    assert plots.overview(draws).get_suptitle().startswith("Not converged (1 failing, 1 not finite)")
+
+
+def test_variables_and_layout(draws):
+    tree = {"mu": draws[..., 0].T, "theta": draws[..., 1:].swapaxes(0, 1)}
+    figure = plots.ranks(tree, variables="theta[*]", chain_axis=1, draw_axis=0, num_draws=300)
+    assert titles(figure) == ["theta[0]", "theta[1]", "theta[2]"]
+    assert "4 chains x 300 draws" in figure.get_suptitle()
+
+
+def test_a_run_shows_only_the_draws_that_it_made():
+    def step(key, _):
+        return {"mu": jax.random.normal(key, (4,))}, None
+
+    criterion = jd.criteria.Threshold(lambda draws, **_: np.float32(0), max=1)
+    start = {"mu": np.zeros(4, np.float32)}
+    run = jd.sample_until(jax.random.key(0), step, start, criterion, min_steps=50, capacity=200)
+    figure = plots.ranks(run)
+    assert titles(figure) == ["mu"]
+    assert "4 chains x 50 draws" in figure.get_suptitle()
+
+
+def test_the_trace_marks_burn_in_and_divergences(draws):
+    draws[1, :70, 0] += 10
+    draws[2, :, 1] += 5 * (np.arange(400) < 190)
+    divergent = np.zeros((4, 400))
+    divergent[3, 123] = 1
+    first, second, *_ = plots.trace(jd.Chains(draws, list("abcd"), {"divergent__": divergent})).axes
+    np.testing.assert_array_equal(first.lines[1].get_ydata(), draws[1, :, 0])
+    assert first.patches[0].get_width() == jd.burn_in(draws)[0] >= 80
+    assert line(first, "divergence").get_xdata().tolist() == [123]
+    assert "1 of 4 chains not stationary" in notes(second)[0]
+
+
+def test_a_long_trace_keeps_its_spike():
+    chain = np.random.default_rng(0).standard_normal(30_001)
+    chain[12_347] = 50
+    drawn = plots.trace(chain).axes[0].lines[0].get_ydata()
+    assert len(drawn) <= 2000
+    assert (drawn.min(), drawn.max()) == (chain.min(), 50)
+
+
+def test_ranks_of_a_mixed_discrete_variable_are_flat():
+    flips = np.random.default_rng(0).random((4, 20_000)) < 0.1
+    for chain in plots.ranks(flips).axes[0].lines[:4]:
+        np.testing.assert_allclose(chain.get_ydata(), 1, atol=0.12)
+
+
+def test_curves_are_the_diagnostics(draws):
+    def assert_shows(curve, point, expected):
+        assert curve.get_ydata()[point] == pytest.approx(float(expected), rel=1e-5)
+
+    sizes, factors = plots.run_length(draws, max_rhat=1.05, min_ess=100).axes[2:4]
+    half = jd.check(draws, num_draws=200).values
+    assert line(sizes, "bulk ESS").get_xdata()[9] == 200
+    assert_shows(line(sizes, "bulk ESS"), 9, half["ess_bulk"][1])
+    assert_shows(line(sizes, "tail ESS"), 9, half["ess_tail"][1])
+    assert_shows(factors.lines[0], 9, half["rhat"][1])
+    assert_shows(line(sizes, "threshold"), 0, 100)
+    assert_shows(line(factors, "threshold"), 0, 1.05)
+    bound = line(plots.shrink(draws).axes[1], "97.5% bound")
+    assert_shows(bound, 9, jd.psrf(draws, num_draws=200).upper[1])
+    assert_shows(plots.geweke(draws).axes[1].lines[2], -1, jd.geweke(draws[:, 200:])[2, 1])
+    expected = jd.autocorrelation(draws, max_lag=20)[2, 3, 1]
+    assert_shows(plots.autocorrelation(draws).axes[1].lines[2], 3, expected)
+
+
+def test_one_chain_of_one_draw():
+    figure = render(plots.overview(np.ones(1, np.float32)))
+    assert figure.get_suptitle().startswith("Not converged")
+    assert notes(figure.axes[1]) == ["needs two chains"]
+
+
+def test_500_chains():
+    draws = ar1(0.5, (500, 30))
+    assert render(plots.ranks(draws, chain_axis=0)).axes[0].images[0].get_array().shape == (500, 3)
+    legend = render(plots.autocorrelation(draws, chain_axis=0)).legends[0]
+    assert [text.get_text() for text in legend.texts] == ["each chain"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "choice", "message"),
+    [
+        ((4, 0), {}, "nothing to plot"),
+        ((4, 9, 0), {}, "nothing to plot"),
+        ((4, 9), {"variables": "y"}, "No variable matches 'y'"),
+        ((4, 9), {"max_variables": 0}, "max_variables=0 is too small"),
+        ((4, 9, 500), {"max_variables": 500}, "Lower max_variables"),
+    ],
+)
+def test_bad_input(shape, choice, message):
+    with pytest.raises(ValueError, match=message):
+        plots.trace(np.zeros(shape), **choice)
+
+
+def test_a_figure_shows_in_a_notebook_without_pyplot():
+    script = """
+import sys, numpy, jaxdiag
+jaxdiag.plots
+assert "matplotlib" not in sys.modules
+import matplotlib
+before = dict.copy(matplotlib.rcParams)
+assert jaxdiag.plots.ranks(numpy.eye(4))._repr_png_().startswith(b"\\x89PNG")
+assert "matplotlib.pyplot" not in sys.modules and dict.copy(matplotlib.rcParams) == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
