@@ -23,8 +23,10 @@ def width(name: str, value: Any) -> Any:
 
 def require_alike(name: str, tree: PyTree, model_name: str, model: PyTree) -> None:
     """Raise unless `tree` has the structure and the shapes of `model`."""
-    own, wanted = (list(map(np.shape, jax.tree.leaves(x))) for x in (tree, model))
-    if own != wanted or jax.tree.structure(tree) != jax.tree.structure(model):
+    own, wanted = (
+        (jax.tree.structure(x), list(map(np.shape, jax.tree.leaves(x)))) for x in (tree, model)
+    )
+    if own != wanted:
         raise ValueError(
             f"{name} has the shapes {jax.tree.map(np.shape, tree)}, but {model_name} has "
             f"{jax.tree.map(np.shape, model)}. Pass one for each, in the same structure."

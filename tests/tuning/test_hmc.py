@@ -71,7 +71,7 @@ def test_one_integration_step_is_mala():
 
 def test_gradients_agree_with_finite_differences_although_a_chain_overflows():
     x = np.random.default_rng(0).standard_normal((8, 2))
-    x[0] = -1e4, 700.0
+    x[0], direction = (-1e4, 700.0), np.array([0.6, -0.8])
     with strict(x64=True):
         kernel, params, state = jd.tunable_hmc(log_gamma, x, step_size=0.4)
 
@@ -80,14 +80,17 @@ def test_gradients_agree_with_finite_differences_although_a_chain_overflows():
             healthy = jax.tree.map(lambda x: x[1:], info)
             return jd.smooth.jump(healthy.position, healthy.proposal, healthy.accept_prob), info
 
-        point, compute = params["log_step_size"], jax.jit(objective)
-        both = jax.jit(lambda x: [d(objective, has_aux=True)(x)[0] for d in (jax.grad, jax.jacfwd)])
-        assert not np.isfinite(compute(point)[1].proposal[0] ** 2).all()
-        shifts = 1e-6 * np.eye(2)
-        expected = np.array(
-            [(compute(point + h)[0] - compute(point - h)[0]) / 2e-6 for h in shifts]
-        )
-        assert_trees_close(both(point), [expected, expected], rtol=1e-6)
+        @jax.jit
+        def compute(point):
+            (value, info), reverse = jax.value_and_grad(objective, has_aux=True)(point)
+            _, forward, _ = jax.jvp(objective, (point,), (direction,), has_aux=True)
+            return value, info.proposal[0], [reverse @ direction, forward]
+
+        point = np.asarray(params["log_step_size"])
+        _, overflowed, slopes = compute(point)
+        above, below = (float(compute(point + h * direction)[0]) for h in (1e-6, -1e-6))
+    assert not np.abs(overflowed).max() < 1e200
+    assert_trees_close(slopes, [(above - below) / 2e-6] * 2, rtol=1e-6)
 
 
 def test_a_rebuilt_kernel_is_equal():

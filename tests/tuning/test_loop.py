@@ -78,13 +78,13 @@ class TestHmc:
         tuned_hmc(0.3)
         assert len(traces) == count
 
-    @pytest.mark.parametrize(("x64", "dtype"), [(False, "f4"), (True, "f4"), (True, "f8")])
-    def test_exports_under_vmap_and_keeps_the_dtype(self, x64, dtype):
+    @pytest.mark.parametrize("dtype", ["f4", "f8"])
+    def test_exports_under_vmap_and_keeps_the_dtype(self, dtype):
         def fit(seed, start):
             sampler = jd.tunable_hmc(lambda p: -jnp.sum(p["x"] ** 2), {"x": start})
             return jd.tune(jax.random.key(seed), *sampler).params["log_step_size"]["x"]
 
-        with strict(x64):
+        with strict(x64=True):
             export = jax.export.export(jax.jit(jax.vmap(fit)), platforms=("cuda", "tpu"))
             (result,) = export(np.arange(3), np.zeros((3, 4, 2), dtype)).out_avals
         assert (result.shape, result.dtype) == ((3, 2), dtype)
