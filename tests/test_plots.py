@@ -62,7 +62,9 @@ def test_the_overview_states_the_verdict(draws):
     assert plots.overview(draws).get_suptitle().startswith("Converged: ")
     draws[0, :, 1] += 1
     draws[0, 0, 2] = np.nan
-    assert plots.overview(draws).get_suptitle().startswith("Not converged (1 failing, 1 not finite)")
+    assert (
+        plots.overview(draws).get_suptitle().startswith("Not converged (1 failing, 1 not finite)")
+    )
 
 
 def test_variables_and_layout(draws):
@@ -135,11 +137,12 @@ def test_one_chain_of_one_draw():
     assert notes(figure.axes[1]) == ["needs two chains"]
 
 
-def test_500_chains():
+def test_one_stray_among_500_chains_stands_out():
     draws = ar1(0.5, (500, 30))
-    assert render(plots.ranks(draws, chain_axis=0)).axes[0].images[0].get_array().shape == (500, 3)
-    legend = render(plots.autocorrelation(draws, chain_axis=0)).legends[0]
-    assert [text.get_text() for text in legend.texts] == ["each chain"]
+    draws[77] += 20
+    figure = render(plots.ranks(draws, chain_axis=0))
+    assert figure.axes[0].lines[500].get_ydata().tolist() == [0, 0, 3, 3]
+    assert len(figure.legends[0].texts) == 2
 
 
 @pytest.mark.parametrize(

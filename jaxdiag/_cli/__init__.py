@@ -3,11 +3,14 @@
 import contextlib
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
 from jaxdiag._cli import arguments, check, classic, plot
+from jaxdiag._cli.cache import ignore_cache_warnings
 from jaxdiag._cli.console import Exit, remark
 from jaxdiag._cli.inputs import load
 from jaxdiag._core.chains import Chains
@@ -41,13 +44,27 @@ def _run(argv: Sequence[str] | None, on_loaded: Callable[[Chains], None] | None)
     with warnings.catch_warnings(record=True) as caught, jax.enable_x64(True):
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", UserWarning)
-        chains = load(options)
+        ignore_cache_warnings()
+        chains = _load(options)
         if on_loaded:
             on_loaded(chains)
         code = _COMMANDS[options.command](chains, options)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         remark(message)
     return code
+
+
+def _load(options: Namespace) -> Chains:
+    """Read the files, and meanwhile compile for the shape that the first one suggests."""
+    rehearsal = ThreadPoolExecutor(1)
+
+    def foresee(num_chains: int, num_draws: int) -> None:
+        if options.command == "check":
+            rehearsal.submit(check.rehearse, num_chains, num_draws, options)
+
+    chains = load(options, foresee)
+    rehearsal.shutdown()
+    return chains
 
 
 def _explain(error: Exception) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from jaxdiag import plots
+from jaxdiag._diagnostics.geweke import geweke_options
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.io._combine import check_burn_in
 from jaxdiag.plots._subject import MAX_VARIABLES
@@ -29,12 +30,12 @@ _CLASSIC = """examples:
   jaxdiag classic CODAindex.txt
   jaxdiag classic fit_*.csv --vars beta --format csv > tests.csv
 
-exit code: 0 once the tests are printed, whatever they say; 2 on failure. For a verdict, use check."""
+exit code: 0 once the tests are printed, whatever they say; 2 on failure"""
 _PLOT = """examples:
   jaxdiag plot fit_*.csv -o overview.png
   jaxdiag plot run.log --kind trace --vars 'rate*' -o traces.pdf
 
-exit code: 0 once the picture is saved, whatever it shows; 2 on failure. For a verdict, use check."""
+exit code: 0 once the picture is saved, whatever it shows; 2 on failure"""
 _CLASSIC_SETTINGS = {
     "--confidence": (0.95, "level of the PSRF's upper bound"),
     "--geweke-first": (0.1, "share of a chain in Geweke's early window"),
@@ -67,6 +68,8 @@ class _Version(argparse.Action):
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     options = _parser().parse_args(argv)
+    if options.command == "classic":
+        geweke_options(options.geweke_first, options.geweke_last, "ar")
     if not options.files:
         # In `--vars mu fit.csv`, the option has taken the files as well.
         while len(options.vars or ()) > 1 and os.path.exists(options.vars[-1]):
@@ -146,7 +149,7 @@ def _add_input(parser: _Parser) -> None:
         "--chain-axis",
         type=str.lower,
         choices=("0", "1", "none"),
-        help="of NumPy files: 0 for (chain, draw, ...), 1 for (draw, chain, ...), none for one chain",
+        help="of NumPy files: 0 if chains come first, 1 if draws do, none for one chain",
     )
 
 

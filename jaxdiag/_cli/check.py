@@ -4,19 +4,21 @@ import sys
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from jaxdiag._cli.console import Exit, remark, wants_progress
+from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
+from jaxdiag._cli.parallel import measure_in_parallel
 from jaxdiag._cli.sampler import SamplerReport, sampler_report
 from jaxdiag._core.chains import Chains
 from jaxdiag._core.sample import Sample
 from jaxdiag._report.grid import Column, Table
 from jaxdiag._report.summary import summary_table
 from jaxdiag._report.verdict import describe_verdict, wrapped
-from jaxdiag._summary import Summary, summary_and_verdict
+from jaxdiag._summary import Summary, joint_kernel, summary_and_verdict
 from jaxdiag._verdict import Status, Verdict
 from jaxdiag.plots._subject import rhat_and_ess, worst_first
 
@@ -29,11 +31,9 @@ def run(chains: Chains, options: Namespace) -> Exit:
     if num_chains == 1:
         remark(_ONE_CHAIN)
         chains = replace(chains, remarks=(*chains.remarks, _ONE_CHAIN))
-    criterion = rhat_and_ess(options.max_rhat, options.min_ess)
-    has_bar = wants_progress(options, size_in_bytes(chains))
     with ThreadPoolExecutor(1) as pool:  # E-BFMI compiles while the rest is traced
         pending = pool.submit(sampler_report, chains)
-        summary, verdict = summary_and_verdict(Sample.of(chains), criterion, has_bar)
+        summary, verdict = _diagnose(chains, options)
         sampler = pending.result()
     if sampler.divergences and not options.allow_divergences:
         verdict = replace(verdict, converged=np.False_)  # type: ignore[arg-type]
@@ -54,6 +54,25 @@ def run(chains: Chains, options: Namespace) -> Exit:
     else:
         print(as_text(table, worst_first(verdict)), _conclusion(verdict, sampler), sep="\n\n")
     return Exit.OK if verdict else Exit.NOT_CONVERGED
+
+
+def rehearse(num_chains: int, num_draws: int, options: Namespace) -> None:
+    """Compile the program that `run` needs for chains of this size."""
+    kernel, levels = joint_kernel(rhat_and_ess(options.max_rhat, options.min_ess))
+    blank = Sample.of(np.zeros((num_chains, num_draws, 1)), chain_axis=0)
+    measure_in_parallel(kernel, blank, levels, report=lambda _: None)
+
+
+def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
+    criterion, total = rhat_and_ess(options.max_rhat, options.min_ess), len(chains.names)
+    with progress(options) as show:
+
+        def report(done: int) -> None:
+            show(size_in_bytes(chains), done / total, f"{done:,} of {total:,} variables")
+
+        report(0)
+        measure = partial(measure_in_parallel, report=report)
+        return summary_and_verdict(Sample.of(chains), criterion, measure)
 
 
 def _table(summary: Summary, verdict: Verdict) -> Table:

@@ -14,7 +14,6 @@ from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
 from jaxdiag._core.chains import Chains
-from jaxdiag._diagnostics.geweke import geweke_options
 from jaxdiag._diagnostics.raftery_lewis import independent_draws_needed
 from jaxdiag._report import table
 from jaxdiag._report.grid import Column, Table
@@ -28,7 +27,6 @@ _NO_VERDICT = "Some of these tests fail by chance, so they give no verdict. Use 
 
 def run(chains: Chains, options: Namespace) -> Exit:
     num_chains, num_draws, _ = chains.values.shape
-    windows = geweke_options(options.geweke_first, options.geweke_last, "ar")
     quantile = {"q": options.rl_quantile, "r": options.rl_accuracy, "s": options.rl_probability}
     remarks = list(_gaps(chains, independent_draws_needed(**quantile)))
     for sentence in remarks:
@@ -36,7 +34,7 @@ def run(chains: Chains, options: Namespace) -> Exit:
     tests: dict[str, Any] = {
         "mpsrf": lambda draws: math.nan if _is_too_large(draws) else jd.mpsrf(draws),
         "psrf": partial(jd.psrf, confidence=options.confidence),
-        "geweke": partial(jd.geweke, **windows),
+        "geweke": partial(jd.geweke, first=options.geweke_first, last=options.geweke_last),
         "heidelberger_welch": partial(
             jd.heidelberger_welch, eps=options.hw_eps, pvalue=options.hw_pvalue
         ),

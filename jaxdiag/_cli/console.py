@@ -32,20 +32,17 @@ def remark(message: str) -> None:
     print(f"jaxdiag: {printable(' '.join(with_flags(message).splitlines()))}", file=sys.stderr)
 
 
-def wants_progress(options: Namespace, num_bytes: int) -> bool:
-    if options.progress is None:
-        return num_bytes >= LONG_WORK_BYTES and sys.stderr.isatty()
-    return options.progress
-
-
 @contextmanager
 def progress(options: Namespace) -> Iterator[Callable[[int, float, str], None]]:
     """`show(bytes of the whole job, share done, text)`, whose line ends with the block."""
-    bar = ProgressBar()
+    bar, shown = ProgressBar(), -1
 
     def show(num_bytes: int, share: float, text: str) -> None:
-        if wants_progress(options, num_bytes):
+        nonlocal shown
+        is_due = num_bytes >= LONG_WORK_BYTES and sys.stderr.isatty()
+        if (is_due if options.progress is None else options.progress) and int(100 * share) != shown:
             bar.show(share, text)
+            shown = int(100 * share)
 
     try:
         yield show

@@ -1,34 +1,41 @@
 """From the files and options to the variables that are to be judged."""
 
-import warnings
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from jaxdiag._cli.console import progress, remark, with_flags
+from jaxdiag._cli.console import LONG_WORK_BYTES, progress, remark, with_flags
 from jaxdiag._core.chains import Chains
 from jaxdiag._core.sample import Sample
-from jaxdiag.io import ReadWarning, read
+from jaxdiag.io._draws import Draws
+from jaxdiag.io._formats import Content
+from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal
-from jaxdiag.io._options import ChainAxis
+from jaxdiag.io._options import ChainAxis, Options
+from jaxdiag.io._read import read_sources
 from jaxdiag.io._sampler_columns import log_density_name
 from jaxdiag.io._selection import matching, select
 
 _CHAIN_AXES: dict[str | None, ChainAxis] = {None: "auto", "0": 0, "1": 1, "none": None}
 
 
-def load(options: Namespace) -> Chains:
-    """The chosen variables. Remarks are held back until the input has proved usable."""
-    chains = _with_log_density(_read(options))
+def load(options: Namespace, foresee: Callable[[int, int], None]) -> Chains:
+    """The chosen variables. Remarks are held back until the input has proved usable.
+
+    While much is left to read, `foresee` gets the likely numbers of chains and draws.
+    """
+    chains = _read(options, foresee)
+    arrays, names = _with_log_density(chains)
     if not chains.values.shape[1]:
         raise refusal(options.files[0], "it has no draws. Check that the sampler finished.")
-    if not chains.names:
+    if not names:
         raise refusal(options.files[0], "it has only the sampler's columns. Give a file of draws.")
-    if options.vars:
-        chosen = matching(chains.names, options.vars)
-        names = [chains.names[index] for index in chosen]
-        chains = replace(chains, values=select(Sample.of(chains), chosen), names=names)
+    if options.vars or len(arrays) > 1:
+        chosen = matching(names, options.vars) if options.vars else np.arange(len(names))
+        values = select(Sample.of(arrays, chain_axis=0), chosen)
+        chains = replace(chains, values=values, names=[names[index] for index in chosen])
     chains = replace(chains, remarks=tuple(map(with_flags, chains.remarks)))
     for sentence in chains.remarks:
         remark(sentence)
@@ -39,28 +46,25 @@ def size_in_bytes(chains: Chains) -> int:
     return chains.values.size * chains.values.dtype.itemsize
 
 
-def _read(options: Namespace) -> Chains:
-    with progress(options) as show, warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReadWarning)
+def _read(options: Namespace, foresee: Callable[[int, int], None]) -> Chains:
+    memory, chain_axis = MemoryBudget(options.max_memory), _CHAIN_AXES[options.chain_axis]
+    settings = Options(memory, options.decimal, options.group, chain_axis)
+    is_whole = not options.vars and not options.burn_in
+    with progress(options) as show:
 
-        def report(done: int, total: int) -> None:
+        def report(done: int, total: int, contents: Sequence[Content]) -> None:
             show(total, done / max(total, 1), f"{done / 1e6:,.0f} of {total / 1e6:,.0f} MB read")
+            if is_whole and total - done >= LONG_WORK_BYTES and len(contents) == 1:
+                (first,) = contents
+                if isinstance(first, Draws) and (length := min(map(len, first.chains), default=0)):
+                    foresee(len(options.files) * len(first.chains), length)
 
-        return read(
-            *options.files,
-            burn_in=options.burn_in,
-            max_memory=options.max_memory,
-            decimal=options.decimal,
-            group=options.group,
-            chain_axis=_CHAIN_AXES[options.chain_axis],
-            progress=report,
-        )
+        return read_sources(options.files, settings, options.burn_in, report)
 
 
-def _with_log_density(chains: Chains) -> Chains:
+def _with_log_density(chains: Chains) -> tuple[list[np.ndarray], list[str]]:
     """The log density sums up all variables, so it is the one sampler column that is judged."""
     if (name := log_density_name(chains)) is None:
-        return chains
-    values = np.concatenate([chains.values, chains.stats[name][:, :, None]], axis=2)
+        return [chains.values], chains.names
     label = f"{name} (sampler)" if name in chains.names else name
-    return replace(chains, values=values, names=[*chains.names, label])
+    return [chains.values, chains.stats[name]], [*chains.names, label]

@@ -10,18 +10,20 @@ from typing import NoReturn
 import jax
 
 from jaxdiag._cli import main
+from jaxdiag._cli.cache import use_cache
 from jaxdiag._core.chains import Chains
 
 # Below this, optimised code takes longer to compile than it saves.
-_FEW_VALUES = 500_000
+_FEW_VALUES = 1_000_000
 
 
 def run() -> NoReturn:
-    gc.disable()  # tracing makes many objects and little garbage
+    gc.disable()  # a short run makes many objects and little garbage
     if sys.stderr is None:  # `print` would send remarks to the results
         sys.stderr = io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace", write_through=False)
+    use_cache()
     code = main(on_loaded=_choose_compiler_effort)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError, OSError):
@@ -32,6 +34,8 @@ def run() -> NoReturn:
 def _choose_compiler_effort(chains: Chains) -> None:
     """XLA reads its flags when first used, which is after the files are read."""
     if chains.values.size > _FEW_VALUES:
+        gc.freeze()
+        gc.enable()
         return
     with contextlib.suppress(AttributeError):
         jax.config.update("jax_disable_most_optimizations", True)

@@ -54,19 +54,31 @@ def read(
         raise TypeError("read takes each path as an argument of its own. Write read(*paths).")
     check_burn_in(burn_in)
     options = Options(MemoryBudget(max_memory), decimal, group, chain_axis)
-    sources = [os.fsdecode(path) for path in paths]
-    sizes = _sizes_of_distinct(sources)
-    contents = []
-    for position, source in enumerate(sources):
+
+    def report(done: int, total: int, _: Sequence[Content]) -> None:
         if progress:
-            progress(sum(sizes[:position]), sum(sizes))
-        contents.append(read_file(source, options, is_alone=len(sources) == 1))
-    if progress:
-        progress(sum(sizes), sum(sizes))
-    files = [content for content in contents if isinstance(content, Draws)]
-    chains = combine(files + _join_coda(contents, options), burn_in)
+            progress(done, total)
+
+    chains = read_sources([os.fsdecode(path) for path in paths], options, burn_in, report)
     warn_of(chains.remarks)
     return chains
+
+
+def read_sources(
+    sources: Sequence[str],
+    options: Options,
+    burn_in: float | None,
+    report: Callable[[int, int, Sequence[Content]], None],
+) -> Chains:
+    """`report` gets the bytes read, the total, and the contents of the files so far."""
+    sizes = _sizes_of_distinct(sources)
+    contents: list[Content] = []
+    for position, source in enumerate(sources):
+        report(sum(sizes[:position]), sum(sizes), contents)
+        contents.append(read_file(source, options, is_alone=len(sources) == 1))
+    report(sum(sizes), sum(sizes), contents)
+    files = [content for content in contents if isinstance(content, Draws)]
+    return combine(files + _join_coda(contents, options), burn_in)
 
 
 def _sizes_of_distinct(sources: Sequence[str]) -> list[int]:

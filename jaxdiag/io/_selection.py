@@ -84,6 +84,8 @@ class _Columns:
 def _gather(leaf: Any, axes: Axes, shape: tuple[int, ...], positions: np.ndarray) -> np.ndarray:
     if not shape:
         return to_host(to_chains_first(leaf, axes))[:, :, None]
+    if len(shape) == 1 and isinstance(leaf, np.ndarray) and np.all(np.diff(positions) == 1):
+        return to_chains_first(leaf, axes)[:, :, positions[0] : positions[-1] + 1]
     places = np.unravel_index(positions, shape)
     if isinstance(leaf, np.ndarray | jax.Array):
         return to_host(to_chains_first(leaf, axes)[:, :, *places])

@@ -14,11 +14,14 @@ from jaxdiag.plots._subject import Subject
 _MOST_TRACE_POINTS = 2000
 _LARGEST_DRAWN = 1e300  # matplotlib overflows when it places ticks beyond this
 _MOST_RANK_BINS = 20
+_LEVEL = 0.05
 _GEWEKE_LIMIT = 1.96
 
 
 def trace(axes: Sequence[Axes], subject: Subject) -> None:
-    test = jd.heidelberger_welch(subject.values, chain_axis=0)
+    # Unless a crowd shares the level, some of its chains always fail by chance.
+    level = _LEVEL / subject.num_chains if is_crowd(subject.num_chains) else _LEVEL
+    test = jd.heidelberger_welch(subject.values, pvalue=level, chain_axis=0)
     for index, ax in enumerate(axes):
         values = subject.values[:, :, index].astype(float)
         is_finite = np.isfinite(values)
@@ -26,7 +29,7 @@ def trace(axes: Sequence[Axes], subject: Subject) -> None:
         ax.set(xlabel="draw", ylabel="value")
         if is_blank(ax, drawn, "no finite draws"):
             continue
-        by_chain(ax, *_outline(drawn), linewidth=0.5, alpha=0.75)
+        by_chain(ax, *_outline(drawn), linewidth=0.7, alpha=0.75)
         ax.set_xlim(-0.5, subject.num_draws - 0.5)
         _rug(ax, ~is_finite, "x", RED, "NaN or infinite")
         if subject.divergent is not None:
@@ -71,16 +74,10 @@ def ranks(axes: Sequence[Axes], subject: Subject) -> None:
         ax.set(xlabel="rank among all chains (%)", ylabel="share / expected")
         if is_blank(ax, shares, "needs two chains" if subject.num_chains == 1 else "undefined"):
             continue
-        if is_crowd(subject.num_chains):
-            extent = (0, 100, subject.num_chains - 0.5, -0.5)
-            image = ax.imshow(shares, cmap="cividis", vmin=0, aspect="auto", extent=extent)
-            ax.figure.colorbar(image, ax=ax, label="share / expected")
-            ax.set_ylabel("chain")
-        else:
-            steps = np.hstack([shares, shares[:, -1:]])
-            by_chain(ax, edges, steps, drawstyle="steps-post", linewidth=1.2)
-            threshold(ax, 1)
-            ax.set(xlim=(0, 100), ylim=(0, max(2, 1.05 * shares.max())))
+        steps = np.hstack([shares, shares[:, -1:]])
+        by_chain(ax, edges, steps, drawstyle="steps-post", linewidth=1.2)
+        threshold(ax, 1)
+        ax.set(xlim=(0, 100), ylim=(0, max(2, 1.05 * shares.max())))
 
 
 def _rank_shares(values: np.ndarray, num_bins: int) -> np.ndarray:

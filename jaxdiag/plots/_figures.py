@@ -64,7 +64,7 @@ def trace(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
 def ranks(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
     """Where each chain's draws rank among all. Mixed chains give flat lines.
 
-    A slope means that a chain lies higher or lower than the rest, and a bow that its spread differs.
+    A slope means that a chain lies above or below the rest, and a bow that its spread differs.
     """
     return _panels(_chain_panels.ranks, "Ranks by chain", draws, choice)
 

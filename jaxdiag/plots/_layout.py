@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdiag._report.text import short_name
-from jaxdiag.plots._style import AS_TYPED, BLUE, CHAIN_COLOURS, SMALL, Axes, is_crowd
+from jaxdiag.plots._style import AS_TYPED, BLUE, CHAIN_COLOURS, SKY, SMALL, Axes, is_crowd
 from jaxdiag.plots._subject import Subject
 
 if TYPE_CHECKING:
@@ -46,7 +46,8 @@ def finish(axes: np.ndarray, title: str, subject: Subject, *, names_chains: bool
     figure = axes.flat[0].figure
     entries = {}
     if names_chains and is_crowd(subject.num_chains):
-        entries["each chain"] = Line2D([], [], color=BLUE, alpha=0.5)
+        entries["each chain"] = Line2D([], [], color=SKY, alpha=0.6)
+        entries["the furthest out"] = Line2D([], [], color=BLUE)
     elif names_chains:
         colours = CHAIN_COLOURS[: subject.num_chains]
         entries = {f"chain {i}": Line2D([], [], color=x) for i, x in enumerate(colours)}

@@ -21,12 +21,16 @@ def is_crowd(num_chains: int) -> bool:
 
 
 def by_chain(ax: Axes, x: np.ndarray, lines: np.ndarray, **style: Any) -> None:
-    """A line for each row of `lines`."""
-    if is_crowd(len(lines)):
-        style |= {"color": BLUE, "alpha": max(0.12, 4 / len(lines)), "rasterized": True}
-    else:
+    """A line for each row of `lines`. In a crowd, the one that strays most stands out."""
+    style = {"marker": "." if len(x) == 1 else ""} | style
+    if not is_crowd(len(lines)):
         ax.set_prop_cycle(color=CHAIN_COLOURS)
-    ax.plot(x, lines.T, **({"marker": "."} if len(x) == 1 else {}) | style)
+        ax.plot(x, lines.T, **style)
+        return
+    ax.plot(x, lines.T, color=SKY, rasterized=True, **style | {"alpha": max(0.15, 6 / len(lines))})
+    typical = np.median(np.nan_to_num(lines), axis=0)
+    stray = np.nansum(np.abs(lines - typical), axis=1).argmax()
+    ax.plot(x, lines[stray], color=BLUE, **style | {"alpha": 1, "linewidth": 1})
 
 
 def threshold(ax: Axes, level: float, label: str | None = None) -> None:
@@ -34,8 +38,10 @@ def threshold(ax: Axes, level: float, label: str | None = None) -> None:
 
 
 def note(ax: Axes, text: str) -> None:
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.13 * (high - low))
     place = {"transform": ax.transAxes, "ha": "right", "va": "top"}
-    ax.text(0.99, 0.97, text, fontsize=SMALL, color=INK, bbox=_BACKDROP, in_layout=False, **place)
+    ax.text(0.99, 0.99, text, fontsize=SMALL, color=INK, bbox=_BACKDROP, in_layout=False, **place)
 
 
 def is_blank(ax: Axes, values: np.ndarray, reason: str = "undefined") -> bool:
