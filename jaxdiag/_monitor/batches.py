@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxdiag._core.batching import any_in_batch
 from jaxdiag._core.compensated import CompensatedSum
+from jaxdiag._core.platform import materialised
 
 
 class Draw(NamedTuple):
@@ -79,14 +80,14 @@ class Batches(NamedTuple):
 
         def join(slot: Array, carry: tuple[Array, CompensatedSum]) -> tuple[Array, CompensatedSum]:
             means, squares = carry
-            kept, early, late = (_slot(means, at) for at in (slot, 2 * slot, 2 * slot + 1))
+            # Were these reads fused into the write, XLA would copy the table to keep them safe.
+            read = jnp.hstack([_slot(means, at) for at in (slot, 2 * slot, 2 * slot + 1)])
+            kept, early, late = jnp.split(materialised(read), 3, axis=1)
             gained = squares.add(size / 2 * ((late - early) / self.scale) ** 2)
             squares = CompensatedSum(
                 *(jnp.where(is_full, *pair) for pair in zip(gained, squares, strict=True))
             )
             joined = jnp.where(is_full, early / 2 + late / 2, kept)
-            # Without the barrier, XLA may copy the table to keep reading it while it is written.
-            joined, squares, means = lax.optimization_barrier((joined, squares, means))
             return _with_slot(means, slot, joined), squares
 
         # A loop of no steps leaves the table in place, where a cond would copy it.

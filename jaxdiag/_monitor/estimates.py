@@ -26,6 +26,7 @@ class Estimates(NamedTuple):
     mcse_mean: Array
 
 
+@partial(jax.jit, static_argnums=2)
 def estimate(batches: Batches, count: Array, placement: Placement | None) -> Estimates:
     """The estimates after `count` draws, each with the event shape."""
     if placement is None:

@@ -1,7 +1,6 @@
 """The streaming monitor: `init`, `update`, `result` and `converged`."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core import options
 from jaxdiag._core.sample import PyTree
-from jaxdiag._core.sharding import Placement, placement_of
+from jaxdiag._core.sharding import placement_of
 from jaxdiag._monitor import layout
 from jaxdiag._monitor.batches import Batches
-from jaxdiag._monitor.estimates import estimate
+from jaxdiag._monitor.estimates import Estimates, estimate
 
 
 class MonitorState(NamedTuple):
@@ -71,7 +70,7 @@ class Monitor:
         """An empty state for leaves shaped `(chain, *event)`. Their values are not used."""
         leaves = layout.checked_leaves(positions)
         zeros = [np.zeros(x.shape[1:], layout.result_dtype(x)) for x in leaves]
-        template = jax.tree.structure(positions).unflatten(zeros)
+        template = jax.tree.unflatten(jax.tree.structure(positions), zeros)
         dtype = max(x.dtype for x in zeros)
         groups = tuple(
             layout.empty_batches([leaves[i] for i in group], 2 * self.num_batches, dtype)
@@ -98,17 +97,20 @@ class Monitor:
         under 400, run longer. A constant component has NaN for those two and `mcse_mean`, and one
         with a NaN or infinite draw has NaN throughout.
         """
-        _require_single_state(state)
-        placements = tuple(placement_of(x.means, range(x.means.ndim)) for x in state.groups)
-        return _result(state, placements)
+        groups = _estimates(state)
+        trees = (
+            jax.tree.map(lambda x, like: x.astype(like.dtype), tree, state.template)
+            for tree in layout.grouping_of(state.template).unpack(groups)
+        )
+        return MonitorResult(state.count, *trees)
 
     def converged(self, state: MonitorState, rhat: ArrayLike = 1.01, ess: ArrayLike = 400) -> Array:
         """Whether every component has an R-hat of at most `rhat` and an ESS of at least `ess`.
 
         NaN never passes. A constant component is no obstacle, unless all are constant. This costs
-        as much as some hundreds of updates, and asking often makes a lucky pass more likely.
+        as much as a thousand updates, and asking often makes a lucky pass more likely.
         """
-        return _passes(self.result(state), _limit("rhat", rhat, 1), _limit("ess", ess, 0))
+        return _passes(_estimates(state), _limit("rhat", rhat, 1), _limit("ess", ess, 0))
 
 
 @jax.jit
@@ -122,27 +124,24 @@ def _update(state: MonitorState, leaves: list[tuple[Array, Array | None]]) -> Mo
     return MonitorState(state.count + 1, state.template, groups)
 
 
-@partial(jax.jit, static_argnums=1)
-def _result(state: MonitorState, placements: tuple[Placement | None, ...]) -> MonitorResult:
-    estimates = [
-        estimate(x, state.count, at) for x, at in zip(state.groups, placements, strict=True)
+def _estimates(state: MonitorState) -> list[Estimates]:
+    _require_single_state(state)
+    return [
+        estimate(batches, state.count, placement_of(batches.means, range(batches.means.ndim)))
+        for batches in state.groups
     ]
-    trees = (
-        jax.tree.map(lambda x, like: x.astype(like.dtype), tree, state.template)
-        for tree in layout.grouping_of(state.template).unpack(estimates)
-    )
-    return MonitorResult(state.count, *trees)
 
 
 @jax.jit
-def _passes(result: MonitorResult, most_rhat: Array, least_ess: Array) -> Array:
-    def flags(sd: Array, rhat: Array, ess: Array) -> tuple[Array, Array]:
-        is_mixed = (rhat <= most_rhat.astype(rhat.dtype)) & (ess >= least_ess.astype(ess.dtype))
-        return jnp.all(is_mixed | (sd == 0)), jnp.any(is_mixed)
+def _passes(groups: list[Estimates], most_rhat: Array, least_ess: Array) -> Array:
+    def flags(group: Estimates) -> tuple[Array, Array]:
+        dtype = group.sd.dtype
+        has_mixed = group.rhat_basic <= most_rhat.astype(dtype)
+        passes = has_mixed & (group.ess_mean >= least_ess.astype(dtype))
+        return jnp.all(passes | (group.sd == 0)), jnp.any(passes)
 
-    fields = map(jax.tree.leaves, (result.sd, result.rhat_basic, result.ess_mean))
-    is_clear, has_mixed = map(jnp.stack, zip(*map(flags, *fields), strict=True))
-    return is_clear.all() & has_mixed.any()
+    none_blocks, some_pass = map(jnp.stack, zip(*map(flags, groups), strict=True))
+    return none_blocks.all() & some_pass.any()
 
 
 def _limit(name: str, value: Any, lowest: float) -> Any:
@@ -164,10 +163,10 @@ def _require_single_state(state: Any) -> None:
 
 def _require_same_layout(state: MonitorState, positions: PyTree, leaves: list[Any]) -> None:
     num_chains = state.groups[0].means.shape[0]
-    events, treedef = jax.tree.flatten(state.template)
-    expected, given = [(num_chains, *x.shape) for x in events], [x.shape for x in leaves]
-    if (own := jax.tree.structure(positions)) != treedef or given != expected:
+    expected = jax.tree.map(lambda x: (num_chains, *x.shape), state.template)
+    given = jax.tree.unflatten(jax.tree.structure(positions), [x.shape for x in leaves])
+    if jax.tree.flatten(given) != jax.tree.flatten(expected):
         raise ValueError(
-            f"positions has the shapes {own.unflatten(given)}, but the state was made for "
-            f"{treedef.unflatten(expected)}. Pass one draw of every chain, shaped as for init."
+            f"positions has the shapes {given}, but the state was made for {expected}. Pass one "
+            "draw of every chain, shaped as for init."
         )

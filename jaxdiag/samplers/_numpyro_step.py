@@ -24,7 +24,7 @@ class NumPyroState(NamedTuple):
     Attributes:
         position: the constrained values of the latent sites, and the deterministic sites.
         kernel_state: NumPyro's own, with raw key data, because typed keys do not convert to NumPy.
-        warmup_left: the steps of adaptation that are still to come.
+        warmup_left: the steps of adaptation that are still to come, or -1 if the start failed.
     """
 
     position: PyTree
@@ -61,7 +61,7 @@ class NumPyroStep:
 
         # Warm-up is part of the first step, so that the kernel is compiled only once.
         inner = lax.fori_loop(jnp.int32(0), state.warmup_left + 1, advance, inner)
-        return _state(kernel, inner, args, kwargs, 0), _info(inner)
+        return _state(kernel, inner, args, kwargs, jnp.minimum(state.warmup_left, 0)), _info(inner)
 
     def start(self, key: Array, init_params: PyTree, data: list[Any]) -> tuple[NumPyroState, Array]:
         """The state before warm-up, and which chains can start from it."""
@@ -84,7 +84,9 @@ class NumPyroStep:
         usable = reduce(jnp.logical_and, finite, jnp.ones(self.num_chains, bool))
         # Under jit nothing can be raised, so NaN has to stop the run at its first check.
         inner = inner._replace(**{kernel.sample_field: jax.vmap(_nan_unless)(usable, z)})
-        return _state(kernel, inner, args, kwargs, self.num_warmup), usable
+        # Nor may the kernel move: it would shrink its step size until a trajectory never ended.
+        warmup_left = jnp.where(usable.all(), self.num_warmup, -1)
+        return _state(kernel, inner, args, kwargs, warmup_left), usable
 
     def _new_kernel(self) -> Any:
         if isinstance(self.model_or_kernel, MCMCKernel):
@@ -114,10 +116,10 @@ def _each_chain(function: Callable[[Any], Any], chains: Any) -> Any:
     return jax.vmap(function)(chains)
 
 
-def _state(kernel: Any, inner: Any, args: Any, kwargs: Any, warmup_left: int) -> NumPyroState:
+def _state(kernel: Any, inner: Any, args: Any, kwargs: Any, warmup_left: Array) -> NumPyroState:
     storable = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, inner)
     position = sites(kernel, inner, args, kwargs, batched=True)
-    return NumPyroState(position, storable, jnp.int32(warmup_left))
+    return NumPyroState(position, storable, warmup_left.astype(jnp.int32))
 
 
 def _info(inner: Any) -> dict[str, Array]:

@@ -74,7 +74,7 @@ def sample_numpyro(
         if resume is not None:
             return sample_until(sampling_key, step, resume, criterion, params=data, **options)
         state, usable = step.start(start_key, init_params, data)
-        if not isinstance(usable, jax.core.Tracer) and not (usable := to_host(usable)).all():
+        if not isinstance(usable, jax.core.Tracer) and not to_host(usable).all():
             raise ValueError(_why_no_start(model_or_kernel, args, kwargs or {}, usable))
         return sample_until(sampling_key, step, state, criterion, params=data, **options)
 
@@ -139,13 +139,13 @@ def _count_chains(kernel: Any, num_chains: int, init_params: PyTree, resume: Any
     return num_chains
 
 
-def _why_no_start(model_or_kernel: Any, args: Any, kwargs: Any, usable: np.ndarray) -> str:
+def _why_no_start(model_or_kernel: Any, args: Any, kwargs: Any, usable: Array) -> str:
     is_kernel = isinstance(model_or_kernel, MCMCKernel)
     model = getattr(model_or_kernel, "model", None) if is_kernel else model_or_kernel
     suspects = [] if model is None else _sites_without_density(model, args, kwargs)
     return (
         "Cannot find valid initial parameters: the log density or its gradient is not finite in "
-        f"chains {np.flatnonzero(~usable).tolist()}. "
+        f"chains {np.flatnonzero(~to_host(usable)).tolist()}. "
         + (f"Look at the sites {suspects}. " if suspects else "")
         + "Check the data for NaN and for values outside a distribution's support, or pass a "
         "kernel with another init_strategy."

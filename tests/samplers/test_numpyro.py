@@ -11,7 +11,7 @@ import pytest
 from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS
 
 import jaxdiag as jd
-from jaxdiag.criteria import Rhat
+from jaxdiag.criteria import NestedRhat, Rhat
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_kernel import private_copy
 from tests.samplers.models import gaussian, two_modes
@@ -106,13 +106,13 @@ def test_a_failed_start_names_the_site():
 
 
 def test_a_failed_start_under_jit_stops_the_run():
-    kernel = AIES(potential_fn=lambda x: -logdensity(x) + jnp.log(x[0] + 5))
+    kernel = HMC(potential_fn=lambda x: -logdensity(x) + jnp.log(x[0] + 5))
     init_params = starts()
     init_params[2] = -6
 
     @jax.jit
     def fit(key):
-        return jd.sample_numpyro(key, kernel, criterion=Rhat(), init_params=init_params)
+        return jd.sample_numpyro(key, kernel, criterion=NestedRhat(2), init_params=init_params)
 
     run = fit(jax.random.PRNGKey(0))
     assert (run.stop, run.num_steps) == (jd.Stop.NON_FINITE, 100)
