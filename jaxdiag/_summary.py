@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core import options
 from jaxdiag._core.apply import at_each
-from jaxdiag._core.measure import Kernel, measure
+from jaxdiag._core.measure import Grouping, Kernel, measure
 from jaxdiag._core.named import with_names
 from jaxdiag._core.precision import in_full_precision, narrow
 from jaxdiag._core.printable import Printable, report
@@ -22,7 +22,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
 from jaxdiag._diagnostics.rhat import rhat_of
-from jaxdiag._verdict import Verdict, take_readings, verdict_on, with_named_fields
+from jaxdiag._verdict import Readings, Verdict, verdict_on, with_named_fields
 from jaxdiag.criteria._base import Criterion
 
 _PROBS = (0.05, 0.5, 0.95)
@@ -95,24 +95,25 @@ def summary(
 def summary_and_verdict(
     sample: Sample, criterion: Criterion, measure: Callable[..., Any]
 ) -> tuple[Summary, Verdict]:
-    """What `summary` and `check` give, from one compiled pass. 64-bit draws need x64 mode."""
-    kernel, levels = joint_kernel(criterion)
-    grouping, results = measure(kernel, sample, levels)
-    fields, readings = map(list, zip(*results, strict=True))
+    """What `summary` and `check` give, from one pass, for a criterion on the summary's columns.
+
+    64-bit draws need x64 mode.
+    """
+    grouping, readings = read_summary(sample, measure)
+    fields = grouping.unpack([group.values for group in readings])
     return (
-        _as_summary(grouping.unpack(fields), sample, levels, sample.names),
+        _as_summary(fields, sample, np.array(_PROBS), sample.names),
         with_named_fields(verdict_on(sample, criterion, grouping, readings), sample),
     )
 
 
-def joint_kernel(criterion: Criterion) -> tuple[Kernel, np.ndarray]:
-    """The kernel of `summary_and_verdict`, and its operand."""
-    return Kernel(_summarise_and_read, (("criterion", criterion),)), np.array(_PROBS)
+def read_summary(sample: Sample, measure: Callable[..., Any]) -> tuple[Grouping, list[Readings]]:
+    """The compiled pass of `summary_and_verdict`. It is the same for any thresholds."""
+    return measure(Kernel(_read), sample, np.array(_PROBS))
 
 
-def _summarise_and_read(variable: Variable, probs: Array, criterion: Criterion) -> tuple[Any, Any]:
-    fields = _summarise(variable, probs)
-    return fields, take_readings(variable, criterion, known=fields)
+def _read(variable: Variable, probs: Array) -> Readings:
+    return Readings(_summarise(variable, probs), variable.is_finite, variable.is_constant)
 
 
 def _as_summary(

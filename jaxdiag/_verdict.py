@@ -91,39 +91,70 @@ def with_named_fields(verdict: Verdict, sample: Sample) -> Verdict:
     return replace(verdict, status=status, values=values)
 
 
-class _Readings(NamedTuple):
+class Readings(NamedTuple):
     """What was measured on one group of leaves."""
 
     values: dict[str, Array]
     is_finite: Array
     is_constant: Array
+    is_decisive: Array | None = None
 
 
 def _check(sample: Sample, criterion: Criterion, progress: bool) -> Verdict:
     grouping, readings = measure(
-        Kernel(take_readings, (("criterion", criterion),)), sample, progress=progress
+        Kernel(_read, (("criterion", criterion),)), sample, progress=progress
     )
     return verdict_on(sample, criterion, grouping, readings)
 
 
+def check_in_passing(sample: Sample, criterion: Criterion, is_final: Array) -> Verdict:
+    """A verdict of which only `converged` is reliable, unless it passes or `is_final`.
+
+    Most checks of a run fail, and one failing variable is enough to know that.
+    """
+    settings = (
+        ("criterion", criterion),
+        ("num_variables", sum(map(math.prod, sample.event_shapes))),
+    )
+    grouping, readings = measure(
+        Kernel(_look_for_failure, settings, until=_is_decisive), sample, is_final
+    )
+    return verdict_on(sample, criterion, grouping, readings)
+
+
+def _look_for_failure(
+    variable: Variable, is_final: Array, criterion: Criterion, num_variables: int
+) -> Readings:
+    readings, rules = _read(variable, criterion), named_rules(criterion)
+    # A limit that is shared among variables is loosest if all of them vary.
+    extent = Extent(
+        variable.raw.num_chains, jnp.asarray(variable.raw.length), jnp.float32(num_variables)
+    )
+    fails = jnp.zeros_like(readings.is_finite)
+    for name, value in readings.values.items():
+        if not rules[name]._tolerated_share():
+            fails |= _misses(value, rules[name]._bounds(extent))
+    return readings._replace(is_decisive=fails & ~is_final)
+
+
+def _is_decisive(readings: Any) -> Array:
+    return readings.is_decisive
+
+
 def verdict_on(
-    sample: Sample, criterion: Criterion, grouping: Grouping, readings: list[_Readings]
+    sample: Sample, criterion: Criterion, grouping: Grouping, readings: list[Readings]
 ) -> Verdict:
     rules = named_rules(criterion).items()
     joint = {name: rule._evaluate(sample) for name, rule in rules if isinstance(rule, SampleRule)}
     return _judge(criterion, grouping, sample.num_chains, readings, joint, sample.length)
 
 
-def take_readings(
-    variable: Variable, criterion: Criterion, known: dict[str, Array] | None = None
-) -> _Readings:
-    """What the rules need of one variable. Statistics that are `known` are not traced again."""
+def _read(variable: Variable, criterion: Criterion) -> Readings:
+    rules = named_rules(criterion).items()
     values = {
-        name: known[rule._name] if known and rule._name in known else rule._measure(variable)
-        for name, rule in named_rules(criterion).items()
-        if isinstance(rule, VariableRule)
+        name: rule._measure(variable) for name, rule in rules if isinstance(rule, VariableRule)
     }
-    return _Readings(variable.where_defined(values), variable.is_finite, variable.is_constant)
+    return Readings(variable.where_defined(values), variable.is_finite, variable.is_constant)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -131,7 +162,7 @@ def _judge(
     criterion: Criterion,
     grouping: Grouping,
     num_chains: int,
-    readings: list[_Readings],
+    readings: list[Readings],
     joint: dict[str, PyTree],
     num_draws: Array,
 ) -> Verdict:
@@ -170,7 +201,7 @@ def _misses(value: Array, bounds: Bounds) -> Array:
     return (value < low) | (value > high)
 
 
-def _status(group: _Readings, undefined: Array, failed: Array) -> Array:
+def _status(group: Readings, undefined: Array, failed: Array) -> Array:
     """The first status that applies."""
     causes = {
         Status.NON_FINITE: ~group.is_finite,

@@ -231,3 +231,12 @@ def test_results_have_exactly_the_event_shape():
             for path, leaf in jax.tree.leaves_with_path(results[name]):
                 assert leaf.shape == leading + events[path[-1].key], name
     assert not jd.check(np.zeros((4, 50, 0), "f4")).converged
+
+
+@pytest.mark.parametrize("case", ["healthy", "constant", "nan", "tiny", "huge", "each_stuck", "far"])
+def test_a_large_batch_takes_the_shortcut_of_rhat_basic_only_where_it_is_sound(case):
+    draws = ar1(0.3, (4, 999, 40))
+    draws[..., 0] = (CASES | {"far": 1e6 + HEALTHY})[case][:, :999]
+    assert_trees_close(jd.rhat_basic(draws), jd.rhat_basic(draws, num_draws=999), rtol=1e-6)
+    gradient = jax.grad(lambda x: jd.rhat_basic(x)[1:].sum())(draws)
+    assert np.isfinite(gradient[..., 0 if case != "each_stuck" else 1 :]).all()

@@ -23,14 +23,16 @@ def per_variable(
     sample: Sample,
     *operands: Any,
     moments_only: bool = False,
+    shortcut: Callable[[Array], tuple[Array, Array]] | None = None,
     **options: Hashable,
 ) -> PyTree:
     """`statistic(variable, *operands, **options)` for every component, under the NaN rule.
 
-    Operands may be traced, while a new option compiles anew. See `Kernel` for `moments_only`.
+    Operands may be traced, while a new option compiles anew. See `Kernel` for the rest.
     """
     inner = Kernel(statistic, tuple(options.items()))
-    return _diagnose(Kernel(_pooled, (("statistic", inner),), moments_only), sample, operands)
+    kernel = Kernel(_pooled, (("statistic", inner),), moments_only, shortcut=shortcut)
+    return _diagnose(kernel, sample, operands)
 
 
 def per_chain(statistic: Callable[..., Any], sample: Sample, **options: Hashable) -> PyTree:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._core import streaming
-from jaxdiag._core.blocks import map_variables
+from jaxdiag._core.blocks import map_variables, with_shortcut
 from jaxdiag._core.sample import Axes, PyTree, Sample, to_chains_first
 from jaxdiag._core.series import Series
 from jaxdiag._core.sharding import Placement, map_shards, placement_of, with_whole_axis
@@ -26,13 +26,18 @@ _SMALLEST_CAPACITY = 8  # shorter chains are padded, so that no kernel meets an 
 class Kernel:
     """`function(variable, *operands, **options)`, hashable so that it compiles once.
 
-    `moments_only` promises that it reaches other chains only through the methods of `Series`, and
-    takes no ranks across them. Then sharded chains can stay where they are.
+    Attributes:
+        moments_only: a promise that it reaches other chains only through the methods of `Series`,
+            and takes no ranks across them. Then sharded chains can stay where they are.
+        until: tells from one variable's result that the rest are not needed; see `map_variables`.
+        shortcut: a faster form for ordinary draws that are all in use; see `with_shortcut`.
     """
 
     function: Callable[..., Any]
     options: tuple[tuple[str, Hashable], ...] = ()
     moments_only: bool = False
+    until: Callable[[Any], Array] | None = None
+    shortcut: Callable[[Array], tuple[Array, Array]] | None = None
 
     def __call__(self, variable: Variable, *operands: Any) -> Any:
         return self.function(variable, *operands, **dict(self.options))
@@ -130,7 +135,9 @@ def _measure_local(
             length = jnp.asarray(length, jnp.int32)
         return kernel(Variable(Series(values, length, kept_axes)), *operands)
 
-    run: Callable[[Array], Any] = partial(map_variables, one_variable)
+    run: Callable[[Array], Any] = partial(map_variables, one_variable, until=kernel.until)
+    if kernel.shortcut is not None and num_draws is None and not kept_axes:
+        run = partial(with_shortcut, kernel.shortcut, run)
     run = partial(with_whole_axis, run, 0, traded_axes)
     run = partial(with_whole_axis, run, 1, draw_axes)
     flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves]

@@ -53,6 +53,24 @@ def _basic(variable: Variable, split: bool) -> Array:
     return _of_series(variable.unit.split() if split else variable.unit)
 
 
+def _plain(draws: Array) -> tuple[Array, Array]:
+    """R-hat in two passes over `(chain, draw, variable)` draws, and whether those were enough.
+
+    They are unless a chain is stuck, not finite, of extreme scale, or far from 0 for its spread.
+    """
+    n = jnp.asarray(draws.shape[1], draws.dtype)
+    means = draws.mean(axis=1)
+    variances = jnp.sum((draws - means[:, None]) ** 2, axis=1) / (n - 1)
+    is_ordinary = (variances > 1e-20) & (variances < 1e20) & (means**2 < 1e4 * variances)
+    return scale_reduction(means.T, variances.T, n), is_ordinary.all()
+
+
+def _plain_split(draws: Array) -> tuple[Array, Array]:
+    chains, length, variables = draws.shape
+    even = jnp.delete(draws, length // 2, axis=1) if length % 2 else draws
+    return _plain(even.reshape(2 * chains, length // 2, variables))
+
+
 def rhat(
     draws: PyTree,
     *,
@@ -132,7 +150,9 @@ def rhat_basic(
     Array(2.94, dtype=float32)
     """
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
-    return per_variable(_basic, sample, moments_only=True, split=options.flag("split", split))
+    split = options.flag("split", split)
+    shortcut = _plain_split if split else _plain
+    return per_variable(_basic, sample, moments_only=True, shortcut=shortcut, split=split)
 
 
 def rhat_nested(

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdiag._core import options
 from jaxdiag._core.batching import any_in_batch
-from jaxdiag._core.sample import PyTree, require_single_run
+from jaxdiag._core.sample import PyTree, Sample, require_single_run
 from jaxdiag._core.sharding import with_auto_axes
 from jaxdiag._core.shares import floor_share
 from jaxdiag._sampling import live
@@ -19,7 +19,7 @@ from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.steps import Observe, Sampler, Step, hashable
 from jaxdiag._sampling.tally import Tally
-from jaxdiag._verdict import Verdict, check
+from jaxdiag._verdict import Verdict, check_in_passing
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.criteria._modern import or_default
 
@@ -122,14 +122,18 @@ def _compiled(plan: _Plan, *operands: Any) -> Run:
 
 
 def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule) -> Run:
-    # The shapes of a step are needed beforehand, and jit spares tracing it a second time.
+    # The shapes of a step and of a verdict are needed beforehand. Jit spares a second trace.
     take_step = jax.jit(lambda i, state: plan.sampler(jax.random.fold_in(key, i), state, params))
+
+    @jax.jit
+    def judge(draws: PyTree, num_draws: Array, is_final: Array) -> Verdict:
+        return check_in_passing(Sample.of(draws, num_draws, 0), plan.criterion, is_final)
 
     def advance_and_check(loop: _Loop) -> _Loop:
         walk = _advance(plan, take_step, loop.walk._replace(clock=loop.clock), loop)
         clock, (draws, num_draws) = walk.clock, _kept(plan, walk)
         is_last = (clock.num_steps >= schedule.max_steps) | walk.tally.saw_non_finite
-        verdict = check(draws, plan.criterion, num_draws=num_draws, chain_axis=0)
+        verdict = judge(draws, num_draws, is_last | plan.progress)
         figures = live.figures(verdict, draws) if plan.progress else loop.figures
         # Under vmap a finished run stays as it was, while the others go on.
         walk, verdict = jax.tree.map(
@@ -140,9 +144,7 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
         return _Loop(clock, next_check, walk, verdict, done, figures)
 
     walk = _begin(plan, take_step, start)
-    shapes = jax.eval_shape(
-        lambda: check(walk.stored, plan.criterion, num_draws=walk.clock.num_steps, chain_axis=0)
-    )
+    shapes = jax.eval_shape(judge, walk.stored, walk.clock.num_steps, jnp.array(False))
     loop = _Loop(
         clock=walk.clock,
         next_check=schedule.first_check_from(walk.clock.num_steps),

@@ -198,3 +198,18 @@ def test_progress_is_the_only_callback(capsys):
 def test_mistakes_are_explained(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_skipping_blocks_after_a_failure_changes_no_verdict():
+    def wide_step(key, x, phi):
+        return phi * x + jax.random.normal(key, x.shape), None
+
+    def wide(max_steps):
+        phi = jnp.full((1, 100), 0.3).at[0, 40].set(0.9)
+        return jd.sample_until(KEY, wide_step, jnp.zeros((4, 100)), Mcse(0.06), params=phi, max_steps=max_steps)
+
+    run, cut_short = wide(100_000), wide(225)
+    checks = (100, 150, 225, 338, 507, 761, 1142, 1713)
+    assert run.num_steps == next(n for n in checks if jd.check(run, Mcse(0.06), num_draws=n)) > 225
+    for each in (run, cut_short):
+        assert_trees_close(each.verdict, jd.check(each, Mcse(0.06)))
