@@ -10,6 +10,7 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag import plots
+from jaxdiag.plots import _chain_panels
 from tests.support import ar1
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -52,7 +53,8 @@ def test_the_worst_variables_come_first_and_the_title_covers_all(draws):
     draws[0, :, 3] += 3
     draws[0, :, 1] += 1
     draws[..., 0] = 1
-    figure = plots.ranks({"a": draws[..., :2], "b": draws[..., 2:]}, max_variables=3)
+    tree = {"a": draws[..., :2], "b": draws[..., 2:], "unwanted": draws[..., 3]}
+    figure = plots.ranks(tree, variables=["a", "b"], max_variables=3, num_draws=400)
     assert titles(figure) == ["b[1]", "a[1]", "b[0]"]
     assert figure.get_suptitle().endswith("4 chains x 400 draws, the worst 3 of 4 variables")
     assert np.mean(figure.axes[0].lines[0].get_ydata()[-5:]) > 3
@@ -93,17 +95,17 @@ def test_the_trace_marks_burn_in_and_divergences(draws):
     divergent[3, 123] = 1
     first, second, *_ = plots.trace(jd.Chains(draws, list("abcd"), {"divergent__": divergent})).axes
     np.testing.assert_array_equal(first.lines[1].get_ydata(), draws[1, :, 0])
-    assert first.patches[0].get_width() == jd.burn_in(draws)[0] >= 80
+    assert first.patches[0].get_width() == jd.heidelberger_welch(draws).start[:, 0].max() >= 80
     assert line(first, "divergence").get_xdata().tolist() == [123]
     assert "1 of 4 chains not stationary" in notes(second)[0]
 
 
-def test_a_long_trace_keeps_its_spike():
-    chain = np.random.default_rng(0).standard_normal(30_001)
-    chain[12_347] = 50
-    drawn = plots.trace(chain).axes[0].lines[0].get_ydata()
-    assert len(drawn) <= 2000
-    assert (drawn.min(), drawn.max()) == (chain.min(), 50)
+def test_a_long_trace_keeps_its_spike(draws, monkeypatch):
+    monkeypatch.setattr(_chain_panels, "_MOST_TRACE_POINTS", 30)
+    draws[0, 127, 0] = 50
+    drawn = plots.trace(draws).axes[0].lines[0].get_ydata()
+    assert len(drawn) <= 30
+    assert (drawn.min(), drawn.max()) == (draws[0, :, 0].min(), 50)
 
 
 def test_ranks_of_a_mixed_discrete_variable_are_flat():
@@ -126,7 +128,11 @@ def test_curves_are_the_diagnostics(draws):
     assert_shows(line(factors, "threshold"), 0, 1.05)
     bound = line(plots.shrink(draws).axes[1], "97.5% bound")
     assert_shows(bound, 9, jd.psrf(draws, num_draws=200).upper[1])
-    assert_shows(plots.geweke(draws).axes[1].lines[2], -1, jd.geweke(draws[:, 200:])[2, 1])
+    assert_shows(
+        plots.geweke(draws).axes[1].lines[2],
+        -1,
+        jd.geweke(draws[:, np.r_[200:400, :200]], num_draws=200)[2, 1],
+    )
     expected = jd.autocorrelation(draws, max_lag=20)[2, 3, 1]
     assert_shows(plots.autocorrelation(draws).axes[1].lines[2], 3, expected)
 
@@ -166,8 +172,9 @@ import sys, numpy, jaxdiag
 jaxdiag.plots
 assert "matplotlib" not in sys.modules
 import matplotlib
-before = dict.copy(matplotlib.rcParams)
+before = dict(dict.items(matplotlib.rcParams))
 assert jaxdiag.plots.ranks(numpy.eye(4))._repr_png_().startswith(b"\\x89PNG")
-assert "matplotlib.pyplot" not in sys.modules and dict.copy(matplotlib.rcParams) == before
+assert "matplotlib.pyplot" not in sys.modules
+assert dict(dict.items(matplotlib.rcParams)) == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -60,7 +60,7 @@ def _load(options: Namespace) -> Chains:
 
     def foresee(num_chains: int, num_draws: int) -> None:
         if options.command == "check":
-            rehearsal.submit(check.rehearse, num_chains, num_draws, options)
+            rehearsal.submit(check.rehearse, num_chains, num_draws)
 
     chains = load(options, foresee)
     rehearsal.shutdown()

@@ -18,7 +18,7 @@ from jaxdiag._core.sample import Sample
 from jaxdiag._report.grid import Column, Table
 from jaxdiag._report.summary import summary_table
 from jaxdiag._report.verdict import describe_verdict, wrapped
-from jaxdiag._summary import Summary, joint_kernel, summary_and_verdict
+from jaxdiag._summary import Summary, read_summary, summary_and_verdict
 from jaxdiag._verdict import Status, Verdict
 from jaxdiag.plots._subject import rhat_and_ess, worst_first
 
@@ -56,11 +56,10 @@ def run(chains: Chains, options: Namespace) -> Exit:
     return Exit.OK if verdict else Exit.NOT_CONVERGED
 
 
-def rehearse(num_chains: int, num_draws: int, options: Namespace) -> None:
+def rehearse(num_chains: int, num_draws: int) -> None:
     """Compile the program that `run` needs for chains of this size."""
-    kernel, levels = joint_kernel(rhat_and_ess(options.max_rhat, options.min_ess))
     blank = Sample.of(np.zeros((num_chains, num_draws, 1)), chain_axis=0)
-    measure_in_parallel(kernel, blank, levels, report=lambda _: None)
+    read_summary(blank, partial(measure_in_parallel, report=lambda _: None))
 
 
 def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:

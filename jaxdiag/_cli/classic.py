@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxdiag as jd
@@ -80,18 +79,22 @@ def _gaps(chains: Chains, draws_needed: int) -> Iterator[str]:
 
 
 def _entries(chains: Chains, results: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    fields = {name: x._asdict() if isinstance(x, tuple) else x for name, x in results.items()}
-    leaves, treedef = jax.tree.flatten(jax.tree.map(np.asarray, fields))
+    def of_variable(result: Any, index: int) -> Any:
+        if not hasattr(result, "_asdict"):
+            return result[..., index]
+        return {field: values[..., index] for field, values in result._asdict().items()}
+
     for index, name in enumerate(chains.names):
-        yield name, treedef.unflatten(leaf[..., index] for leaf in leaves)
+        yield name, {test: of_variable(result, index) for test, result in results.items()}
 
 
 def _one_table(chains: Chains, results: dict[str, Any], mpsrf: float) -> Table:
     """A row for each chain and variable. What belongs to all chains is repeated."""
     num_chains, _, num_variables = chains.values.shape
-    fields = {"chain": np.arange(num_chains)[:, None], "mpsrf": mpsrf}
-    for path, values in jax.tree.leaves_with_path(list(results.values())):
-        fields["_".join([list(results)[path[0].idx], *(key.name for key in path[1:])])] = values
+    fields: dict[str, Any] = {"chain": np.arange(num_chains)[:, None], "mpsrf": mpsrf}
+    for test, result in results.items():
+        parts = result._asdict() if hasattr(result, "_asdict") else None
+        fields |= {f"{test}_{field}": x for field, x in parts.items()} if parts else {test: result}
     columns = [
         Column(name, np.broadcast_to(values, (num_chains, num_variables)).ravel(), str)
         for name, values in fields.items()

@@ -190,8 +190,6 @@ def test_a_large_npy_streams_without_a_copy(command, tmp_path, draws, monkeypatc
 def test_long_input_compiles_while_it_is_read(command, stan, monkeypatch):
     rehearse, shapes = check.rehearse, []
     monkeypatch.setattr(inputs, "LONG_WORK_BYTES", 1)
-    monkeypatch.setattr(
-        check, "rehearse", lambda *given: shapes.append((*given[:2], rehearse(*given)))
-    )
+    monkeypatch.setattr(check, "rehearse", lambda *given: shapes.append((*given, rehearse(*given))))
     assert command("check", *stan()).code == 0
     assert shapes == [(4, 400, None)]

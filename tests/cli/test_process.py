@@ -30,7 +30,8 @@ def test_an_empty_filled_or_damaged_cache_gives_what_main_gives(command, stan, d
         process = subprocess.run([*COMMAND, *arguments], capture_output=True)
         assert (process.returncode, process.stderr) == (1, b"")
         for name, row in json.loads(process.stdout)["variables"].items():
-            assert row == (expected[name] if name == "mu" else pytest.approx(expected[name], 1e-10))
+            for key, value in expected[name].items():
+                assert row[key] == (pytest.approx(value, 1e-10) if type(value) is float else value)
 
     assert_same()
     # The largest entry stays whole, so that one run meets both kinds.
