@@ -84,11 +84,12 @@ def monitor_memory():
 
 
 def seconds_to_verdict(ours):
-    import arviz
     from numpyro.infer import MCMC, NUTS
 
     from examples.hierarchical_regression import NUM_GROUPS, fit, model, simulate
 
+    # ArviZ 1.x cannot convert a NumPyro run if it was imported before NumPyro.
+    arviz = importlib.import_module("arviz")
     importlib.import_module("jaxdiag.samplers.numpyro")
     data, start = simulate(), time.perf_counter()
     if ours:

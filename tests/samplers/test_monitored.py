@@ -1,8 +1,8 @@
 """`Monitored` inside NumPyro's own `MCMC`, and the diagnostics of such an object."""
 
+import importlib
 import pickle
 
-import arviz
 import jax
 import numpy as np
 import pytest
@@ -12,6 +12,9 @@ import jaxdiag as jd
 from jaxdiag.samplers.numpyro import Monitored
 from tests.samplers.models import positive
 from tests.support import assert_trees_close
+
+# ArviZ 1.x cannot convert a NumPyro run if it was imported before NumPyro.
+arviz = importlib.import_module("arviz")
 
 KEY = jax.random.key(0)
 
