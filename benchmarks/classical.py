@@ -32,7 +32,9 @@ def has_coda():
 
 def rows():
     if not has_coda():
-        print("Skipping coda: install R and its package coda (Debian: r-cran-coda).", file=sys.stderr)
+        print(
+            "Skipping coda: install R and its package coda (Debian: r-cran-coda).", file=sys.stderr
+        )
         return
     draws = make_draws((4, 5000, 100))
     with tempfile.NamedTemporaryFile() as file:

@@ -37,7 +37,11 @@ def arviz_check(data):
 
 def against_faster_peer(case, draws, target, rounds=3):
     x = jnp.asarray(draws)
-    calls = partial(jd.check, x), partial(blackjax_check, x), partial(arviz_check, as_dataset(draws))
+    calls = (
+        partial(jd.check, x),
+        partial(blackjax_check, x),
+        partial(arviz_check, as_dataset(draws)),
+    )
     ours, *peers = time_together(*calls, rounds=rounds)
     best, name = min(zip(peers, ("BlackJAX", "ArviZ"), strict=True))
     return speedup(f"`check`, {case}", ours, name, best, target)
@@ -49,7 +53,9 @@ def main_rows():
     yield against_faster_peer("4 x 1,000 x 1,000", draws, 15 if IS_NEWEST else 10, rounds=5)
     ours, peer = time_together(partial(jd.summary, x), partial(arviz.summary, as_dataset(draws)))
     yield speedup("`summary`, the same", ours, "ArviZ", peer, 20 if IS_NEWEST else None)
-    traced, static = time_together(partial(jd.check, x, num_draws=999), partial(jd.check, x), rounds=9)
+    traced, static = time_together(
+        partial(jd.check, x, num_draws=999), partial(jd.check, x), rounds=9
+    )
     yield cost("`check`, traced `num_draws`", traced, "static", static, 1.5)
 
     for ours, jitted, plain in (
@@ -62,7 +68,9 @@ def main_rows():
         yield speedup(f"`{ours.__name__}`", mine, "NumPyro", second, 1)
 
     tree = {f"leaf{i}": leaf for i, leaf in enumerate(jnp.split(x, 200, axis=2))}
-    ours, peer, leaves = time_first_call(partial(jd.check, x), partial(blackjax_check, x), partial(jd.check, tree))
+    ours, peer, leaves = time_first_call(
+        partial(jd.check, x), partial(blackjax_check, x), partial(jd.check, tree)
+    )
     yield speedup("`check`, first call", ours, "BlackJAX", peer, 1)
     yield cost("`check`, first call on 200 leaves", leaves, "one leaf", ours, 3)
 
@@ -72,7 +80,9 @@ def shape_rows():
     yield against_faster_peer("4 x 1,000 x 10", make_draws((4, 1000, 10)), target, rounds=15)
     yield against_faster_peer("4 x 100,000 x 10", make_draws((4, 100_000, 10)), target, rounds=1)
     with warnings.catch_warnings(action="ignore", category=jd.LayoutWarning):
-        many = against_faster_peer("1,024 x 100 x 100", make_draws((1024, 100, 100)), target, rounds=1)
+        many = against_faster_peer(
+            "1,024 x 100 x 100", make_draws((1024, 100, 100)), target, rounds=1
+        )
     yield many
     yield against_faster_peer("AR(1) 0.99", make_draws(MAIN, phi=0.99), target, rounds=1)
     with jax.enable_x64(True):

@@ -19,7 +19,9 @@ def logdensity(beta):
     return jnp.sum(Y * logits - jnp.logaddexp(0, logits)) - beta @ beta / 2
 
 
-step = jd.vmap_chains(lambda key, state, params: blackjax.nuts(logdensity, **params).step(key, state))
+step = jd.vmap_chains(
+    lambda key, state, params: blackjax.nuts(logdensity, **params).step(key, state)
+)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -35,9 +37,19 @@ def rows():
     warm = jd.sample_blackjax(KEYS[3], logdensity, jnp.zeros((4, 100)), max_steps=1)
     out_of_reach = jd.criteria.Rhat(1.0) & jd.criteria.BulkEss() & jd.criteria.TailEss()
     for criterion, max_steps in ((None, 100_000), (out_of_reach, 3000)):
-        run = partial(jd.sample_until, KEYS[4], step, warm.state, criterion, params=warm.params, max_steps=max_steps)
+        run = partial(
+            jd.sample_until,
+            KEYS[4],
+            step,
+            warm.state,
+            criterion,
+            params=warm.params,
+            max_steps=max_steps,
+        )
         steps = int(run().num_steps)
-        ours, bare = time_together(run, partial(bare_scan, steps, warm.state, warm.params), rounds=9)
+        ours, bare = time_together(
+            run, partial(bare_scan, steps, warm.state, warm.params), rounds=9
+        )
         ending = "to convergence" if criterion is None else "to `max_steps`"
         yield cost(f"`sample_until`, {steps:,} NUTS steps {ending}", ours, "bare `scan`", bare, 1.1)
 

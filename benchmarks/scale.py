@@ -21,15 +21,26 @@ MILLION = (4, 250, 1_000_000)
 def growth(case, small, large, target):
     calls = (partial(jd.check, jnp.asarray(make_draws(shape))) for shape in (large, small))
     after, before = time_together(*calls)
-    return cost(f"`check`, ten times the {case}", after, " x ".join(f"{n:,}" for n in small) + ":", before, target)
+    return cost(
+        f"`check`, ten times the {case}",
+        after,
+        " x ".join(f"{n:,}" for n in small) + ":",
+        before,
+        target,
+    )
 
 
 def working_memory():
     draws = jax.ShapeDtypeStruct((4, 1000, 100_000), "f4")
     memory = jax.jit(jd.summary).lower(draws).compile().memory_analysis()
-    used, given = memory.temp_size_in_bytes + memory.output_size_in_bytes, memory.argument_size_in_bytes
+    used, given = (
+        memory.temp_size_in_bytes + memory.output_size_in_bytes,
+        memory.argument_size_in_bytes,
+    )
     case = "`summary`, working memory for 4 x 1,000 x 100,000"
-    return Row(case, f"{used / 1e6:.0f} MB", f"input {given / 1e6:,.0f} MB", used / given, "", 0.25, "low")
+    return Row(
+        case, f"{used / 1e6:.0f} MB", f"input {given / 1e6:,.0f} MB", used / given, "", 0.25, "low"
+    )
 
 
 def summarise_file(path):
@@ -52,7 +63,10 @@ def summarise_file(path):
 def memmap():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "draws.npy"
-        stored, part = np.lib.format.open_memmap(path, "w+", "f4", MILLION), make_draws((4, 250, 10_000))
+        stored, part = (
+            np.lib.format.open_memmap(path, "w+", "f4", MILLION),
+            make_draws((4, 250, 10_000)),
+        )
         for chain in range(MILLION[0]):
             stored[chain] = np.tile(part[chain], 100)
         stored.flush()

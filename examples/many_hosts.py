@@ -1,7 +1,7 @@
 """Sample on several hosts, each with a share of the chains, until all of them have converged.
 
-    python examples/many_hosts.py HOST:PORT NUM_PROCESSES RANK    # once on each host
-    python examples/many_hosts.py                                 # the same run in one process
+python examples/many_hosts.py HOST:PORT NUM_PROCESSES RANK    # once on each host
+python examples/many_hosts.py                                 # the same run in one process
 """
 
 import sys

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxdiag import criteria
+from jaxdiag import criteria, smooth
 from jaxdiag._core.chains import Chains
 from jaxdiag._core.sample import LayoutWarning
 from jaxdiag._diagnostics.autocorrelation import autocorrelation, autocorrelation_time
@@ -21,6 +21,7 @@ from jaxdiag._diagnostics.psrf import psrf
 from jaxdiag._diagnostics.raftery_lewis import raftery_lewis
 from jaxdiag._diagnostics.rhat import rhat, rhat_basic, rhat_bulk, rhat_folded, rhat_nested
 from jaxdiag._diagnostics.spectrum import spectrum0
+from jaxdiag._monitor import Monitor
 from jaxdiag._sampling.inits import overdispersed_inits
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run, Stop
@@ -29,13 +30,15 @@ from jaxdiag._summary import Summary, summary
 from jaxdiag._verdict import Status, Verdict, check
 
 if TYPE_CHECKING:
+    from jaxdiag import plots as plots
     from jaxdiag._report import table
+    from jaxdiag._tuning import tunable_hmc, tune
     from jaxdiag.io import from_arviz, read
     from jaxdiag.samplers.blackjax import sample_blackjax
+    from jaxdiag.samplers.numpyro import from_numpyro, sample_numpyro
 
 # Names from the outer layers, which load when first used.
 _LAZY = {
-    "Monitor": "jaxdiag._monitor",
     "from_arviz": "jaxdiag.io",
     "from_numpyro": "jaxdiag.samplers.numpyro",
     "sample_numpyro": "jaxdiag.samplers.numpyro",
@@ -49,6 +52,7 @@ _LAZY = {
 __all__ = [
     "Chains",
     "LayoutWarning",
+    "Monitor",
     "Run",
     "Status",
     "Stop",
@@ -66,6 +70,7 @@ __all__ = [
     "ess_sd",
     "ess_tail",
     "from_arviz",
+    "from_numpyro",
     "geweke",
     "heidelberger_welch",
     "is_stationary",
@@ -87,17 +92,21 @@ __all__ = [
     "rhat_folded",
     "rhat_nested",
     "sample_blackjax",
+    "sample_numpyro",
     "sample_until",
+    "smooth",
     "spectrum0",
     "summary",
     "table",
+    "tunable_hmc",
+    "tune",
     "vmap_chains",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plots", "smooth"):
-        return importlib.import_module(f"jaxdiag.{name}")
+    if name == "plots":  # not in __all__, so that a star import works without matplotlib
+        return importlib.import_module("jaxdiag.plots")
     if name not in _LAZY:
         raise AttributeError(f"module 'jaxdiag' has no attribute {name!r}")
     return getattr(importlib.import_module(_LAZY[name]), name)

@@ -220,9 +220,9 @@ def _condense(result: PyTree, grouping: Grouping, bounds: Bounds) -> tuple[PyTre
     leaves, treedef = jax.tree.flatten(result)
     leaves = [x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(jnp.float32) for x in leaves]
     shapes = grouping.event_shapes
-    if treedef == grouping.treedef and all(map(_ends_in, leaves, shapes)):
+    if grouping.treedef == treedef and all(map(_ends_in, leaves, shapes)):
         worst = [_worst(x, shape, bounds) for x, shape in zip(leaves, shapes, strict=True)]
-        return treedef.unflatten(worst), grouping.pack(worst)
+        return grouping.treedef.unflatten(worst), grouping.pack(worst)
     if not any(x.size for x in leaves):
         raise ValueError("The function of a Threshold returned no numbers. Return its diagnostic.")
     overall = _worst(jnp.concatenate([x.ravel() for x in leaves]), (), bounds)

@@ -35,12 +35,16 @@ IN_UNITS_OF_THE_DRAWS = {
     "mcse_sd": jd.mcse_sd,
     "mcse_quantile": partial(jd.mcse_quantile, prob=0.3),
 }
-PER_COMPONENT = SCALE_FREE | IN_UNITS_OF_THE_DRAWS | {
-    "heidelberger_welch": jd.heidelberger_welch,
-    "spectrum_glm": partial(jd.spectrum0, method="glm"),
-    "spectrum_bartlett": partial(jd.spectrum0, method="bartlett"),
-    "psrf_options": partial(jd.psrf, autoburnin=True, transform=True),
-}
+PER_COMPONENT = (
+    SCALE_FREE
+    | IN_UNITS_OF_THE_DRAWS
+    | {
+        "heidelberger_welch": jd.heidelberger_welch,
+        "spectrum_glm": partial(jd.spectrum0, method="glm"),
+        "spectrum_bartlett": partial(jd.spectrum0, method="bartlett"),
+        "psrf_options": partial(jd.psrf, autoburnin=True, transform=True),
+    }
+)
 WHOLE_MODEL = {"mpsrf": jd.mpsrf, "multi_ess": jd.multi_ess}
 PER_CHAIN = {
     "raftery_lewis",
@@ -54,7 +58,9 @@ PER_CHAIN = {
 
 
 def everything(draws, num_draws=None):
-    return {name: f(draws, num_draws=num_draws) for name, f in (PER_COMPONENT | WHOLE_MODEL).items()}
+    return {
+        name: f(draws, num_draws=num_draws) for name, f in (PER_COMPONENT | WHOLE_MODEL).items()
+    }
 
 
 compiled = jax.jit(everything)

@@ -165,7 +165,12 @@ def test_too_few_draws_are_undefined(n):
 def test_one_chain_has_split_diagnostics_only():
     chain = HEALTHY[0]
     assert jd.rhat_basic(chain) == pytest.approx(oracle.rhat_basic(chain[None]))
-    unsplit = (jd.psrf(chain), jd.mpsrf(chain), jd.rhat_basic(chain, split=False), jd.rhat_nested(chain, 2))
+    unsplit = (
+        jd.psrf(chain),
+        jd.mpsrf(chain),
+        jd.rhat_basic(chain, split=False),
+        jd.rhat_nested(chain, 2),
+    )
     assert is_blank(unsplit)
     assert jd.check(chain, jd.criteria.Psrf()).status == Status.UNDEFINED
 
@@ -233,7 +238,9 @@ def test_results_have_exactly_the_event_shape():
     assert not jd.check(np.zeros((4, 50, 0), "f4")).converged
 
 
-@pytest.mark.parametrize("case", ["healthy", "constant", "nan", "tiny", "huge", "each_stuck", "far"])
+@pytest.mark.parametrize(
+    "case", ["healthy", "constant", "nan", "tiny", "huge", "each_stuck", "far"]
+)
 def test_a_large_batch_takes_the_shortcut_of_rhat_basic_only_where_it_is_sound(case):
     draws = ar1(0.3, (4, 999, 40))
     draws[..., 0] = (CASES | {"far": 1e6 + HEALTHY})[case][:, :999]

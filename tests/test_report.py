@@ -61,4 +61,6 @@ def test_tables_of_other_results():
     assert by_chain.loc["mu", "chain"].tolist() == [0, 1]
     assert by_chain.loc["mu", "value"].tolist() == jd.ebfmi(DRAWS)["mu"].tolist()
     verdict = jd.table(jd.check(DRAWS, jd.criteria.Psrf(1.05))).to_pandas()
-    assert verdict["status"].tolist() == np.where(psrf["upper"] <= 1.05, "PASSED", "FAILED").tolist()
+    assert (
+        verdict["status"].tolist() == np.where(psrf["upper"] <= 1.05, "PASSED", "FAILED").tolist()
+    )

@@ -78,14 +78,21 @@ def test_criteria_are_frozen_hashable_values():
 
 def test_combined_criteria_share_one_sort():
     def sorts(criterion):
-        return jax.jit(lambda x: jd.check(x, criterion)).lower(GOOD).as_text().count("stablehlo.sort")
+        return (
+            jax.jit(lambda x: jd.check(x, criterion)).lower(GOOD).as_text().count("stablehlo.sort")
+        )
 
     assert sorts(Rhat() & BulkEss() & TailEss() & criteria.Mixing()) == sorts(BulkEss()) > 0
 
 
 def test_each_criterion_reports_its_diagnostic_and_catches_its_fault():
     time = np.linspace(0, 1, 1000)
-    draws = 5 + altered(x0=GOOD[..., 0] + FIRST_CHAIN, x1=GOOD[..., 1] + 3 * time, x2=ar1(0.99, (4, 1000)))[..., :4]
+    draws = (
+        5
+        + altered(
+            x0=GOOD[..., 0] + FIRST_CHAIN, x1=GOOD[..., 1] + 3 * time, x2=ar1(0.99, (4, 1000))
+        )[..., :4]
+    )
     rules = {
         "rhat_nested": (criteria.NestedRhat(2), 0),
         "psrf_upper": (Psrf(), 0),

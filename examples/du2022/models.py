@@ -35,7 +35,9 @@ def multivariate_normal(key, p, draws):
     y = random.multivariate_normal(keys[0], jnp.zeros(p), 0.3 + 0.7 * jnp.eye(p), (n,))
     root = jnp.linalg.cholesky((n - 1) * jnp.cov(y.T))
     t_scale = 1 / (n * random.chisquare(keys[1], n - p, (CHAINS, draws, 1)))
-    mean = y.mean(axis=0) + jnp.sqrt(t_scale) * (random.normal(keys[2], (CHAINS, draws, p)) @ root.T)
+    mean = y.mean(axis=0) + jnp.sqrt(t_scale) * (
+        random.normal(keys[2], (CHAINS, draws, p)) @ root.T
+    )
 
     # Bartlett's triangular factor of a Wishart matrix, inverted.
     diagonal = jnp.sqrt(random.chisquare(keys[3], n - 1.0 - jnp.arange(p), (CHAINS, draws, p)))

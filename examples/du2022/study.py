@@ -49,7 +49,9 @@ def errors(model, size, keys):
     """For each length of chain and each rule, whether each replication got the wrong verdict."""
     if model in ("positive", "free"):
         longest = max(FACTOR_DRAWS)
-        run = jax.vmap(lambda key: models.factor_model(key, size, 2 * longest, model == "positive"))(keys)
+        run = jax.vmap(
+            lambda key: models.factor_model(key, size, 2 * longest, model == "positive")
+        )(keys)
         return {n: passes(run[:, :, n : n + longest], n) for n in FACTOR_DRAWS}
     draws = jax.vmap(lambda key: getattr(models, model)(key, size, max(CONVERGED_DRAWS)))(keys)
     return {n: ~passes(padded(draws), n) for n in CONVERGED_DRAWS}
@@ -88,7 +90,10 @@ def report(rates):
         ("False alarms on converged chains", "p", ("regression", "multivariate_normal")),
         ("Misses on the unidentified factor model", "N", ("positive", "free")),
     ):
-        cells, header = [cell for cell in rates if cell[0] in names], ["model", size_name, "draws", *RULES]
+        cells, header = (
+            [cell for cell in rates if cell[0] in names],
+            ["model", size_name, "draws", *RULES],
+        )
         if not cells:
             continue
         print(f"\n{title}\n\n| {' | '.join(header)} |\n{'| --- ' * len(header)}|")
@@ -98,7 +103,9 @@ def report(rates):
                 for rule, rate in rates[cell].items()
             )
             print(f"| {' | '.join([*map(str, cell), *shown])} |")
-        gap, cell, rule = max((abs(rates[c][r] - x), c, r) for c in cells for r, x in theirs[c].items())
+        gap, cell, rule = max(
+            (abs(rates[c][r] - x), c, r) for c in cells for r, x in theirs[c].items()
+        )
         print(f"\nLargest gap to a published rate: {gap:.3f}, for {rule} at {cell}.")
 
 

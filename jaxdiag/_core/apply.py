@@ -13,7 +13,6 @@ from jaxdiag._core.measure import Kernel, measure
 from jaxdiag._core.named import with_names
 from jaxdiag._core.precision import in_full_precision
 from jaxdiag._core.sample import PyTree, Sample
-from jaxdiag._core.series import Count
 from jaxdiag._core.sharding import replicated
 from jaxdiag._core.variable import Variable
 
@@ -64,7 +63,7 @@ class Model(NamedTuple):
     """
 
     unit: Array
-    length: Count
+    length: Array
     varies: Array
     is_finite: Array
 

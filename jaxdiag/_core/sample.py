@@ -160,7 +160,7 @@ def _as_leaf(label: str, leaf: Any) -> Any:
         raise TypeError(f"{label} is a {type(leaf).__name__}. Convert it with jaxdiag.from_arviz.")
     is_on_disk = hasattr(leaf, "chunks") and isinstance(getattr(leaf, "dtype", None), np.dtype)
     if isinstance(leaf, np.ma.MaskedArray):
-        leaf = leaf.astype(np.result_type(leaf, np.float32)).filled(np.nan)
+        leaf = np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
     elif not isinstance(leaf, jax.Array) and (hasattr(leaf, "dims") or not is_on_disk):
         leaf = np.asarray(leaf)
     if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):

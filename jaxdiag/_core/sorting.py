@@ -29,7 +29,7 @@ def from_keys(keys: Array, dtype: np.dtype) -> Array:
     return lax.bitcast_convert_type(keys ^ sign if signed else keys, dtype)
 
 
-def largest_key(keys: Array) -> np.generic:
+def largest_key(keys: Array) -> np.unsignedinteger:
     return keys.dtype.type(np.iinfo(keys.dtype).max)
 
 
@@ -51,7 +51,7 @@ def sort_valley_with(keys: Array, payload: Array) -> tuple[Array, Array]:
     return platform.by_platform(keys, payload, cpu=merge, accelerator=_sort_plain)
 
 
-def _sign_bit(unsigned: np.dtype) -> np.generic:
+def _sign_bit(unsigned: np.dtype) -> np.unsignedinteger:
     return unsigned.type(1 << (8 * unsigned.itemsize - 1))
 
 

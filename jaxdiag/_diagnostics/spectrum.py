@@ -76,7 +76,7 @@ def _gamma_regression(chain: Series) -> Array:
     sums = jax.ops.segment_sum(chain.values[0], jnp.where(block < num_blocks, block, room), room)
 
     # The number of blocks may be traced, which rules out an FFT.
-    harmonic, time = np.arange(1, room // 2 + 1, dtype="i4"), np.arange(room, dtype="i4")
+    harmonic, time = jnp.arange(1, room // 2 + 1, dtype="i4"), jnp.arange(room, dtype="i4")
     turns = (jnp.outer(harmonic, time) % num_blocks).astype(dtype) / num_blocks.astype(dtype)
     power = sum(matmul(wave(2 * math.pi * turns), sums) ** 2 for wave in (jnp.cos, jnp.sin))
     count = num_blocks // 2

@@ -45,12 +45,12 @@ def overdispersed_inits(
 
 def _flat_covariance(cov: PyTree, mean: PyTree, size: int) -> Array:
     """A vector of variances or a matrix, over the flattened `mean`."""
-    is_alike = jax.tree.structure(cov) == jax.tree.structure(mean)
-    if is_alike and all(
+    structure: PyTree = jax.tree.structure(cov)
+    if structure == jax.tree.structure(mean) and all(
         jax.tree.leaves(jax.tree.map(lambda c, m: np.shape(c) in ((), m.shape), cov, mean))
     ):
         return ravel_pytree(jax.tree.map(lambda c, m: jnp.broadcast_to(c, m.shape), cov, mean))[0]
-    if jax.tree_util.treedef_is_leaf(jax.tree.structure(cov)) or isinstance(cov, list):
+    if jax.tree_util.treedef_is_leaf(structure) or isinstance(cov, list):
         array = jnp.asarray(cov)
         if array.shape in ((), (size,), (size, size)):
             return array if array.ndim else jnp.broadcast_to(array, (size,))

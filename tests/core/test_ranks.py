@@ -38,7 +38,9 @@ def test_ranks_and_order_statistics_are_exact_for_any_values(dtype, data, length
 def test_ranks_stay_exact_beyond_the_integers_of_float32():
     size = 2**24 + 64
     values = jnp.arange(size, dtype="i4")[None]
-    scores = jax.jit(lambda x: Ranking.of(Series(x, size)).normal_scores("f4").values[0, -99:])(values)
+    scores = jax.jit(lambda x: Ranking.of(Series(x, size)).normal_scores("f4").values[0, -99:])(
+        values
+    )
     expected = -oracle.stats.norm.ppf((np.arange(99, 0, -1) - 3 / 8) / (size + 1 / 4))
     np.testing.assert_allclose(scores, expected, rtol=1e-5)
 

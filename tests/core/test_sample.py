@@ -43,7 +43,10 @@ def test_one_chain_has_no_chain_axis_in_its_results():
 
 
 def test_many_blocks_of_variables_come_back_in_order():
-    draws = ar1(0.5, (4, 1000, 101)) + np.linspace(0, 3, 101, dtype="f4") * (np.arange(4) == 0)[:, None, None]
+    draws = (
+        ar1(0.5, (4, 1000, 101))
+        + np.linspace(0, 3, 101, dtype="f4") * (np.arange(4) == 0)[:, None, None]
+    )
     assert_trees_close(jd.rhat(draws), np.array([oracle.rhat(x) for x in np.moveaxis(draws, 2, 0)]))
 
 
@@ -71,7 +74,9 @@ def test_masked_draws_count_as_missing():
 
 def test_draws_first_warns_unless_the_axis_is_named():
     draws = DRAWS[..., 0, 0].T
-    with pytest.warns(jd.LayoutWarning, match="chain_axis=1, draw_axis=0.*group_by_chain=True") as caught:
+    with pytest.warns(
+        jd.LayoutWarning, match="chain_axis=1, draw_axis=0.*group_by_chain=True"
+    ) as caught:
         jd.rhat_basic(draws)
     assert caught[0].filename == __file__
     assert np.isfinite(jd.rhat_basic(draws, chain_axis=0))
@@ -86,7 +91,12 @@ def test_a_dict_of_vectors_warns():
 @pytest.mark.parametrize(
     ("draws", "options", "error", "message"),
     [
-        ({"mu": np.ones(9), "theta": np.ones((9, 8))}, {}, ValueError, r"mu.*\(9,\).*theta.*\(9, 8\).*group_by_chain=True"),
+        (
+            {"mu": np.ones(9), "theta": np.ones((9, 8))},
+            {},
+            ValueError,
+            r"mu.*\(9,\).*theta.*\(9, 8\).*group_by_chain=True",
+        ),
         ({"a": np.ones((4, 9)), "b": np.ones((4, 8))}, {}, ValueError, "disagree"),
         ([np.ones(9), np.ones(9)], {}, ValueError, "stack.*dict"),
         (DRAWS * 1j, {}, TypeError, "draws has dtype complex.*real and imaginary"),

@@ -78,7 +78,11 @@ def test_cramer_von_mises_against_the_full_series(dtype, rtol):
 def test_cramer_von_mises_falls_to_zero():
     q = np.array([0, 0.4614, 12, 100, np.inf], "f4")
     far, _ = integrate.quad(
-        lambda y: np.sqrt(-y / np.sin(y)) / y * np.exp(-6 * y**2), np.pi, 2 * np.pi, epsabs=0, epsrel=1e-6
+        lambda y: np.sqrt(-y / np.sin(y)) / y * np.exp(-6 * y**2),
+        np.pi,
+        2 * np.pi,
+        epsabs=0,
+        epsrel=1e-6,
     )
     expected = [1, 0.05, 2 / np.pi * far, 0, 0]
     np.testing.assert_allclose(evaluate(cramer_von_mises_survival, q), expected, rtol=1e-3)

@@ -24,20 +24,30 @@ def all_loops(key, x):
 
     monitor = jd.Monitor()
     state = monitor.update(monitor.init(x), x)
-    kernel, params, chains = jd.tunable_hmc(logdensity, jd.overdispersed_inits(key, x[0], jnp.eye(3), 4))
+    kernel, params, chains = jd.tunable_hmc(
+        logdensity, jd.overdispersed_inits(key, x[0], jnp.eye(3), 4)
+    )
     tuned = jd.tune(key, kernel, params, chains)
     run = jd.sample_until(key, kernel, tuned.state, params=tuned.params, discard=0.1)
     draws = run.buffer
     objectives = jd.smooth.ess(draws, 10), jd.smooth.rhat(draws, 0.1), jd.smooth.ksd(draws, -draws)
     nuts = jd.sample_blackjax(key, logdensity, x, jd.criteria.Psrf())
-    return monitor.result(state).ess_mean, monitor.converged(state), run.converged, objectives, nuts.buffer
+    return (
+        monitor.result(state).ess_mean,
+        monitor.converged(state),
+        run.converged,
+        objectives,
+        nuts.buffer,
+    )
 
 
 @pytest.mark.parametrize("target", ["cuda", "tpu"])
 def test_diagnostics_lower_without_what_is_slow_or_missing_there(target):
     draws = jax.ShapeDtypeStruct((4, 1000, 1000), "f4")
     text = jax.export.export(jax.jit(all_diagnostics), platforms=[target])(draws, 7).mlir_module()
-    assert not re.search(r"tensor<[\dx]*x(u?i|f)64>", re.sub(r"dense<[^>]*> : tensor<[^>]*>", "", text))
+    assert not re.search(
+        r"tensor<[\dx]*x(u?i|f)64>", re.sub(r"dense<[^>]*> : tensor<[^>]*>", "", text)
+    )
     assert "callback" not in text
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
     assert products
@@ -46,7 +56,9 @@ def test_diagnostics_lower_without_what_is_slow_or_missing_there(target):
 
 @pytest.mark.parametrize("target", ["cuda", "tpu"])
 def test_loops_lower(target):
-    exported = jax.export.export(jax.jit(all_loops), platforms=[target])(jax.random.key(0), jnp.ones((4, 3)))
+    exported = jax.export.export(jax.jit(all_loops), platforms=[target])(
+        jax.random.key(0), jnp.ones((4, 3))
+    )
     assert exported.platforms == (target,)
     assert "callback" not in exported.mlir_module()
 

@@ -8,7 +8,9 @@ from tests.support import ROOT
 
 def launch(*arguments):
     command = [sys.executable, ROOT / "examples/many_hosts.py", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | {"JAX_PLATFORMS": "cpu"})
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | {"JAX_PLATFORMS": "cpu"}
+    )
 
 
 def test_two_processes_reach_the_verdict_of_one():

@@ -44,12 +44,16 @@ def test_concrete_draws_are_diagnosed_where_they_lie(kind):
 
 def test_by_variable_nothing_is_gathered():
     assert not collectives(jd.check, place(DRAWS, BY_VARIABLE))
-    assert not collectives(jd.rhat_bulk, place(DRAWS[:, :, 0], P(None, None, "devices"), AxisType.Auto))
+    assert not collectives(
+        jd.rhat_bulk, place(DRAWS[:, :, 0], P(None, None, "devices"), AxisType.Auto)
+    )
 
 
 def test_the_documented_route_for_auto_axes():
     def diagnose(draws):
-        return jax.sharding.explicit_axes(jd.rhat_bulk, in_sharding=(P(None, None, None, "devices"),))(draws)
+        return jax.sharding.explicit_axes(
+            jd.rhat_bulk, in_sharding=(P(None, None, None, "devices"),)
+        )(draws)
 
     draws = place(ar1(0.5, (4, 200, 4, 4)), BY_VARIABLE, AxisType.Auto)
     with jax.set_mesh(mesh_of(AxisType.Auto)):
@@ -64,15 +68,32 @@ def test_by_chain_moments_are_reduced_and_ranks_resharded():
 def test_every_diagnostic_of_sharded_chains_when_variables_do_not_divide():
     draws = np.round(1024 * with_ties(ar1(0.5, (4, 150, 2)))) / 1024
     n = np.int32(131)
-    assert_trees_close(catalogue.compiled(place(draws, BY_CHAIN), n), catalogue.compiled(draws, n), rtol=2e-3, atol=2e-5)
+    assert_trees_close(
+        catalogue.compiled(place(draws, BY_CHAIN), n),
+        catalogue.compiled(draws, n),
+        rtol=2e-3,
+        atol=2e-5,
+    )
 
 
 @KINDS
 def test_a_mixed_tree_on_a_mesh_of_two_axes(kind):
     mesh = Mesh(np.reshape(jax.devices()[:4], (2, 2)), ("a", "b"), axis_types=(kind, kind))
-    draws = {"both": DRAWS, "chain": DRAWS[..., 0], "scalar": DRAWS[..., 0, 0], "time": DRAWS[..., 1]}
-    specs = {"both": P("a", None, None, "b"), "chain": P("a"), "scalar": P("a"), "time": P(None, "b")}
-    placed = {name: jax.device_put(x, NamedSharding(mesh, specs[name])) for name, x in draws.items()}
+    draws = {
+        "both": DRAWS,
+        "chain": DRAWS[..., 0],
+        "scalar": DRAWS[..., 0, 0],
+        "time": DRAWS[..., 1],
+    }
+    specs = {
+        "both": P("a", None, None, "b"),
+        "chain": P("a"),
+        "scalar": P("a"),
+        "time": P(None, "b"),
+    }
+    placed = {
+        name: jax.device_put(x, NamedSharding(mesh, specs[name])) for name, x in draws.items()
+    }
     criterion = jd.criteria.Rhat() & jd.criteria.Threshold(jd.rhat_basic, max=1.01)
     expected = jd.check(draws, criterion)
     assert_same(jd.check(placed, criterion), expected)
@@ -82,16 +103,26 @@ def test_a_mixed_tree_on_a_mesh_of_two_axes(kind):
 
 def test_every_diagnostic_type_checks_inside_the_users_shard_map():
     def local(draws, n):
-        results = catalogue.everything(draws, n) | {"status": jd.check(draws).status, "summary": jd.summary(draws).rhat}
+        results = catalogue.everything(draws, n) | {
+            "status": jd.check(draws).status,
+            "summary": jd.summary(draws).rhat,
+        }
         return jax.tree.map(lambda x: x.reshape(-1)[-1:], results)
 
     draws = jax.ShapeDtypeStruct((4, 1000, 4 * 70), "f4")
-    mapped = jax.shard_map(local, mesh=mesh_of(AxisType.Auto), in_specs=(P(None, None, "devices"), P()), out_specs=P("devices"))
+    mapped = jax.shard_map(
+        local,
+        mesh=mesh_of(AxisType.Auto),
+        in_specs=(P(None, None, "devices"), P()),
+        out_specs=P("devices"),
+    )
     assert {x.shape for x in jax.tree.leaves(jax.eval_shape(mapped, draws, 77))} == {(4,)}
 
 
 def test_values_inside_the_users_shard_map():
-    mapped = jax.shard_map(jd.ess_tail, mesh=mesh_of(AxisType.Auto), in_specs=BY_VARIABLE, out_specs=P(None, "devices"))
+    mapped = jax.shard_map(
+        jd.ess_tail, mesh=mesh_of(AxisType.Auto), in_specs=BY_VARIABLE, out_specs=P(None, "devices")
+    )
     assert_same(jax.jit(mapped)(DRAWS), jd.check(DRAWS).values["ess_tail"])
 
 
@@ -104,7 +135,9 @@ def one_chain(key, x):
 def test_sharded_chains_stop_together_and_resume(kind):
     def sample(state, **options):
         criterion = jd.criteria.BulkEss()
-        return jd.sample_until(jax.random.key(0), jd.vmap_chains(one_chain), state, criterion, **options)
+        return jd.sample_until(
+            jax.random.key(0), jd.vmap_chains(one_chain), state, criterion, **options
+        )
 
     start = jnp.zeros((8, 3))
     with jax.set_mesh(mesh_of(kind)):
@@ -112,5 +145,9 @@ def test_sharded_chains_stop_together_and_resume(kind):
     run, expected = sample(paused), sample(start)
     assert run.converged
     assert run.buffer.addressable_shards[0].data.shape == (2, 1000, 3)
-    assert_trees_close((run.draws, run.verdict, run.ebfmi), (expected.draws, expected.verdict, expected.ebfmi), atol=1e-5)
+    assert_trees_close(
+        (run.draws, run.verdict, run.ebfmi),
+        (expected.draws, expected.verdict, expected.ebfmi),
+        atol=1e-5,
+    )
     assert str(run) == str(expected)

@@ -32,7 +32,10 @@ def test_gross_drift_fails_heidelberger_welch():
 
 @pytest.fixture(scope="module")
 def pvalues():
-    return {phi: np.asarray(jd.mixing_test(ar1(phi, (4, 1000, 4000))).pvalue) for phi in (-0.5, 0.5, 0.8)}
+    return {
+        phi: np.asarray(jd.mixing_test(ar1(phi, (4, 1000, 4000))).pvalue)
+        for phi in (-0.5, 0.5, 0.8)
+    }
 
 
 @pytest.mark.parametrize("components", [1, 10])

@@ -38,7 +38,9 @@ def test_both_modes_agree_with_finite_differences(name):
             return sum(map(jnp.nansum, jax.tree.leaves(jax.tree.map(jnp.square, finite(x)))))
 
         def finite(x):
-            return jax.tree.map(lambda y: jnp.where(jnp.isnan(y), 0, y), MOMENT_BASED[name](x, num_draws=n))
+            return jax.tree.map(
+                lambda y: jnp.where(jnp.isnan(y), 0, y), MOMENT_BASED[name](x, num_draws=n)
+            )
 
         return *jax.jvp(total, (x,), (direction,)), jax.grad(total)(x)
 

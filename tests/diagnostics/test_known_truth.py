@@ -33,7 +33,9 @@ def test_spectral_density(method):
 
 def test_bartlett_is_the_hac_estimate_at_andrews_bandwidth():
     draws = DRAWS.reshape(32, 5000, 4)
-    for x, actual in zip(draws[0].T.astype(float), jd.spectrum0(draws, method="bartlett")[0], strict=True):
+    for x, actual in zip(
+        draws[0].T.astype(float), jd.spectrum0(draws, method="bartlett")[0], strict=True
+    ):
         x = x - x.mean()
         rho = x[1:] @ x[:-1] / (x @ x)
         lags = int(1.1447 * (4 * rho**2 / ((1 - rho) ** 2 * (1 + rho) ** 2) * 5000) ** (1 / 3))

@@ -27,7 +27,12 @@ def test_starts_have_the_inflated_covariance(cov, expected):
 
 @pytest.mark.parametrize(
     ("cov", "message"),
-    [(-1.0, "negative"), (np.eye(2), "3 x 3"), (np.tril(MATRIX), "symmetric"), (2 - np.eye(3), "definite")],
+    [
+        (-1.0, "negative"),
+        (np.eye(2), "3 x 3"),
+        (np.tril(MATRIX), "symmetric"),
+        (2 - np.eye(3), "definite"),
+    ],
 )
 def test_a_bad_covariance_is_explained(cov, message):
     with pytest.raises(ValueError, match=message):

@@ -20,7 +20,11 @@ NEVER = Psrf(0.5, upper=False)  # cheap to compile, and out of reach
 
 
 def settings(phi=0.5, centre=0.0, nan_at=-1):
-    return {"phi": jnp.float32(phi), "centre": jnp.zeros((4, 1)) + centre, "nan_at": jnp.int32(nan_at)}
+    return {
+        "phi": jnp.float32(phi),
+        "centre": jnp.zeros((4, 1)) + centre,
+        "nan_at": jnp.int32(nan_at),
+    }
 
 
 def step(key, state, params):
@@ -113,7 +117,9 @@ def test_a_stricter_criterion_enlarges_the_buffer_of_a_resumed_run():
     run = sample(Mcse(relative=0.02), thinned(max_steps=60))
     assert run.converged
     assert run.buffer["x"].shape[1] == 1250
-    assert_trees_close(run.draws["x"][:, :10], replay(777)["seen"][:, run.thin - 1 :: run.thin][:, :10], atol=1e-5)
+    assert_trees_close(
+        run.draws["x"][:, :10], replay(777)["seen"][:, run.thin - 1 :: run.thin][:, :10], atol=1e-5
+    )
 
 
 def test_new_values_do_not_compile_again():
@@ -125,7 +131,13 @@ def test_new_values_do_not_compile_again():
 
     for scale in (1.0, 2.0):
         run = jd.sample_until(
-            KEY, jd.vmap_chains(one_chain), jnp.zeros(4), NEVER, params=scale * jnp.arange(1.0, 5), max_steps=int(900 * scale), growth=1 + scale
+            KEY,
+            jd.vmap_chains(one_chain),
+            jnp.zeros(4),
+            NEVER,
+            params=scale * jnp.arange(1.0, 5),
+            max_steps=int(900 * scale),
+            growth=1 + scale,
         )
     assert len(traces) == 1
     np.testing.assert_allclose(run.draws.std(axis=1), [2, 4, 6, 8], rtol=0.1)
@@ -167,7 +179,9 @@ def test_the_classical_criteria_can_stop_a_run():
     ],
 )
 def test_the_default_capacity(chains, criterion, discard, expected):
-    run = partial(jd.sample_until, KEY, lambda key, x: (x, None), criterion=criterion, discard=discard)
+    run = partial(
+        jd.sample_until, KEY, lambda key, x: (x, None), criterion=criterion, discard=discard
+    )
     assert jax.eval_shape(run, jnp.zeros(chains)).buffer.shape == (chains, expected)
 
 
@@ -177,7 +191,8 @@ def test_progress_is_the_only_callback(capsys):
     jax.effects_barrier()
     frames = capsys.readouterr().err.split("\r")
     assert len(frames) > 10
-    assert frames[-1].rstrip().endswith(f"300 steps, worst R-hat {jd.rhat(run)['x'].max():.3f}, lowest ESS {jd.ess_bulk(run)['x'].min():.0f}")
+    rhat, ess = jd.rhat(run)["x"].max(), jd.ess_bulk(run)["x"].min()
+    assert f"300 steps, worst R-hat {rhat:.3f}, lowest ESS {ess:.0f}" in frames[-1]
     chex.assert_trees_all_equal(run.draws, thinned(max_steps=300).draws)
 
 
@@ -189,7 +204,10 @@ def test_progress_is_the_only_callback(capsys):
         (lambda: sample(growth=1), "growth=1"),
         (lambda: sample(max_steps=0), "max_steps=0"),
         (lambda: sample(NEVER, thinned(max_steps=60), capacity=20), "would be lost"),
-        (lambda: jd.sample_until(KEY, step, thinned(max_steps=60), observe=lambda s, i: s[0]), "same step and observe"),
+        (
+            lambda: jd.sample_until(KEY, step, thinned(max_steps=60), observe=lambda s, i: s[0]),
+            "same step and observe",
+        ),
         (lambda: jd.sample_until(KEY, lambda key, x: x, START), r"pair \(state, info\)"),
         (lambda: jd.sample_until(KEY, lambda key, x: (x, None), 0.0), "chains on its first axis"),
         (lambda: jax.eval_shape(lambda: thinned().draws), "run.buffer"),
@@ -206,7 +224,9 @@ def test_skipping_blocks_after_a_failure_changes_no_verdict():
 
     def wide(max_steps):
         phi = jnp.full((1, 100), 0.3).at[0, 40].set(0.9)
-        return jd.sample_until(KEY, wide_step, jnp.zeros((4, 100)), Mcse(0.06), params=phi, max_steps=max_steps)
+        return jd.sample_until(
+            KEY, wide_step, jnp.zeros((4, 100)), Mcse(0.06), params=phi, max_steps=max_steps
+        )
 
     run, cut_short = wide(100_000), wide(225)
     checks = (100, 150, 225, 338, 507, 761, 1142, 1713)

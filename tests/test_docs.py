@@ -1,0 +1,36 @@
+"""The Python in the README and the manual runs, and their links and the reference are whole."""
+
+import re
+
+import pytest
+
+import jaxdiag as jd
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in code_of(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    if page.name == "README.md":
+        assert capsys.readouterr().out.startswith("Converged after")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text()
+    names = [*jd.__all__, *jd.criteria.__all__, *jd.smooth.__all__, *jd.plots.__all__]
+    assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
