@@ -27,7 +27,8 @@ from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.steps import vmap_chains
 from jaxdiag._summary import Summary, summary
-from jaxdiag._verdict import Status, Verdict, check
+from jaxdiag._verdict.check import check
+from jaxdiag._verdict.result import Status, Verdict
 
 if TYPE_CHECKING:
     from jaxdiag import plots as plots

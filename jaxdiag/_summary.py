@@ -1,6 +1,5 @@
 """The estimates and diagnostics that belong in every report, from one sort."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.apply import at_each
 from jaxdiag._core.measure import Grouping, Kernel, measure
-from jaxdiag._core.named import with_names
+from jaxdiag._core.named import checked_names, with_names
 from jaxdiag._core.precision import in_full_precision, narrow
 from jaxdiag._core.printable import Printable, report
 from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
@@ -22,7 +21,9 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
 from jaxdiag._diagnostics.rhat import rhat_of
-from jaxdiag._verdict import Readings, Verdict, verdict_on, with_named_fields
+from jaxdiag._verdict.check import verdict_on, with_named_fields
+from jaxdiag._verdict.judge import Readings
+from jaxdiag._verdict.result import Verdict
 from jaxdiag.criteria._base import Criterion
 
 _PROBS = (0.05, 0.5, 0.95)
@@ -82,7 +83,9 @@ def summary(
     levels = options.probabilities("probs", probs)
     if not isinstance(levels, np.ndarray):
         raise TypeError("probs is traced, but names the columns. Close over it, or make it static.")
-    labels = sample.names if names is None else _checked_names(names, sample)
+    labels = sample.names
+    if names is not None:
+        labels = checked_names(names, sample.num_variables, len(sample.leaves))
 
     def compute() -> dict[str, PyTree]:
         grouping, results = measure(Kernel(_summarise), sample, levels, progress=progress)
@@ -151,14 +154,3 @@ def _narrow_all_but_locations(fields: dict[str, PyTree]) -> dict[str, PyTree]:
     """In float32 a mean of 1e9 would have lost the digits that its MCSE vouches for."""
     locations = {name: jax.tree.map(np.asarray, fields[name]) for name in ("mean", "quantiles")}
     return narrow(fields) | locations
-
-
-def _checked_names(names: Sequence[str], sample: Sample) -> tuple[str, ...]:
-    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
-    components = sum(map(math.prod, sample.event_shapes))
-    if len(labels) not in (components, len(sample.leaves)):
-        raise ValueError(
-            f"names has {len(labels)} entries. Pass one for each of the {components} components, "
-            f"or one for each of the {len(sample.leaves)} leaves."
-        )
-    return labels

@@ -10,6 +10,8 @@ from jaxdiag import Status
 from tests import catalogue, oracle
 from tests.support import ar1, assert_trees_close
 
+pytestmark = pytest.mark.optimised
+
 SHAPE = (4, 1000)
 HEALTHY = ar1(0.3, SHAPE)
 CHAIN, TIME = np.indices(SHAPE)
@@ -247,3 +249,11 @@ def test_a_large_batch_takes_the_shortcut_of_rhat_basic_only_where_it_is_sound(c
     assert_trees_close(jd.rhat_basic(draws), jd.rhat_basic(draws, num_draws=999), rtol=1e-6)
     gradient = jax.grad(lambda x: jd.rhat_basic(x)[1:].sum())(draws)
     assert np.isfinite(gradient[..., 0 if case != "each_stuck" else 1 :]).all()
+
+
+def test_a_chain_that_cannot_be_judged_is_not_lost_among_many():
+    draws = ar1(0, (256, 40, 40))
+    draws[17, :, 3] = 0.5
+    assert np.isnan(jd.burn_in(draws, method="mser", chain_axis=0)[3])
+    for criterion in (jd.criteria.Geweke(np.inf), jd.criteria.Threshold(jd.ebfmi, min=0)):
+        assert jd.check(draws, criterion, chain_axis=0).status[3] == Status.UNDEFINED

@@ -100,3 +100,16 @@ def test_summary_repeats_the_single_functions(draws):
     assert_agree(vars(summary), results, ["rhat", "ess_bulk", "ess_tail", "mcse_mean", "mcse_sd"])
     expected = np.quantile(draws[:, :77], (0.05, 0.5, 0.95), axis=(0, 1))
     assert_trees_close(summary.quantiles, expected, atol=1e-5)
+
+
+@given(
+    chains(),
+    st.integers(0, 3),
+    st.integers(0, CAPACITY - 1),
+    st.sampled_from([np.nan, -np.nan, np.inf]),
+)
+def test_a_non_finite_draw_is_seen_wherever_it_is(draws, chain, time, value):
+    draws[chain, time, 0] = value
+    results = buffered(draws)
+    for name in set(catalogue.PER_COMPONENT) - catalogue.PER_CHAIN:
+        assert not any(np.nan_to_num(x[0]) for x in jax.tree.leaves(results[name])), name

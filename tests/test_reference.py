@@ -54,7 +54,11 @@ def families():
         draws, expected = reference(case)
         for name, x in draws.items():
             by_shape.setdefault(x.shape, []).append((x, expected["variables"][name]))
-    return [pytest.param(family, id=f"{m}x{n}") for (m, n), family in by_shape.items()]
+    marks = {(4, 1000): pytest.mark.optimised}
+    return [
+        pytest.param(family, id="x".join(map(str, shape)), marks=marks.get(shape, ()))
+        for shape, family in by_shape.items()
+    ]
 
 
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])

@@ -64,3 +64,17 @@ def test_tables_of_other_results():
     assert (
         verdict["status"].tolist() == np.where(psrf["upper"] <= 1.05, "PASSED", "FAILED").tolist()
     )
+
+
+def test_tables_of_named_chains_tell_chains_from_other_leading_axes():
+    chains = jd.Chains(DRAWS["theta"][:, :, 0], ["a", "b"])
+    assert list(jd.table(jd.ebfmi(chains)).to_pandas()["chain"].items()) == [
+        ("a", 0),
+        ("b", 0),
+        ("a", 1),
+        ("b", 1),
+    ]
+    lags = jd.table(jd.autocorrelation(chains, max_lag=1)).to_pandas()
+    assert list(lags.index[:4]) == ["a (0)", "b (0)", "a (1)", "b (1)"]
+    with pytest.raises(ValueError, match="names has 3 entries"):
+        jd.table(jd.psrf(chains), names=["a", "b", "c"])

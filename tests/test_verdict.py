@@ -190,3 +190,9 @@ def test_a_batch_of_verdicts_names_those_that_failed():
 def test_bad_criteria_are_explained(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_many_chains_of_one_draw_are_judged_by_nested_rhat_without_a_warning():
+    draws = ar1(0, (2048, 1, 2)) * np.array([1, 0], "f4")
+    verdict = jd.check(draws, criteria.NestedRhat(4))
+    assert verdict.status.tolist() == [Status.PASSED, Status.CONSTANT]

@@ -12,7 +12,8 @@ _MOST_ENTRIES = 200
 
 def use_cache() -> None:
     """Point JAX at the user's cache folder, unless the user has moved or disabled its cache."""
-    if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
         if folder := _prepared_folder():

@@ -19,7 +19,7 @@ from jaxdiag._report.grid import Column, Table
 from jaxdiag._report.summary import summary_table
 from jaxdiag._report.verdict import describe_verdict, wrapped
 from jaxdiag._summary import Summary, read_summary, summary_and_verdict
-from jaxdiag._verdict import Status, Verdict
+from jaxdiag._verdict.result import Status, Verdict
 from jaxdiag.plots._subject import rhat_and_ess, worst_first
 
 _ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."

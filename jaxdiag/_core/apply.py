@@ -38,7 +38,7 @@ def per_chain(statistic: Callable[..., Any], sample: Sample, **options: Hashable
     """`per_variable` for each chain alone: `statistic` gets a variable with one chain."""
     inner = Kernel(statistic, tuple(options.items()))
     settings = (("statistic", inner), ("stacked", sample.has_chain_axis))
-    return _diagnose(Kernel(_by_chain, settings, moments_only=True), sample, ())
+    return _diagnose(Kernel(_by_chain, settings, moments_only=True), sample, (), per_chain=True)
 
 
 def at_each(
@@ -78,12 +78,14 @@ def whole_model(statistic: Callable[..., Array], sample: Sample, **options: Hash
     return in_full_precision(sample, compute)
 
 
-def _diagnose(kernel: Kernel, sample: Sample, operands: tuple[Any, ...]) -> PyTree:
+def _diagnose(
+    kernel: Kernel, sample: Sample, operands: tuple[Any, ...], per_chain: bool = False
+) -> PyTree:
     def compute() -> PyTree:
         grouping, results = measure(kernel, sample, *operands)
         return grouping.unpack(results)
 
-    return with_names(in_full_precision(sample, compute, *operands), sample.names)
+    return with_names(in_full_precision(sample, compute, *operands), sample.names, per_chain)
 
 
 def _pooled(variable: Variable, *operands: Any, statistic: Kernel) -> Any:

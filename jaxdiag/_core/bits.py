@@ -1,4 +1,4 @@
-"""Boolean vectors packed 32 to a word, so that one instruction handles 32 draws."""
+"""Work on bits: mostly flags packed 32 to a word, so that one instruction handles 32 draws."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +53,14 @@ def enclosing_flags(flags: Array) -> tuple[Array, Array]:
     before = jnp.where(below > 0, base[:, None] + _highest_bit(below), before_word[:, None])
     after = jnp.where(above > 0, base[:, None] + _lowest_bit(above), after_word[:, None])
     return before, after
+
+
+def power_of_two_below(size: Array) -> Array:
+    """A float of about that `size`, which has a reciprocal and divides without rounding."""
+    info = np.finfo(size.dtype)
+    reach = jnp.clip(jnp.abs(lax.stop_gradient(size)), info.tiny, 1 / info.tiny)
+    exponent = lax.bitcast_convert_type(reach, f"i{info.dtype.itemsize}") >> info.nmant
+    return lax.bitcast_convert_type(exponent << info.nmant, info.dtype)
 
 
 def _highest_bit(words: Array) -> Array:

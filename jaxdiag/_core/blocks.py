@@ -18,14 +18,15 @@ ACCELERATOR_BLOCK = 2**25
 
 
 def map_variables(
-    function: Callable[[Array], Any], draws: Array, until: Callable[[Any], Array] | None = None
+    function: Callable[[Any], Any], draws: Any, until: Callable[[Any], Array] | None = None
 ) -> Any:
     """Apply `function` to each `(chain, draw)` matrix of `(chain, draw, variable)` draws.
 
-    Variables come first in the results. Working memory is that of one block. Once `until` holds
-    for any variable's result, the blocks after it may be skipped, and come back as zeros.
+    `draws` may be a tree of such arrays. Variables come first in the results, and working memory
+    is that of one block. Once `until` holds for any variable's result, the blocks after it may be
+    skipped, and come back as zeros.
     """
-    if draws.size <= CPU_BLOCK:
+    if _size(draws) <= CPU_BLOCK:
         return _map_block(function, draws)
     return platform.by_platform(
         draws,
@@ -53,26 +54,34 @@ def with_shortcut(
     return either(draws)
 
 
-def _map_block(function: Callable[[Array], Any], block: Array) -> Any:
-    chains, draws, variables = block.shape
-    rows = platform.materialised(block.reshape(chains * draws, variables).T)
-    return jax.vmap(function)(rows.reshape(variables, chains, draws))
+def _size(draws: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(draws))
+
+
+def _map_block(function: Callable[[Any], Any], block: Any) -> Any:
+    def variables_first(array: Array) -> Array:
+        chains, draws, variables = array.shape
+        rows = platform.materialised(array.reshape(chains * draws, variables).T)
+        return rows.reshape(variables, chains, draws)
+
+    return jax.vmap(function)(jax.tree.map(variables_first, block))
 
 
 def _map_blocks(
     function: Callable[[Array], Any],
     until: Callable[[Any], Array] | None,
     block_size: int,
-    draws: Array,
+    draws: Any,
 ) -> Any:
-    num_variables = draws.shape[2]
-    width = math.ceil(num_variables / math.ceil(draws.size / block_size))
+    num_variables = jax.tree.leaves(draws)[0].shape[2]
+    width = math.ceil(num_variables / math.ceil(_size(draws) / block_size))
     if width == num_variables:
         return _map_block(function, draws)
 
     @jax.jit
     def one_block(start: Array) -> Any:
-        return _map_block(function, lax.dynamic_slice_in_dim(draws, start, width, axis=2))
+        block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, width, axis=2), draws)
+        return _map_block(function, block)
 
     def join(blocks: Array) -> Array:
         # The last block was moved back to fit, which spares a padded copy of the draws.

@@ -1,5 +1,6 @@
 """Results that remember the names of their variables."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,7 @@ class NamedArray(np.ndarray):
     """A NumPy array over the variables of a `Chains`, whose last axis can be indexed by name."""
 
     names: tuple[str, ...] | None = None  # arrays derived from this one have none
+    per_chain = False  # whether the first axis is that of the chains
 
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, str):
@@ -27,14 +29,24 @@ class NamedArray(np.ndarray):
         return repr(np.asarray(self))
 
 
-def with_names(result: T, names: tuple[str, ...] | None) -> T:
+def with_names(result: T, names: tuple[str, ...] | None, per_chain: bool = False) -> T:
     """`result` with `names` attached to each array that has one value per variable."""
 
     def attach(array: Any) -> Any:
         if isinstance(array, jax.core.Tracer) or array.shape[-1:] != (len(names or ()),):
             return array
         named = np.asarray(array).view(NamedArray)
-        named.names = names
+        named.names, named.per_chain = names, per_chain
         return named
 
     return result if names is None else jax.tree.map(attach, result)
+
+
+def checked_names(names: Sequence[str], num_components: int, num_leaves: int) -> tuple[str, ...]:
+    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(labels) not in (num_components, num_leaves):
+        raise ValueError(
+            f"names has {len(labels)} entries. Pass one for each of the {num_components} "
+            f"components, or one for each of the {num_leaves} leaves."
+        )
+    return labels

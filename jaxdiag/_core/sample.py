@@ -1,5 +1,6 @@
 """Turn whatever a user passes as draws into leaves with known axes, or say what is wrong."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -118,6 +119,10 @@ class Sample:
     def event_shapes(self) -> tuple[tuple[int, ...], ...]:
         return tuple(_sizes(x, axes)[2:] for x, axes in zip(self.leaves, self.axes, strict=True))
 
+    @property
+    def num_variables(self) -> int:
+        return sum(map(math.prod, self.event_shapes))
+
     def chains_first(self) -> PyTree:
         """The tree with every leaf as `(chain, draw, *event)`, unused draws included."""
         return self.treedef.unflatten(map(to_chains_first, self.leaves, self.axes))
@@ -134,6 +139,13 @@ def grouped_samples(mcmc: Any) -> PyTree:
     """The draws of a NumPyro `MCMC` object, chains first."""
     if getattr(mcmc, "last_state", True) is None:
         raise ValueError("This MCMC object has no draws yet. Call its run method first.")
+    if getattr(getattr(mcmc, "sampler", None), "_randomize_split", False):
+        warnings.warn(
+            "This ensemble kernel shuffles its walkers at every step, so a stuck one looks well "
+            "mixed. Build the kernel with randomize_split=False, or use sample_numpyro.",
+            LayoutWarning,
+            stacklevel=2,
+        )
     return mcmc.get_samples(group_by_chain=True)
 
 
@@ -158,10 +170,10 @@ def _unwrap(holder: Any, num_draws: Any) -> tuple[PyTree, Any]:
 def _as_leaf(label: str, leaf: Any) -> Any:
     if hasattr(leaf, "posterior") or hasattr(leaf, "data_vars"):
         raise TypeError(f"{label} is a {type(leaf).__name__}. Convert it with jaxdiag.from_arviz.")
-    is_on_disk = hasattr(leaf, "chunks") and isinstance(getattr(leaf, "dtype", None), np.dtype)
+    is_chunked = hasattr(leaf, "chunks") and isinstance(getattr(leaf, "dtype", None), np.dtype)
     if isinstance(leaf, np.ma.MaskedArray):
         leaf = np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
-    elif not isinstance(leaf, jax.Array) and (hasattr(leaf, "dims") or not is_on_disk):
+    elif not isinstance(leaf, jax.Array | np.memmap) and (hasattr(leaf, "dims") or not is_chunked):
         leaf = np.asarray(leaf)
     if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise TypeError(

@@ -13,9 +13,9 @@ SLAB_BYTES = 2**26
 
 
 def is_streamed(leaf: Any) -> bool:
-    """Whether `leaf` is on disk (h5py, zarr), or a host array too large to copy at once."""
+    """Whether `leaf` is on disk (memmap, h5py, zarr), or a host array too large to copy at once."""
     if isinstance(leaf, np.ndarray):
-        return leaf.nbytes > 2 * SLAB_BYTES
+        return isinstance(leaf, np.memmap) or leaf.nbytes > 2 * SLAB_BYTES
     return not isinstance(leaf, jax.Array)
 
 
@@ -62,7 +62,8 @@ def _slabs(event: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
     if math.prod(event) <= limit:
         yield (slice(None),) * len(event)
         return
-    rows = max(1, limit // math.prod(event[1:]))
+    most_rows = max(1, limit // math.prod(event[1:]))
+    rows = math.ceil(event[0] / math.ceil(event[0] / most_rows))  # even, so that little is padded
     for start in range(0, event[0], rows):
         for rest in _slabs(event[1:], limit):
             yield (slice(start, start + rows), *rest)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdiag._core.bits import power_of_two_below
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.series import Count, Series
 from jaxdiag._core.sorting import from_keys, largest_key, take, to_keys
@@ -34,7 +35,7 @@ class Variable:
 
     @cached_property
     def range(self) -> tuple[Array, Array]:
-        """The lowest and the highest draw, which are NaN if any draw is."""
+        """The lowest and the highest draw, if all are finite."""
         values = lax.stop_gradient(self.raw.values)
         limits: tuple[Any, Any] = (-np.inf, np.inf)
         if jnp.issubdtype(values.dtype, jnp.integer):
@@ -45,8 +46,9 @@ class Variable:
 
     @cached_property
     def is_finite(self) -> Array:
-        lowest, highest = self.range
-        return (jnp.isfinite(lowest) & jnp.isfinite(highest)) | (self.raw.length == 0)
+        # The range cannot tell, because XLA's CPU `min` and `max` may drop a NaN.
+        finite = self.raw.with_values(jnp.isfinite(self.raw.values)).masked(True)
+        return self.raw.gather(finite.all()[None]).all()
 
     @cached_property
     def varies(self) -> Array:
@@ -56,8 +58,8 @@ class Variable:
 
     @property
     def is_constant(self) -> Array:
-        """Whether the draws never move, although they had the chance."""
-        return self.is_finite & ~self.varies & (self.raw.length > 1)
+        """Whether there are several draws, all the same."""
+        return self.is_finite & ~self.varies & (self.count > 1)
 
     def where_defined(self, result: T) -> T:
         """The NaN rule: numbers become NaN and flags False, unless the variable varies."""
@@ -87,11 +89,7 @@ class Variable:
     def scale(self) -> Array:
         """The power of two that turns a difference of `unit` draws back into the user's units."""
         lowest, highest = ((end - self._origin).astype(self.dtype) for end in self.range)
-        info = np.finfo(self.dtype)
-        reach = jnp.clip(jnp.maximum(highest, -lowest), info.tiny, 1 / info.tiny)
-        exponent = lax.bitcast_convert_type(reach, f"i{self.dtype.itemsize}") >> info.nmant
-        power = lax.bitcast_convert_type(exponent << info.nmant, self.dtype)
-        return jnp.where(self.varies, power, 1)
+        return jnp.where(self.varies, power_of_two_below(jnp.maximum(highest, -lowest)), 1)
 
     @cached_property
     def unit(self) -> Series:

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_variable
+from jaxdiag._core.extremes import highest
 from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch_of, second_half
@@ -31,7 +32,7 @@ _METHODS = {"heidelberger_welch": _stationary_from, "mser": _least_error_from}
 
 
 def _burn_in(variable: Variable, method: str) -> Array:
-    return variable.each_chain(_METHODS[method]).max()
+    return highest(variable.each_chain(_METHODS[method]))
 
 
 def burn_in(

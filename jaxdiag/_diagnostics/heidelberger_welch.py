@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_chain, per_variable
 from jaxdiag._core.cramer import cramer_von_mises_survival
+from jaxdiag._core.extremes import lowest
 from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
 from jaxdiag._core.series import Series
 from jaxdiag._core.shares import ceil_share
@@ -69,7 +70,7 @@ def interval(chain: Variable, kept: Series, pvalue: float, spectrum: str) -> tup
 def lowest_pvalue_of(variable: Variable, spectrum: str) -> Array:
     """The stationarity test's p-value with nothing discarded, for the worst chain."""
     from_start = jnp.zeros(1, jnp.int32)
-    return variable.each_chain(lambda chain: _pvalues(chain.unit, from_start, spectrum)[0]).min()
+    return lowest(variable.each_chain(lambda chain: _pvalues(chain.unit, from_start, spectrum)[0]))
 
 
 def second_half(series: Series) -> Series:

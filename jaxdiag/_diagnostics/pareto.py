@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_variable
+from jaxdiag._core.extremes import highest
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
 from jaxdiag._core.sorting import from_keys
@@ -38,7 +39,8 @@ def _pareto_khat(variable: Variable, tail: str, r_eff: float) -> Array:
         )
 
     shapes = jax.vmap(lambda x: _fit_shape(x, length))(jnp.stack(list(map(excesses, _SIDES[tail]))))
-    return jnp.where((longest >= _FEWEST) & (shapes.max() > -jnp.inf), shapes.max(), jnp.nan)
+    heaviest = highest(shapes)
+    return jnp.where((longest >= _FEWEST) & (heaviest > -jnp.inf), heaviest, jnp.nan)
 
 
 def _fit_shape(excesses: Array, length: Array) -> Array:

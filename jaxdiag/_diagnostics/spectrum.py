@@ -63,7 +63,8 @@ def _autoregressive(chain: Series) -> Array:
     aic = chain.n * log_innovation + 2 * orders
     order = lax.argmin(jnp.where(allowed & jnp.isfinite(aic), aic, jnp.inf), 0, jnp.int32)
     kept = jnp.where(orders <= orders[order], reflections, 0)
-    gain = jnp.exp(jnp.sum(jnp.log1p(kept) - jnp.log1p(-kept)))
+    # One logarithm: within a large sum, JAX 0.10 compiles log1p(x) - log1p(-x) to 0.
+    gain = jnp.exp(jnp.sum(jnp.log((1 + kept) / (1 - kept))))
     return covariances[0] * gain * chain.n / (chain.n - orders[order] - 1)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdiag._core.batching import any_in_batch
+from jaxdiag._core.bits import power_of_two_below
 from jaxdiag._core.compensated import CompensatedSum
 from jaxdiag._core.platform import materialised
 
@@ -62,7 +63,7 @@ class Batches(NamedTuple):
 
         origin = Draw(*(jnp.where(is_first, *pair) for pair in zip(draw, self.origin, strict=True)))
         distance = draw.less(origin)
-        scale = jnp.maximum(jnp.where(is_first, 0, self.scale), _power_of_two_below(distance))
+        scale = jnp.maximum(jnp.where(is_first, 0, self.scale), power_of_two_below(distance))
         shrink, unit = self.scale / scale, distance / scale
         total = CompensatedSum(
             *(jnp.where(place == 0, 0, x * shrink) for x in (self.total, self.total_excess))
@@ -102,11 +103,3 @@ def _slot(means: Array, index: Array) -> Array:
 
 def _with_slot(means: Array, index: Array, mean: Array) -> Array:
     return lax.dynamic_update_index_in_dim(means, mean, index, 1, allow_negative_indices=False)
-
-
-def _power_of_two_below(distance: Array) -> Array:
-    """Dividing by it is exact, so that a change of scale adds no rounding."""
-    info = np.finfo(distance.dtype)
-    reach = jnp.clip(jnp.abs(lax.stop_gradient(distance)), info.tiny, 1 / info.tiny)
-    exponent = lax.bitcast_convert_type(reach, f"i{info.dtype.itemsize}") >> info.nmant
-    return lax.bitcast_convert_type(exponent << info.nmant, info.dtype)

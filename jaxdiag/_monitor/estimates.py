@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxdiag._core.blocks import map_variables
 from jaxdiag._core.geyer import autocorrelation_time
 from jaxdiag._core.series import Series
 from jaxdiag._core.sharding import Placement, map_shards
 from jaxdiag._diagnostics.rhat import scale_reduction
 from jaxdiag._monitor.batches import Batches, Draw, batch_size
-
-_BLOCK = 2**18  # batch means handled at a time, which bounds the working memory
 
 
 class Estimates(NamedTuple):
@@ -36,24 +34,8 @@ def estimate(batches: Batches, count: Array, placement: Placement | None) -> Est
 
 def _in_blocks(mesh_axes: tuple[str, ...], fields: list[Array], count: Array) -> Estimates:
     event = fields[0].shape[2:]
-    num_variables = math.prod(event)
-    flat = Batches(*(x.reshape(*x.shape[:2], num_variables) for x in fields))
-    width = max(1, _BLOCK // math.prod(flat.means.shape[:2]))
-    of_block = jax.vmap(partial(_of_variable, mesh_axes, count), in_axes=2)
-
-    def fill(index: Array, so_far: Estimates) -> Estimates:
-        # Slices are clamped, so the last block overlaps the one before instead of being padded.
-        start = index * width
-        block = of_block(Batches(*(lax.dynamic_slice_in_dim(x, start, width, 2) for x in flat)))
-        return jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), so_far, block
-        )
-
-    results = Estimates(*[jnp.zeros_like(flat.scale[0, 0])] * len(Estimates._fields))
-    if num_variables > width:
-        results = lax.fori_loop(np.int32(0), np.int32(-(-num_variables // width)), fill, results)
-    elif num_variables:
-        results = of_block(flat)
+    flat = Batches(*(x.reshape(*x.shape[:2], math.prod(event)) for x in fields))
+    results = map_variables(partial(_of_variable, mesh_axes, count), flat)
     return Estimates(*(x.reshape(event) for x in results))
 
 

@@ -6,7 +6,7 @@ from jaxdiag._report.results import table
 from jaxdiag._report.run import describe_run
 from jaxdiag._report.verdict import describe_verdict
 from jaxdiag._sampling.run import Run
-from jaxdiag._verdict import Verdict
+from jaxdiag._verdict.result import Verdict
 
 __all__ = ["describe", "table"]
 

@@ -13,7 +13,7 @@ from jaxdiag._report.summary import summary_table
 from jaxdiag._report.text import Labels, flatten, significant
 from jaxdiag._sampling.run import Run
 from jaxdiag._summary import Summary, summary
-from jaxdiag._verdict import Status, Verdict
+from jaxdiag._verdict.result import Status, Verdict
 
 _TITLES = {
     "PsrfResult": "Potential scale reduction factor (Gelman-Rubin)",
@@ -76,7 +76,7 @@ def _shapes(tree: Any) -> Any:
 def _has_chain_axis(result: Any, tree: Any) -> bool:
     leaves = jax.tree.leaves(tree)
     if getattr(leaves[0], "names", None) is not None:
-        return leaves[0].ndim == 2
+        return leaves[0].per_chain
     firsts = {np.shape(leaf)[:1] for leaf in leaves}
     is_per_chain = isinstance(result, HeidelbergerWelchResult | RafteryLewisResult)
     return is_per_chain and len(firsts) == 1 and firsts != {()}

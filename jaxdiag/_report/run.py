@@ -9,6 +9,8 @@ from jaxdiag._report.verdict import describe_batch, extent, findings, wrapped
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.tally import NEVER
 
+_STEPS_FOR_EBFMI = 30  # in fewer, some of many healthy chains fall under the limit by chance
+
 
 def describe_run(run: Run) -> str:
     if np.ndim(run.converged):
@@ -43,7 +45,8 @@ def sampler_warnings(
             f"({100 * count / num_steps:.2g}%). The draws may be biased, and running longer will "
             "not help. Raise the target acceptance rate, or reparameterise."
         )
-    if ebfmi is not None and (low := np.flatnonzero(ebfmi < LOW_EBFMI)).size:
+    is_reliable = ebfmi is not None and num_steps >= _STEPS_FOR_EBFMI * ebfmi.size
+    if ebfmi is not None and is_reliable and (low := np.flatnonzero(ebfmi < LOW_EBFMI)).size:
         chains = some_of((f"chain {chain} ({ebfmi[chain]:.2f})" for chain in low), low.size, 4)
         warnings.append(
             f"Warning: E-BFMI is under {LOW_EBFMI} in {chains}. The sampler explores the tails "

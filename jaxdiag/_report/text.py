@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdiag._core.named import checked_names
 from jaxdiag._core.sample import PyTree
 from jaxdiag._core.sharding import to_host
 
@@ -25,12 +26,12 @@ class Labels(Sequence[str]):
         with_paths = jax.tree.leaves_with_path(tree)
         self._shapes = [np.shape(leaf)[num_leading:] for _, leaf in with_paths]
         self._starts = [0, *accumulate(map(math.prod, self._shapes))]
-        if names is None and len(with_paths) == 1:
-            names = getattr(with_paths[0][1], "names", None)
-        self._given = names if names is not None and len(names) == len(self) else None
-        self.stems = (
-            list(names or ()) if names and not self._given else [_stem(p) for p, _ in with_paths]
-        )
+        self.stems = [_stem(path) for path, _ in with_paths]
+        self._given = getattr(with_paths[0][1], "names", None) if len(with_paths) == 1 else None
+        if names is not None:
+            names = checked_names(names, len(self), len(self.stems))
+            self._given = names if len(names) == len(self) else None
+            self.stems = self.stems if self._given else list(names)
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -38,10 +39,12 @@ class Labels(Sequence[str]):
     def __getitem__(self, index: Any) -> Any:
         if not 0 <= index < len(self):
             raise IndexError(index)
-        if self._given is not None:
+        if self._given is not None and len(self._given) == len(self):
             return self._given[index]
         leaf = bisect_right(self._starts, index) - 1
         place = np.unravel_index(index - self._starts[leaf], self._shapes[leaf])
+        if self._given is not None:  # named variables behind an axis of lags or probabilities
+            return f"{self._given[place[-1]]} ({','.join(map(str, place[:-1]))})"
         return self.stems[leaf] + (f"[{','.join(map(str, place))}]" if place else "")
 
 

@@ -15,7 +15,7 @@ from jaxdiag._report.text import (
     significant,
     some_of,
 )
-from jaxdiag._verdict import Status, Verdict
+from jaxdiag._verdict.result import Status, Verdict
 from jaxdiag.criteria._base import named_rules
 
 _MOST_NAMED = 3

@@ -12,7 +12,7 @@ from jaxdiag._core.progress import ProgressBar
 from jaxdiag._core.sample import PyTree
 from jaxdiag._diagnostics.ess import ess_bulk
 from jaxdiag._diagnostics.rhat import rhat
-from jaxdiag._verdict import Verdict
+from jaxdiag._verdict.result import Verdict
 
 _BAR = ProgressBar()
 

@@ -19,7 +19,8 @@ from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.steps import Observe, Sampler, Step, hashable
 from jaxdiag._sampling.tally import Tally
-from jaxdiag._verdict import Verdict, check_in_passing
+from jaxdiag._verdict.check import check_in_passing
+from jaxdiag._verdict.result import Verdict
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.criteria._modern import or_default
 

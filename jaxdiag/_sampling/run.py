@@ -11,7 +11,7 @@ from jax import Array
 from jaxdiag._core.printable import Printable
 from jaxdiag._core.sample import Buffered, PyTree, require_single_run
 from jaxdiag._sampling.tally import Info, Tally
-from jaxdiag._verdict import Verdict
+from jaxdiag._verdict.result import Verdict
 
 
 class Stop(enum.IntEnum):

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdiag._core import options
 from jaxdiag._core.apply import whole_model
+from jaxdiag._core.extremes import highest
 from jaxdiag._core.sample import Sample
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.geweke import geweke_of, geweke_options
@@ -132,7 +133,7 @@ class Geweke(VariableRule):
                 )
             variable = Variable(raw.with_values(raw.values[self.chain, None]))
         scores = variable.each_chain(lambda x: geweke_of(x, self.first, self.last, self.spectrum))
-        return jnp.abs(scores).max()
+        return highest(jnp.abs(scores))
 
     def _bounds(self, extent: Extent) -> Bounds:
         return at_most(self.max)
@@ -186,7 +187,7 @@ class _Halfwidth(VariableRule):
         mean, halfwidth = variable.each_chain(
             lambda chain: interval(chain, chain.unit, self.test.pvalue, self.test.spectrum)
         )
-        return jnp.abs(halfwidth / mean).max()
+        return highest(jnp.abs(halfwidth / mean))
 
     def _bounds(self, extent: Extent) -> Bounds:
         return at_most(self.test.eps)
@@ -212,7 +213,7 @@ class RafteryLewis(VariableRule):
             lambda x: raftery_lewis_of(x, self.q, self.r, self.s, self.eps)
         )
         # A chain that crosses the quantile once and never returns is said to need no draws at all.
-        return jnp.where(result.total <= result.burn_in, math.inf, result.total).max()
+        return highest(jnp.where(result.total <= result.burn_in, math.inf, result.total))
 
     def _bounds(self, extent: Extent) -> Bounds:
         return at_most(extent.num_draws)

@@ -104,7 +104,7 @@ def _refuse_copies(files: Sequence[Draws], length: int) -> None:
     """A chain agrees perfectly with its copy, which would pass for convergence."""
     seen: dict[bytes, list[tuple[Draws, int, np.ndarray]]] = defaultdict(list)
     for file in files:
-        for number, whole_chain in enumerate(file.chains, start=1):
+        for number, whole_chain in enumerate(file.chains):
             chain = whole_chain[:length]
             sample = _fingerprint(chain)
             moves = length >= _FEWEST_DRAWS_OF_A_COPY and _differ(sample[1:], sample[:-1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdiag._core.sample import PyTree
 from jaxdiag._report.text import flatten, plural, significant
-from jaxdiag._verdict import Status, Verdict
+from jaxdiag._verdict.result import Status, Verdict
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.plots import _chain_panels, _run_panels
 from jaxdiag.plots._layout import finish, grid, rows

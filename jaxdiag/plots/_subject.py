@@ -15,7 +15,8 @@ from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
 from jaxdiag._core.sharding import to_host
 from jaxdiag._report.text import Labels, flatten, plural
 from jaxdiag._sampling.run import Run
-from jaxdiag._verdict import Status, Verdict, check, check_sample
+from jaxdiag._verdict.check import check, check_sample
+from jaxdiag._verdict.result import Status, Verdict
 from jaxdiag.criteria import BulkEss, Criterion, Rhat, TailEss
 from jaxdiag.io._sampler_columns import divergences
 from jaxdiag.io._selection import matching, select

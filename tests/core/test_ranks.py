@@ -12,6 +12,8 @@ from jaxdiag._core.shares import ceil_share, floor_share
 from jaxdiag._core.variable import Variable
 from tests import oracle
 
+pytestmark = pytest.mark.optimised
+
 SHAPE = (3, 45)
 
 

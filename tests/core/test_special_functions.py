@@ -7,6 +7,8 @@ from jaxdiag._core.cramer import cramer_von_mises_survival, scaled_bessel_k
 from jaxdiag._core.fisher import beta_quantile, f_quantile, f_survival
 from tests.support import strict
 
+pytestmark = pytest.mark.optimised
+
 DF1 = [1, 2, 3, 7, 63, 2047]
 DF2 = [1, 2, 3.5, 10, 300, 1e4, 1e6, 1e9, 1e13, np.inf]
 PRECISIONS = pytest.mark.parametrize(("dtype", "rtol"), [("f4", 1e-4), ("f8", 1e-7)])

@@ -8,6 +8,8 @@ import jaxdiag as jd
 from jaxdiag.criteria import Mixing
 from tests.support import ar1
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("phi", [0.0, 0.5, 0.9])
 def test_geweke_and_heidelberger_welch_keep_their_level(phi):

@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +96,12 @@ def test_aies_on_a_model_that_needs_the_values_of_its_data():
 def test_walkers_keep_their_identity():
     kernel = ESS(gaussian)
     assert (kernel._randomize_split, private_copy(kernel)._randomize_split) == (True, False)
+
+
+def test_shuffled_walkers_of_a_plain_run_give_a_warning():
+    mcmc = SimpleNamespace(sampler=ESS(gaussian), get_samples=lambda group_by_chain: np.eye(8))
+    with pytest.warns(jd.LayoutWarning, match="randomize_split=False"):
+        jd.rhat_basic(mcmc)
 
 
 def test_a_failed_start_names_the_site():

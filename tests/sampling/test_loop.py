@@ -144,6 +144,7 @@ def test_new_values_do_not_compile_again():
     assert (run.ebfmi, run.num_divergent, run.info) == (None, None, {})
 
 
+@pytest.mark.optimised
 def test_intervals_at_the_stop_cover_the_truth_and_vmap_keeps_runs_apart():
     def one(key):
         run = sample(key=key, capacity=1200)

@@ -1,0 +1,1 @@
+"""Judge draws by a criterion."""
