@@ -1,8 +1,10 @@
 """Set-up shared by the tests and the doctests."""
 
+import gc
 import os
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import pytest
 from hypothesis import HealthCheck, settings
@@ -11,6 +13,8 @@ import jaxdiag
 
 # Host devices for the sharding tests. Everything else stays on the first.
 jax.config.update("jax_num_cpu_devices", 4)
+
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 
 settings.register_profile(
     "quick",
@@ -34,3 +38,24 @@ def pytest_runtest_setup(item):
     is_quick = item.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", is_quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_quick)  # for subprocesses
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    """Kept, they would fill gigabytes and the system's table of memory maps."""
+    yield
+    if len(jax.extend.backend.get_backend().live_executables()) > 300:
+        jax.clear_caches()
+
+
+if jax.__version_info__ < (0, 11):
+    # This version's older code generator compiles twice as fast, but has no switch at run time.
+    from jax._src import compiler
+
+    def _with_older_generator(*args, _original=compiler.get_compile_options, **options):
+        if jax.config.read("jax_disable_most_optimizations"):
+            overrides = options.get("env_options_overrides") or {}
+            options["env_options_overrides"] = overrides | {"xla_cpu_use_fusion_emitters": False}
+        return _original(*args, **options)
+
+    compiler.get_compile_options = _with_older_generator

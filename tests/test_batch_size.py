@@ -2,13 +2,10 @@
 
 import jax
 import numpy as np
-import pytest
 
 import jaxdiag as jd
 from tests import catalogue
 from tests.support import ar1, assert_trees_close
-
-pytestmark = pytest.mark.optimised
 
 FUNCTIONS = catalogue.PER_COMPONENT | {
     "smooth_ess": lambda x: jd.smooth.ess(x, 5),

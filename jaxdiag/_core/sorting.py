@@ -56,6 +56,8 @@ def _sign_bit(unsigned: np.dtype) -> np.unsignedinteger:
 
 
 def _sort_plain(keys: Array, payload: Array) -> tuple[Array, Array]:
+    # Under `shard_map` the payload must be typed as varying, as it is after the packed sort.
+    payload += jnp.zeros_like(keys, payload.dtype)
     return lax.sort_key_val(keys, payload, is_stable=False)
 
 

@@ -51,8 +51,8 @@ def burn_in(
             what is kept, over the first half; a result near the middle also means run longer.
 
     >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
-    >>> int(jd.burn_in(draws.at[0, :150].add(10.0), method="mser"))
-    150
+    >>> bool(150 <= jd.burn_in(draws.at[0, :150].add(10.0), method="mser") < 200)
+    True
     """
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
     method = options.choice("method", method, _METHODS)

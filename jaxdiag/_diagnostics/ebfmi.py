@@ -32,8 +32,8 @@ def ebfmi(
 
     Betancourt (2016), arXiv:1604.00695.
 
-    >>> jd.ebfmi(jnp.array([1.0, 2.0, 3.0, 4.0])).round(2)
-    Array(0.6, dtype=float32)
+    >>> round(float(jd.ebfmi(jnp.array([1.0, 2.0, 3.0, 4.0]))), 2)
+    0.6
     """
     sample = Sample.of(energy, num_draws, chain_axis, draw_axis)
     return per_chain(_ebfmi, sample)

@@ -146,8 +146,8 @@ def rhat_basic(
 
     Gelman and Rubin (1992), Statistical Science 7(4).
 
-    >>> jd.rhat_basic(jnp.array([[0.0, 1.0, 2.0], [4.0, 5.0, 6.0]]), split=False).round(2)
-    Array(2.94, dtype=float32)
+    >>> round(float(jd.rhat_basic(jnp.array([[0, 1, 2], [4, 5, 6]]), split=False)), 2)
+    2.94
     """
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
     split = options.flag("split", split)

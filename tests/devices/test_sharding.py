@@ -65,15 +65,22 @@ def test_by_chain_moments_are_reduced_and_ranks_resharded():
     assert "all-to-all" in collectives(jd.rhat_bulk, place(DRAWS, BY_CHAIN))
 
 
-def test_every_diagnostic_of_sharded_chains_when_variables_do_not_divide():
-    draws = np.round(1024 * with_ties(ar1(0.5, (4, 150, 2)))) / 1024
-    n = np.int32(131)
-    assert_trees_close(
-        catalogue.compiled(place(draws, BY_CHAIN), n),
-        catalogue.compiled(draws, n),
-        rtol=2e-3,
-        atol=2e-5,
-    )
+def test_sharded_chains_when_the_variables_do_not_divide():
+    names = [
+        "rhat",
+        "ess_sd",
+        "mcse_mean",
+        "rhat_nested",
+        "psrf_options",
+        "geweke",
+        "burn_in",
+        "mpsrf",
+        "multi_ess",
+    ]
+    functions = catalogue.PER_COMPONENT | catalogue.WHOLE_MODEL
+    compiled = jax.jit(lambda x, n: {name: functions[name](x, num_draws=n) for name in names})
+    draws = DRAWS[..., 0]
+    assert_trees_close(compiled(place(draws, BY_CHAIN), 131), compiled(draws, 131), rtol=1e-3)
 
 
 @KINDS

@@ -13,7 +13,6 @@ def study(monkeypatch):
     return importlib.import_module("study")
 
 
-@pytest.mark.optimised
 def test_one_cell_has_the_published_false_alarm_rates(study, capsys):
     rates = study.error_rates({"regression": (5,)}, 400)
     for cell, ours in rates.items():

@@ -11,7 +11,7 @@ from tests.support import ROOT
 
 @pytest.fixture(scope="module")
 def example():
-    return runpy.run_path(ROOT / "examples/hierarchical_regression.py", run_name="__main__")
+    return runpy.run_path(str(ROOT / "examples/hierarchical_regression.py"), run_name="__main__")
 
 
 def assert_near_least_squares(run, group, x, y):

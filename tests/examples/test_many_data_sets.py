@@ -8,7 +8,7 @@ from tests.support import ROOT
 
 
 def test_each_mala_run_has_its_own_verdict(capsys):
-    example = runpy.run_path(ROOT / "examples/many_data_sets.py", run_name="__main__")
+    example = runpy.run_path(str(ROOT / "examples/many_data_sets.py"), run_name="__main__")
     runs = jax.tree.map(np.asarray, example["runs"])
     assert np.flatnonzero(~runs.converged).tolist() == [199]
     assert "Data set 199: Not converged" in capsys.readouterr().out

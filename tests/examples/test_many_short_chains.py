@@ -5,7 +5,7 @@ from tests.support import ROOT
 
 
 def test_short_chees_chains_find_the_true_moments():
-    example = runpy.run_path(ROOT / "examples/many_short_chains.py", run_name="__main__")
+    example = runpy.run_path(str(ROOT / "examples/many_short_chains.py"), run_name="__main__")
     run = example["run"]
     assert_found(run, example["MEAN"], example["SD"])
     assert run.verdict.num_chains == 512

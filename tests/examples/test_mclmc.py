@@ -7,7 +7,7 @@ from tests.support import ROOT
 
 
 def test_mclmc_finds_the_true_moments():
-    example = runpy.run_path(ROOT / "examples/mclmc.py", run_name="__main__")
+    example = runpy.run_path(str(ROOT / "examples/mclmc.py"), run_name="__main__")
     run = example["run"]
     assert_found(run, example["MEAN"], example["SD"])
     assert run.num_divergent is None

@@ -6,7 +6,7 @@ from tests.support import ROOT
 
 
 def test_the_loop_stops_at_the_true_moments(capsys):
-    example = runpy.run_path(ROOT / "examples/own_loop.py", run_name="__main__")
+    example = runpy.run_path(str(ROOT / "examples/own_loop.py"), run_name="__main__")
     result = example["result"]
     assert capsys.readouterr().out.startswith("Converged after")
     assert 400 < result.count < example["MAX_DRAWS"]
