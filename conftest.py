@@ -14,6 +14,8 @@ import jaxdiag
 # Host devices for the sharding tests. Everything else stays on the first.
 jax.config.update("jax_num_cpu_devices", 4)
 
+HAS_OLDER_GENERATOR = jax.__version_info__ < (0, 11)  # of code, which compiles twice as fast
+
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 
 settings.register_profile(
@@ -38,6 +40,11 @@ def pytest_runtest_setup(item):
     is_quick = item.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", is_quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_quick)  # for subprocesses
+    if HAS_OLDER_GENERATOR:
+        jax.block_until_ready(
+            jnp.zeros(())
+        )  # this process reads XLA_FLAGS once, before they change
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters={str(not is_quick).lower()}"
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -48,8 +55,8 @@ def _free_compiled_programs():
         jax.clear_caches()
 
 
-if jax.__version_info__ < (0, 11):
-    # This version's older code generator compiles twice as fast, but has no switch at run time.
+if HAS_OLDER_GENERATOR:
+    # It has no switch at run time.
     from jax._src import compiler
 
     def _with_older_generator(*args, _original=compiler.get_compile_options, **options):

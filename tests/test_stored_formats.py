@@ -4,6 +4,7 @@ It is `pickle.dumps(jax.device_get(fresh()))`.
 """
 
 import pickle
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -42,5 +43,7 @@ def test_a_stored_run_and_monitor_continue(as_leaves):
     stored, now = pickle.loads(STORED.read_bytes()), fresh()
     if as_leaves:
         stored = jax.tree.unflatten(jax.tree.structure(now), jax.tree.leaves(stored))
-    assert_trees_close(sample(stored[0], 70), sample(START, 70))
+    # The tally holds rounding errors, which differ between machines. `info` and `ebfmi` show it.
+    resumed, whole = (replace(sample(state, 70), tally=None) for state in (stored[0], START))
+    assert_trees_close(resumed, whole)
     assert_trees_close(jd.Monitor(4).result(stored[1]), jd.Monitor(4).result(now[1]))
