@@ -26,7 +26,7 @@ def blackjax_check(x):
 
 
 def as_dataset(draws):
-    return xarray.Dataset({"x": (("chain", "draw", "variable"), draws)})
+    return xarray.Dataset({"x": (("chain", "draw", "component"), draws)})
 
 
 def arviz_check(data):
