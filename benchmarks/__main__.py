@@ -20,7 +20,7 @@ def plot(rows, path):
     bars = axes.barh(range(len(rows)), [row.figure - 1 for row in rows], left=1, color="#0072b2")
     axes.bar_label(bars, [f"{row.figure:.3g}x" for row in rows], padding=3, fontsize=8)
     axes.set_yticks(range(len(rows)), labels, fontsize=8)
-    axes.set(xscale="log", xlabel="times as fast as the peer in brackets", xlim=(0.5, 200))
+    axes.set(xscale="log", xlabel="times as fast as the peer in brackets", xlim=(0.3, 200))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.spines[["top", "right"]].set_visible(False)

@@ -52,7 +52,7 @@ def main_rows():
     x = jnp.asarray(draws)
     yield against_faster_peer("4 x 1,000 x 1,000", draws, 15 if IS_NEWEST else 10, rounds=5)
     ours, peer = time_together(partial(jd.summary, x), partial(arviz.summary, as_dataset(draws)))
-    yield speedup("`summary`, the same", ours, "ArviZ", peer, 20 if IS_NEWEST else None)
+    yield speedup("`summary`, 4 x 1,000 x 1,000", ours, "ArviZ", peer, 20 if IS_NEWEST else None)
     traced, static = time_together(
         partial(jd.check, x, num_draws=999), partial(jd.check, x), rounds=9
     )
