@@ -16,6 +16,9 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 HAS_OLDER_GENERATOR = jax.__version_info__ < (0, 11)  # of code, which compiles twice as fast
 
+# Recording where each operation came from is a tenth of the time to trace and compile.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 
 settings.register_profile(

@@ -1,6 +1,7 @@
 """MCMC convergence diagnostics as pure JAX functions."""
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from jaxdiag import criteria, smooth
@@ -103,6 +104,9 @@ __all__ = [
     "tune",
     "vmap_chains",
 ]
+if importlib.util.find_spec("numpyro") is None:  # or a star import would fail
+    __all__.remove("from_numpyro")
+    __all__.remove("sample_numpyro")
 
 
 def __getattr__(name: str) -> Any:
@@ -114,4 +118,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted({*__all__, *_LAZY})

@@ -1,6 +1,6 @@
 """The estimates and diagnostics that belong in every report, from one sort."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,9 @@ from jaxdiag._core.measure import Grouping, Kernel, measure
 from jaxdiag._core.named import checked_names, with_names
 from jaxdiag._core.precision import in_full_precision, narrow
 from jaxdiag._core.printable import Printable, report
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.progress import Report, reporting
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
@@ -71,8 +73,8 @@ def summary(
     """Mean, sd, quantiles, their Monte Carlo errors, ESS and R-hat. It prints as a table.
 
     Trust a row when `rhat` is at most 1.01 and both ESS are 400 or more; `check` does that test.
-    `names` has one name per component, or one per leaf. `progress` shows a bar while draws that
-    are on disk or very large stream through the device.
+    `names` has one name per component, or one per leaf. `progress` shows a bar for draws that
+    are on disk or in the host's memory.
 
     >>> draws = {"theta": jax.random.normal(jax.random.key(0), (4, 1000, 8))}
     >>> result = jd.summary(draws)
@@ -88,7 +90,8 @@ def summary(
         labels = checked_names(names, sample.num_variables, len(sample.leaves))
 
     def compute() -> dict[str, PyTree]:
-        grouping, results = measure(Kernel(_summarise), sample, levels, progress=progress)
+        with reporting(progress) as show:
+            grouping, results = measure(Kernel(_summarise), sample, levels, report=show)
         return grouping.unpack(results)
 
     fields = in_full_precision(sample, compute, narrow=_narrow_all_but_locations)
@@ -96,13 +99,13 @@ def summary(
 
 
 def summary_and_verdict(
-    sample: Sample, criterion: Criterion, measure: Callable[..., Any]
+    sample: Sample, criterion: Criterion, show: Report
 ) -> tuple[Summary, Verdict]:
     """What `summary` and `check` give, from one pass, for a criterion on the summary's columns.
 
     64-bit draws need x64 mode.
     """
-    grouping, readings = read_summary(sample, measure)
+    grouping, readings = read_summary(sample, show)
     fields = grouping.unpack([group.values for group in readings])
     return (
         _as_summary(fields, sample, np.array(_PROBS), sample.names),
@@ -110,13 +113,13 @@ def summary_and_verdict(
     )
 
 
-def read_summary(sample: Sample, measure: Callable[..., Any]) -> tuple[Grouping, list[Readings]]:
+def read_summary(sample: Sample, show: Report) -> tuple[Grouping, list[Readings]]:
     """The compiled pass of `summary_and_verdict`. It is the same for any thresholds."""
-    return measure(Kernel(_read), sample, np.array(_PROBS))
+    return measure(Kernel(_read), sample, np.array(_PROBS), report=show)
 
 
 def _read(variable: Variable, probs: Array) -> Readings:
-    return Readings(_summarise(variable, probs), variable.is_finite, variable.is_constant)
+    return Readings.of(variable, _summarise(variable, probs))
 
 
 def _as_summary(

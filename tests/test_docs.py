@@ -1,6 +1,8 @@
 """The Python in the README and the manual runs, and their links and the reference are whole."""
 
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -34,3 +36,9 @@ def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/api.md").read_text()
     names = [*jd.__all__, *jd.criteria.__all__, *jd.smooth.__all__, *jd.plots.__all__]
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
+
+
+def test_a_star_import_needs_no_extra():
+    hidden = dict.fromkeys(["arviz", "blackjax", "h5py", "matplotlib", "numpyro", "pyarrow"])
+    code = f"import sys; sys.modules.update({hidden}); from jaxdiag import *; print(rhat.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "rhat\n"

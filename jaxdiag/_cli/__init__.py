@@ -58,9 +58,9 @@ def _load(options: Namespace) -> Chains:
     """Read the files, and meanwhile compile for the shape that the first one suggests."""
     rehearsal = ThreadPoolExecutor(1)
 
-    def foresee(num_chains: int, num_draws: int) -> None:
+    def foresee(shape: tuple[int, int, int]) -> None:
         if options.command == "check":
-            rehearsal.submit(check.rehearse, num_chains, num_draws)
+            rehearsal.submit(check.rehearse, shape)
 
     chains = load(options, foresee)
     rehearsal.shutdown()

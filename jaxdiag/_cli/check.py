@@ -2,25 +2,26 @@
 
 import sys
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import jax
 import numpy as np
 
 from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
-from jaxdiag._cli.parallel import measure_in_parallel
 from jaxdiag._cli.sampler import SamplerReport, sampler_report
 from jaxdiag._core.chains import Chains
 from jaxdiag._core.sample import Sample
 from jaxdiag._report.grid import Column, Table
 from jaxdiag._report.summary import summary_table
-from jaxdiag._report.verdict import describe_verdict, wrapped
+from jaxdiag._report.verdict import describe_verdict, worst_first, wrapped
 from jaxdiag._summary import Summary, read_summary, summary_and_verdict
 from jaxdiag._verdict.result import Status, Verdict
-from jaxdiag.plots._subject import rhat_and_ess, worst_first
+from jaxdiag.criteria._modern import rhat_and_ess
 
 _ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."
 _DIVERGENT = "Divergences fail the check. To accept them, pass --allow-divergences."
@@ -31,10 +32,8 @@ def run(chains: Chains, options: Namespace) -> Exit:
     if num_chains == 1:
         remark(_ONE_CHAIN)
         chains = replace(chains, remarks=(*chains.remarks, _ONE_CHAIN))
-    with ThreadPoolExecutor(1) as pool:  # E-BFMI compiles while the rest is traced
-        pending = pool.submit(sampler_report, chains)
-        summary, verdict = _diagnose(chains, options)
-        sampler = pending.result()
+    summary, verdict = _diagnose(chains, options)
+    sampler = sampler_report(chains)
     if sampler.divergences and not options.allow_divergences:
         verdict = replace(verdict, converged=np.False_)  # type: ignore[arg-type]
         sampler = sampler._replace(warnings=[*sampler.warnings, _DIVERGENT])
@@ -56,22 +55,23 @@ def run(chains: Chains, options: Namespace) -> Exit:
     return Exit.OK if verdict else Exit.NOT_CONVERGED
 
 
-def rehearse(num_chains: int, num_draws: int) -> None:
-    """Compile the program that `run` needs for chains of this size."""
-    blank = Sample.of(np.zeros((num_chains, num_draws, 1)), chain_axis=0)
-    read_summary(blank, partial(measure_in_parallel, report=lambda _: None))
+def rehearse(shape: tuple[int, int, int]) -> None:
+    """Compile the program that `run` needs for draws of this shape."""
+
+    def stop(share: float, text: str) -> None:
+        raise CancelledError  # the first piece is done, so the program is compiled
+
+    # The setting of the caller's thread does not reach this one.
+    with jax.enable_x64(True), suppress(CancelledError):
+        read_summary(Sample.of(np.broadcast_to(0.0, shape), chain_axis=0), stop)
 
 
 def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
-    criterion, total = rhat_and_ess(options.max_rhat, options.min_ess), len(chains.names)
+    criterion = rhat_and_ess(options.max_rhat, options.min_ess)
     with progress(options) as show:
-
-        def report(done: int) -> None:
-            show(size_in_bytes(chains), done / total, f"{done:,} of {total:,} variables")
-
-        report(0)
-        measure = partial(measure_in_parallel, report=report)
-        return summary_and_verdict(Sample.of(chains), criterion, measure)
+        report = partial(show, size_in_bytes(chains))
+        report(0, f"0 of {len(chains.names):,} variables")
+        return summary_and_verdict(Sample.of(chains), criterion, report)
 
 
 def _table(summary: Summary, verdict: Verdict) -> Table:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from jaxdiag._core.progress import ProgressBar
-from jaxdiag._report.text import printable
+from jaxdiag._core.words import printable
 
 LONG_WORK_BYTES = 2**24
 _ARGUMENT_AND_FLAG = re.compile(r"\w+=\S* \((--[^)]+)\)")

@@ -18,13 +18,15 @@ from jaxdiag.io._read import read_sources
 from jaxdiag.io._sampler_columns import log_density_name
 from jaxdiag.io._selection import matching, select
 
+Foresee = Callable[[tuple[int, int, int]], None]
+
 _CHAIN_AXES: dict[str | None, ChainAxis] = {None: "auto", "0": 0, "1": 1, "none": None}
 
 
-def load(options: Namespace, foresee: Callable[[int, int], None]) -> Chains:
+def load(options: Namespace, foresee: Foresee) -> Chains:
     """The chosen variables. Remarks are held back until the input has proved usable.
 
-    While much is left to read, `foresee` gets the likely numbers of chains and draws.
+    While much is left to read, `foresee` gets the likely shape of the draws.
     """
     chains = _read(options, foresee)
     arrays, names = _with_log_density(chains)
@@ -46,7 +48,7 @@ def size_in_bytes(chains: Chains) -> int:
     return chains.values.size * chains.values.dtype.itemsize
 
 
-def _read(options: Namespace, foresee: Callable[[int, int], None]) -> Chains:
+def _read(options: Namespace, foresee: Foresee) -> Chains:
     memory, chain_axis = MemoryBudget(options.max_memory), _CHAIN_AXES[options.chain_axis]
     settings = Options(memory, options.decimal, options.group, chain_axis)
     is_whole = not options.vars and not options.burn_in
@@ -57,14 +59,15 @@ def _read(options: Namespace, foresee: Callable[[int, int], None]) -> Chains:
             if is_whole and total - done >= LONG_WORK_BYTES and len(contents) == 1:
                 (first,) = contents
                 if isinstance(first, Draws) and (length := min(map(len, first.chains), default=0)):
-                    foresee(len(options.files) * len(first.chains), length)
+                    width = len(first.names) + (log_density_name(first.stats) is not None)
+                    foresee((len(options.files) * len(first.chains), length, width))
 
         return read_sources(options.files, settings, options.burn_in, report)
 
 
 def _with_log_density(chains: Chains) -> tuple[list[np.ndarray], list[str]]:
     """The log density sums up all variables, so it is the one sampler column that is judged."""
-    if (name := log_density_name(chains)) is None:
+    if (name := log_density_name(chains.stats)) is None:
         return [chains.values], chains.names
     label = f"{name} (sampler)" if name in chains.names else name
     return [chains.values, chains.stats[name]], [*chains.names, label]

@@ -19,10 +19,12 @@ _FEW_VALUES = 1_000_000
 
 def run() -> NoReturn:
     gc.disable()  # a short run makes many objects and little garbage
+    sys.setswitchinterval(2e-4)  # or the threads that read would wait for the one that traces
     if sys.stderr is None:  # `print` would send remarks to the results
         sys.stderr = io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace", write_through=False)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow tracing and compiling
     use_cache()
     code = main(on_loaded=_choose_compiler_effort)
     for stream in (sys.stdout, sys.stderr):

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxdiag._core.chains import Chains
-from jaxdiag._diagnostics.ebfmi import ebfmi
+from jaxdiag._core.words import plural
 from jaxdiag._report.run import sampler_warnings
-from jaxdiag._report.text import plural
 from jaxdiag.io import _sampler_columns as columns
 
 
@@ -32,10 +30,8 @@ class SamplerReport(NamedTuple):
 def sampler_report(chains: Chains) -> SamplerReport:
     num_steps = chains.values.shape[0] * chains.values.shape[1]
     divergent, hits = columns.divergences(chains), columns.depth_limit_hits(chains)
-    energy, fractions = columns.energy(chains), None
-    if energy is not None:
-        with jax.enable_x64(True):  # the setting of the caller's thread does not reach this one
-            fractions = np.asarray(ebfmi(energy, chain_axis=0))
+    energy = columns.energy(chains)
+    fractions = None if energy is None else _ebfmi(energy)
     num_divergent, num_hits = (None if x is None else int(x.sum()) for x in (divergent, hits))
     warnings = sampler_warnings(num_steps, divergent, fractions)
     if num_hits:
@@ -45,3 +41,10 @@ def sampler_report(chains: Chains) -> SamplerReport:
             f"{limit}. That costs efficiency, not validity. Raise the limit, or reparameterise."
         )
     return SamplerReport(num_divergent, num_hits, fractions, warnings)
+
+
+def _ebfmi(energy: np.ndarray) -> np.ndarray:
+    """`jaxdiag.ebfmi` in NumPy, because compiling it would be a sixth of a short run."""
+    with np.errstate(all="ignore"):
+        offsets = energy - energy[:, :1]
+        return np.sum(np.diff(offsets) ** 2, axis=1) / (energy.shape[1] * offsets.var(axis=1))

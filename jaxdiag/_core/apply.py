@@ -11,9 +11,11 @@ from jax import Array
 
 from jaxdiag._core.measure import Kernel, measure
 from jaxdiag._core.named import with_names
+from jaxdiag._core.one_pass import Shortcut
 from jaxdiag._core.precision import in_full_precision
-from jaxdiag._core.sample import PyTree, Sample
+from jaxdiag._core.sample import Sample
 from jaxdiag._core.sharding import replicated
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 
 
@@ -22,7 +24,7 @@ def per_variable(
     sample: Sample,
     *operands: Any,
     moments_only: bool = False,
-    shortcut: Callable[[Array], tuple[Array, Array]] | None = None,
+    shortcut: Shortcut | None = None,
     **options: Hashable,
 ) -> PyTree:
     """`statistic(variable, *operands, **options)` for every component, under the NaN rule.

@@ -12,7 +12,8 @@ from jaxdiag._core.series import Series
 def autocovariance(series: Series, num_lags: int | None = None) -> Array:
     """The autocovariance at lags 0 to `num_lags - 1`, by default all, averaged over chains."""
     num_lags = series.capacity if num_lags is None else num_lags
-    size = _fast_length(series.capacity + num_lags)
+    odd, shift = bits.fast_size((series.capacity + num_lags + 1) // 2)
+    size = 2 * odd << shift  # even, which a real FFT wants
     spectra = jnp.fft.rfft(series.deviations, size)
     power = series.sum_over_chains(materialised(spectra.real**2 + spectra.imag**2))
     return jnp.fft.irfft(power, size)[:num_lags] / series.size
@@ -21,17 +22,14 @@ def autocovariance(series: Series, num_lags: int | None = None) -> Array:
 class PackedIndicator:
     """Boolean chains, whose lagged products are counts of set bits: far cheaper than an FFT."""
 
-    LONGEST = 2048  # beyond this an FFT wins when the chains mix badly and all lags are needed
-
     def __init__(self, flags: Series, dtype: DTypeLike) -> None:
         self.n = jnp.asarray(flags.length).astype(dtype)
-        self._in_use = bits.pack(
-            flags.with_values(jnp.ones((1, flags.capacity), bool)).masked(False)
-        )
-        words = bits.pack(flags.values) & self._in_use
+        words = bits.pack_rows(flags.values, flags.length)
+        self._num_left = flags.length - bits.WORD * jnp.arange(words.shape[1], dtype=jnp.int32)
+        in_use = bits.first_flags(self._num_left)[None]
         # The complement has the same autocovariance, and the rarer of the two does not cancel.
         is_common = 2 * bits.count(words).sum(dtype="i4") > flags.length * flags.num_chains
-        self._words = jnp.where(is_common, words ^ self._in_use, words)
+        self._words = jnp.where(is_common, words ^ in_use, words)
         self.rare_shares = bits.count(self._words).sum(axis=1, dtype="i4").astype(dtype) / self.n
 
     @property
@@ -42,16 +40,20 @@ class PackedIndicator:
     def autocovariance(self, word: Array) -> Array:
         """The autocovariance at the 32 lags from `32 * word` on, averaged over chains."""
         earlier, later = self._words[..., None], bits.shifts(self._words, word)
-        singles = bits.count(earlier & bits.shifts(self._in_use, word)) + bits.count(later)
-        # Two counts share an integer, so that one pass sums both.
-        counts = jnp.sum(bits.count(earlier & later) + (singles << 16), axis=1, dtype="i4")
-        both, singles = (x.astype(self.n.dtype) for x in (counts & 0xFFFF, counts >> 16))
-        lags = (bits.WORD * word + jnp.arange(bits.WORD, dtype="i4")).astype(self.n.dtype)
+        lags = bits.WORD * word + jnp.arange(bits.WORD, dtype="i4")
+        has_partner = materialised(bits.first_flags(self._num_left[:, None] - lags[None]))
+        singles = bits.count(earlier & has_partner[None]) + bits.count(later)
+        both, singles = (
+            x.astype(self.n.dtype) for x in _sums(bits.count(earlier & later), singles)
+        )
         means = self.rare_shares[:, None]
-        products = both - means * (singles - means * (self.n - lags[None]))
+        products = both - means * (singles - means * (self.n - lags[None].astype(self.n.dtype)))
         return materialised(products).mean(axis=0) / self.n
 
 
-def _fast_length(minimum: int) -> int:
-    """The first even length from `minimum` on that is a power of two times 1, 3 or 5."""
-    return min(odd << max(1, (-(-minimum // odd) - 1).bit_length()) for odd in (1, 3, 5))
+def _sums(first: Array, second: Array) -> tuple[Array, Array]:
+    """Over the words, of two counts of at most 64 each. Small sums share an integer and a pass."""
+    if 64 * first.shape[1] >= 2**15:
+        return first.sum(axis=1, dtype="i4"), second.sum(axis=1, dtype="i4")
+    both = jnp.sum(first + (second << 16), axis=1, dtype="i4")
+    return both & 0xFFFF, both >> 16

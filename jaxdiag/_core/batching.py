@@ -1,5 +1,6 @@
 """Control flow that stays real control flow under `vmap`."""
 
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
@@ -17,3 +18,14 @@ def any_in_batch(flag: Array) -> Array:
 @any_in_batch.def_vmap
 def _reduce_batch(axis_size: int, in_batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return any_in_batch(flags.any()), False
+
+
+@custom_vmap
+def only_in_batch(flag: Array) -> Array:
+    """`flag` under `vmap`, and else a constant False, so that what it selects is compiled away."""
+    return jnp.zeros_like(flag)
+
+
+@only_in_batch.def_vmap
+def _keep_batch(axis_size: int, in_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return flags, in_batched[0]

@@ -13,45 +13,31 @@ from jaxdiag._core import platform
 from jaxdiag._core.batching import any_in_batch
 
 # Draws per block. A CPU wants a block to stay in cache; an accelerator wants to be kept busy.
-CPU_BLOCK = 2**17
+CPU_BLOCK = 2**18
 ACCELERATOR_BLOCK = 2**25
+_SKIPPABLE_BLOCK = 2**16
 
 
 def map_variables(
-    function: Callable[[Any], Any], draws: Any, until: Callable[[Any], Array] | None = None
+    function: Callable[[Any], Any],
+    draws: Any,
+    until: Callable[[Any], Array] | None = None,
+    block_size: int | None = None,
 ) -> Any:
     """Apply `function` to each `(chain, draw)` matrix of `(chain, draw, variable)` draws.
 
     `draws` may be a tree of such arrays. Variables come first in the results, and working memory
     is that of one block. Once `until` holds for any variable's result, the blocks after it may be
-    skipped, and come back as zeros.
+    skipped, and come back as zeros. Without a `block_size` it is traced for each platform.
     """
-    if _size(draws) <= CPU_BLOCK:
-        return _map_block(function, draws)
+    on_cpu = block_size or (CPU_BLOCK if until is None else _SKIPPABLE_BLOCK)
+    if block_size or _size(draws) <= on_cpu:
+        return _map_blocks(function, until, on_cpu, draws)
     return platform.by_platform(
         draws,
-        cpu=partial(_map_blocks, function, until, CPU_BLOCK),
+        cpu=partial(_map_blocks, function, until, on_cpu),
         accelerator=partial(_map_blocks, function, None, ACCELERATOR_BLOCK),
     )
-
-
-def with_shortcut(
-    shortcut: Callable[[Array], tuple[Array, Array]],
-    careful: Callable[[Array], Array],
-    draws: Array,
-) -> Array:
-    """The value of `shortcut` on all draws at once if it vouches for it, else that of `careful`."""
-    if draws.size <= CPU_BLOCK or draws.dtype not in (jnp.float32, jnp.float64):
-        return careful(draws)
-
-    @jax.custom_jvp
-    def either(draws: Array) -> Array:
-        value, is_sound = shortcut(draws)
-        return lax.cond(any_in_batch(~is_sound), careful, lambda _: value, draws)
-
-    # The shortcut does not mask its input, so even unused it would put NaN in the gradient.
-    either.defjvp(partial(jax.jvp, careful))
-    return either(draws)
 
 
 def _size(draws: Any) -> int:
@@ -61,9 +47,13 @@ def _size(draws: Any) -> int:
 def _map_block(function: Callable[[Any], Any], block: Any) -> Any:
     def variables_first(array: Array) -> Array:
         chains, draws, variables = array.shape
-        rows = platform.materialised(array.reshape(chains * draws, variables).T)
+        block = platform.materialised(array).reshape(chains * draws, variables)
+        # Flat, or XLA would keep the old order in memory and transpose it for every reader.
+        rows = platform.materialised(block.T.ravel())
         return rows.reshape(variables, chains, draws)
 
+    if jax.tree.leaves(block)[0].shape[2] == 1:  # `vmap` is half the time that tracing takes
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[..., 0], block)))
     return jax.vmap(function)(jax.tree.map(variables_first, block))
 
 
@@ -74,7 +64,7 @@ def _map_blocks(
     draws: Any,
 ) -> Any:
     num_variables = jax.tree.leaves(draws)[0].shape[2]
-    width = math.ceil(num_variables / math.ceil(_size(draws) / block_size))
+    width = math.ceil(num_variables / max(1, math.ceil(_size(draws) / block_size)))
     if width == num_variables:
         return _map_block(function, draws)
 

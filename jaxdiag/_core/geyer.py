@@ -10,6 +10,10 @@ from jaxdiag._core.autocovariance import PackedIndicator, autocovariance
 from jaxdiag._core.batching import any_in_batch
 from jaxdiag._core.series import Series, sample_variance
 
+# Counting bits wins for the first lags. If a long chain needs many more, an FFT has them sooner.
+_LONGEST_WITHOUT_FFT = 2048
+_WORDS_PER_FFT = 6
+
 
 class GeyerSum(NamedTuple):
     """A sum of autocorrelations that runs, in pairs of lags, while the pairs are positive."""
@@ -65,8 +69,6 @@ def effective_size(halves: Series) -> Array:
 
 def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
     """`effective_size` for boolean draws. It takes 32 lags at a time, until the sum has ended."""
-    if flags.capacity > PackedIndicator.LONGEST:
-        return effective_size(flags.with_values(flags.values.astype(dtype)))
     packed = PackedIndicator(flags, dtype)
     within, total = _variances(packed.variance, packed.rare_shares, packed.n)
 
@@ -75,12 +77,21 @@ def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
         rho = 1 - (within - packed.autocovariance(word)) / total
         return word + 1, so_far.extend(rho, packed.n)
 
-    _, whole = lax.while_loop(
-        lambda carry: any_in_batch(carry[1].is_open),
-        more_lags,
-        (jnp.int32(0), GeyerSum.start(total)),
+    is_long = flags.capacity > _LONGEST_WITHOUT_FFT
+
+    def goes_on(carry: tuple[Array, GeyerSum]) -> Array:
+        word, so_far = carry
+        return any_in_batch(so_far.is_open) & ((word < _WORDS_PER_FFT) | (not is_long))
+
+    _, whole = lax.while_loop(goes_on, more_lags, (jnp.int32(0), GeyerSum.start(total)))
+    size = packed.n * flags.num_chains / whole.tau(packed.n, flags.num_chains)
+    if not is_long:
+        return size
+    return lax.cond(
+        any_in_batch(whole.is_open),
+        lambda: effective_size(flags.with_values(flags.values.astype(dtype))),
+        lambda: size,
     )
-    return packed.n * flags.num_chains / whole.tau(packed.n, flags.num_chains)
 
 
 def _variances(at_lag_zero: Array, chain_means: Array, n: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,14 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdiag._core import streaming
-from jaxdiag._core.blocks import map_variables, with_shortcut
-from jaxdiag._core.sample import Axes, PyTree, Sample, to_chains_first
+from jaxdiag._core.blocks import map_variables
+from jaxdiag._core.one_pass import Shortcut, with_shortcut
+from jaxdiag._core.progress import Report, counter
+from jaxdiag._core.sample import Axes, Sample, to_chains_first
 from jaxdiag._core.series import Series
-from jaxdiag._core.sharding import Placement, map_shards, placement_of, with_whole_axis
+from jaxdiag._core.sharding import (
+    Placement,
+    map_shards,
+    placement_of,
+    with_auto_axes,
+    with_whole_axis,
+)
+from jaxdiag._core.slabs import Source, is_out_of_core
+from jaxdiag._core.streaming import is_on_cpu, stream
+from jaxdiag._core.trees import PyTree, holds_tracers
 from jaxdiag._core.variable import Variable
 
 _LARGEST_JOINED_BYTES = 2**26  # joining leaves copies them
+_MANY_VALUES = 2**19  # enough to share among threads
 _SMALLEST_CAPACITY = 8  # shorter chains are padded, so that no kernel meets an empty axis
 
 
@@ -30,14 +41,16 @@ class Kernel:
         moments_only: a promise that it reaches other chains only through the methods of `Series`,
             and takes no ranks across them. Then sharded chains can stay where they are.
         until: tells from one variable's result that the rest are not needed; see `map_variables`.
-        shortcut: a faster form for ordinary draws that are all in use; see `with_shortcut`.
+        shortcut: a faster form for ordinary draws; see `with_shortcut`.
+        block_size: the draws in a block, if the platform is known.
     """
 
     function: Callable[..., Any]
     options: tuple[tuple[str, Hashable], ...] = ()
     moments_only: bool = False
     until: Callable[[Any], Array] | None = None
-    shortcut: Callable[[Array], tuple[Array, Array]] | None = None
+    shortcut: Shortcut | None = None
+    block_size: int | None = None
 
     def __call__(self, variable: Variable, *operands: Any) -> Any:
         return self.function(variable, *operands, **dict(self.options))
@@ -72,26 +85,40 @@ class Grouping(NamedTuple):
 
 
 def measure(
-    kernel: Kernel, sample: Sample, *operands: Any, progress: bool = False
+    kernel: Kernel, sample: Sample, *operands: Any, report: Report | None = None
 ) -> tuple[Grouping, list[Any]]:
-    """The results of `kernel` for each group of leaves. Its own axes come before the event's."""
+    """The results of `kernel` for each group of leaves. Its own axes come before the event's.
+
+    With `report`, draws on the host are streamed however few they are.
+    """
     placements = list(map(placement_of, sample.leaves, sample.axes))
     groups: dict[Hashable, list[int]] = {}
     for index, (leaf, placement) in enumerate(zip(sample.leaves, placements, strict=True)):
         stands_alone = (
-            streaming.is_streamed(leaf)
+            is_out_of_core(leaf)
             or leaf.size * leaf.dtype.itemsize > _LARGEST_JOINED_BYTES
             or (placement is not None and placement.event)
         )
-        key = index if stands_alone else (_working_dtype(leaf.dtype).name, placement)
+        key = index if stands_alone else (_working_dtype(leaf.dtype), placement)
         groups.setdefault(key, []).append(index)
+    is_traced = holds_tracers((sample.num_draws, operands))
+    advance = counter(report, sample.num_variables) if report else None
+
+    def one_piece(piece: np.ndarray, block_size: int | None) -> Any:
+        own = replace(kernel, block_size=block_size)
+        return _measure_group(own, None, sample.num_draws, operands, ((0, 1, 2),), [piece])
 
     def one_group(group: list[int]) -> Any:
         leaves, axes = [sample.leaves[i] for i in group], tuple(sample.axes[i] for i in group)
-        run = partial(_measure_group, kernel, placements[group[0]], sample.num_draws, operands)
-        if streaming.is_streamed(leaves[0]):
-            return streaming.stream(lambda x: run(((0, 1, 2),), [x]), leaves[0], axes[0], progress)
-        return run(axes, list(map(_native, leaves)))
+        placement = placements[group[0]]
+        # Moments are so cheap that threads would not repay the copying.
+        gains = advance or (not kernel.moments_only and sum(x.size for x in leaves) > _MANY_VALUES)
+        may_stream = gains and not is_traced and placement is None and all(map(is_on_cpu, leaves))
+        if may_stream or is_out_of_core(leaves[0]):
+            source = Source(leaves, axes, _working_dtype(leaves[0].dtype))
+            return stream(one_piece, source, is_traced, advance)
+        leaves = list(map(_native, leaves))
+        return _measure_group(kernel, placement, sample.num_draws, operands, axes, leaves)
 
     grouping = Grouping(sample.treedef, sample.event_shapes, tuple(map(tuple, groups.values())))
     return grouping, [one_group(group) for group in groups.values()]
@@ -109,7 +136,7 @@ def _measure_group(
     leaves = list(map(to_chains_first, leaves, axes))
     local = partial(_measure_local, kernel, placement)
     if placement is None:
-        results = local(leaves, num_draws, operands)
+        results = with_auto_axes(local, leaves, num_draws, operands)
     else:
         results = map_shards(local, placement, leaves, num_draws, operands)
     event = range(leaves[0].ndim - 2 if len(leaves) == 1 else 1)
@@ -127,7 +154,7 @@ def _measure_local(
     chain_axes, draw_axes = (placement.chain, placement.draw) if placement else ((), ())
     kept_axes, traded_axes = (chain_axes, ()) if kernel.moments_only else ((), chain_axes)
 
-    def one_variable(values: Array) -> Any:
+    def one_variable(num_draws: Array | None, values: Array) -> Any:
         length = values.shape[1] if num_draws is None else num_draws
         values = values.astype(_working_dtype(values.dtype))
         if values.shape[1] < _SMALLEST_CAPACITY:
@@ -135,9 +162,14 @@ def _measure_local(
             length = jnp.asarray(length, jnp.int32)
         return kernel(Variable(Series(values, length, kept_axes)), *operands)
 
-    run: Callable[[Array], Any] = partial(map_variables, one_variable, until=kernel.until)
-    if kernel.shortcut is not None and num_draws is None and not kept_axes:
-        run = partial(with_shortcut, kernel.shortcut, run)
+    def careful(num_draws: Array | None, draws: Array) -> Any:
+        return map_variables(
+            partial(one_variable, num_draws), draws, kernel.until, kernel.block_size
+        )
+
+    run: Callable[[Array], Any] = partial(careful, num_draws)
+    if kernel.shortcut is not None and not kept_axes:
+        run = partial(with_shortcut, kernel.shortcut, careful, num_draws)
     run = partial(with_whole_axis, run, 0, traded_axes)
     run = partial(with_whole_axis, run, 1, draw_axes)
     flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves]

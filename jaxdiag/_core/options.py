@@ -8,6 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdiag._core.trees import holds_tracers
+
+_KINDS = {bool: "b", int: "i", float: "f"}
+
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a float from `low` to `high`, ends included."""
@@ -56,7 +60,7 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 def probabilities(name: str, value: Any) -> Any:
     """`value` as an array of one or several probabilities. A traced one cannot be checked."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    is_traced = holds_tracers(value)
     probs = jax.numpy.asarray(value) if is_traced else np.asarray(value)
     if probs.dtype.kind not in "fiu" or probs.ndim > 1:
         raise TypeError(f"{name}={value!r} is unusable. Pass a probability, or a sequence of them.")
@@ -66,6 +70,8 @@ def probabilities(name: str, value: Any) -> Any:
 
 
 def _concrete(name: str, value: Any, kinds: str, wanted: str) -> Any:
+    if _KINDS.get(type(value), "?") in kinds:  # the usual case needs no array
+        return value
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} is traced, but must be {wanted} known at compile time. Close over it, or "

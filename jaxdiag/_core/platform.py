@@ -1,6 +1,7 @@
 """The one switch between CPU tricks and the plain forms that accelerators want."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -18,15 +19,21 @@ def by_platform(*operands: Any, cpu: Callable[..., T], accelerator: Callable[...
     return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
 
 
-def materialised(array: Array) -> Array:
+def matmul(left: Array, right: Array) -> Array:
+    """A product in full precision, which is not what accelerators do by default."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def materialised(array: T) -> T:
     """`array`, written to memory instead of being fused into whatever reads it.
 
     XLA's CPU backend emits scalar code when a pad or transpose is fused into a gather or a
     reduction. JAX 0.10 drops a plain barrier before it fuses, but never fuses across a branch.
     """
 
-    def behind_branch(array: Array) -> Array:
-        return lax.cond(lax.optimization_barrier(np.True_), lambda x: x, jnp.zeros_like, array)
+    def behind_branch(array: T) -> T:
+        blank = partial(jax.tree.map, jnp.zeros_like)
+        return lax.cond(lax.optimization_barrier(np.True_), lambda x: x, blank, array)
 
     if not IS_OLDER_XLA:
         return lax.optimization_barrier(array)

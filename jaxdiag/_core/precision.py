@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxdiag._core.sample import Sample
+from jaxdiag._core.trees import holds_tracers
 
 T = TypeVar("T")
 
@@ -32,9 +33,8 @@ def in_full_precision(
     Rounding first would tie distinct draws, and erase unit noise around 1e9 altogether.
     """
     is_wide = any(not isinstance(x, jax.Array) and x.dtype.itemsize == 8 for x in sample.leaves)
-    inputs = (*sample.leaves, sample.num_draws, *operands)
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in inputs)
-    if is_traced or not is_wide or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+    would_round = is_wide and jax.dtypes.canonicalize_dtype(np.float64) != np.float64
+    if not would_round or holds_tracers((sample.leaves, sample.num_draws, operands)):
         return compute()
     lacks_float64 = jax.default_backend() == "tpu"
     device = jax.default_device(jax.devices("cpu")[0]) if lacks_float64 else nullcontext()

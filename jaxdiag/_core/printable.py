@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from jaxdiag._core.trees import holds_tracers
+
 
 def report() -> Any:
     """The report layer. It is loaded on demand, because it imports the layers that call this."""
@@ -16,7 +18,6 @@ class Printable:
 
     def __repr__(self) -> str:
         first = next(iter(jax.tree.leaves(self)), None)
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
-        if is_traced or not hasattr(first, "__array__"):
+        if holds_tracers(self) or not hasattr(first, "__array__"):
             return f"{type(self).__name__}(<abstract>)"
         return report().describe(self)

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxdiag._core import options
 from jaxdiag._core.chains import Chains
+from jaxdiag._core.trees import PyTree, is_real
 
-PyTree = Any
 Axes = tuple[int | None, ...]
 
 _MOST_LIKELY_CHAINS = 32
@@ -103,12 +103,12 @@ class Sample:
 
     @property
     def num_chains(self) -> int:
-        return _sizes(self.leaves[0], self.axes[0])[0]
+        return sizes(self.leaves[0], self.axes[0])[0]
 
     @property
     def capacity(self) -> int:
         """The length of the draw axis."""
-        return _sizes(self.leaves[0], self.axes[0])[1]
+        return sizes(self.leaves[0], self.axes[0])[1]
 
     @property
     def length(self) -> Any:
@@ -117,7 +117,7 @@ class Sample:
 
     @property
     def event_shapes(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(_sizes(x, axes)[2:] for x, axes in zip(self.leaves, self.axes, strict=True))
+        return tuple(sizes(x, axes)[2:] for x, axes in zip(self.leaves, self.axes, strict=True))
 
     @property
     def num_variables(self) -> int:
@@ -175,7 +175,7 @@ def _as_leaf(label: str, leaf: Any) -> Any:
         leaf = np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
     elif not isinstance(leaf, jax.Array | np.memmap) and (hasattr(leaf, "dims") or not is_chunked):
         leaf = np.asarray(leaf)
-    if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    if not is_real(leaf.dtype):
         raise TypeError(
             f"{label} has dtype {leaf.dtype}, but draws must be real numbers. Pass the real and "
             "imaginary parts of complex draws as two variables, and labels as integer codes."
@@ -194,7 +194,8 @@ def _find_axes(label: str, shape: tuple[int, ...], chain_axis: int | None, draw_
     ndim = len(shape)
 
     def resolve(name: str, axis: int) -> int:
-        if not -ndim <= options.integer(name, axis, -(2**31)) < ndim:
+        is_chosen = not isinstance(axis, _Default)
+        if is_chosen and not -ndim <= options.integer(name, axis, -(2**31)) < ndim:
             raise ValueError(f"{name}={axis} is not an axis of {label}, which has shape {shape}.")
         return int(axis) % ndim
 
@@ -212,12 +213,13 @@ def _find_axes(label: str, shape: tuple[int, ...], chain_axis: int | None, draw_
     return (chain, draw, *(axis for axis in range(ndim) if axis not in (chain, draw)))
 
 
-def _sizes(leaf: Any, axes: Axes) -> tuple[int, ...]:
+def sizes(leaf: Any, axes: Axes) -> tuple[int, ...]:
+    """The shape of `leaf` as `(chain, draw, *event)`."""
     return tuple(1 if axis is None else leaf.shape[axis] for axis in axes)
 
 
 def _require_agreement(labels: list[str], leaves: list[Any], axes: list[Axes]) -> None:
-    layouts = [(own[0] is None, _sizes(x, own)[:2]) for x, own in zip(leaves, axes, strict=True)]
+    layouts = [(own[0] is None, sizes(x, own)[:2]) for x, own in zip(leaves, axes, strict=True)]
     for label, leaf, layout in zip(labels, leaves, layouts, strict=True):
         if layout != layouts[0]:
             raise ValueError(

@@ -39,6 +39,8 @@ def placement_of(leaf: Any, axes: Sequence[int | None]) -> Placement | None:
             if axis is not None and leaf.shape[axis] % devices == 0:
                 spread[index] = mesh.auto_axes
                 break
+    if is_traced and not any(spread) and not mesh.auto_axes:
+        return None  # as under a `vmap` that has taken the sharded axis
     chain, draw, *event = spread
     return Placement(mesh, chain, draw, tuple(event) if any(event) else ())
 
@@ -74,10 +76,12 @@ def with_whole_axis(
 
 def replicated(function: Callable[..., Any], *operands: Any) -> Any:
     """Call `function` on whole copies of traced operands, however they are sharded."""
-    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(operands)]
-    mesh = next(filter(_free_axes, meshes), None)
+    shardings = [jax.typeof(x).sharding for x in jax.tree.leaves(operands)]
+    mesh = next(filter(_free_axes, (own.mesh for own in shardings)), None)
     if mesh is None:
         return function(*operands)
+    if not mesh.auto_axes and not any(any(own.spec) for own in shardings):
+        return with_auto_axes(function, *operands)
     whole = PartitionSpec()
     if mesh.explicit_axes:
         operands = jax.sharding.reshard(operands, NamedSharding(mesh, whole))
@@ -117,6 +121,20 @@ def with_auto_axes(function: Callable[..., Any], *operands: Any) -> Any:
         return jax.sharding.auto_axes(traced_once, axes=names, out_sharding=specs)(*operands)
 
 
+def varying_alike(tree: Any, *others: Any) -> Any:
+    """`tree`, typed as varying over each axis of the user's `shard_map` that any of these does.
+
+    A loop's carry must start with the type that it will have.
+    """
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - _varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
 def to_host(array: Any) -> np.ndarray:
     """`array` in NumPy. If it is spread over several processes, all of them must call this."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
@@ -130,6 +148,10 @@ def to_host(array: Any) -> np.ndarray:
 def _free_axes(mesh: Mesh | AbstractMesh) -> Axes:
     """The axes that the caller's own `shard_map` has not already taken."""
     return tuple(name for name in mesh.axis_names if name not in mesh.manual_axes)
+
+
+def _varying_axes(leaf: Any) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying
 
 
 def _as_axes(entry: str | Axes | None) -> Axes:

@@ -1,69 +1,128 @@
-"""Feed draws that are larger than memory to the device, a slab of variables at a time."""
+"""Feed draws on the host to one compiled program, a piece at a time.
+
+Draws on disk need this. Those in memory gain from it too: XLA shares each small kernel among the
+cores, which wait for each other, while here every core has its own variables.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core.progress import ProgressBar
+from jaxdiag._core.slabs import Source
 
-SLAB_BYTES = 2**26
+T = TypeVar("T")
+
+# In draws. A thread's block stays in its own core's cache, and a piece is worth a call.
+_BLOCK = 2**16
+_PIECE = 2**20
+_MOST_AT_ONCE = 2**24
+_FEW_VARIABLES = 64
+_MOST_THREADS = 16
 
 
-def is_streamed(leaf: Any) -> bool:
-    """Whether `leaf` is on disk (memmap, h5py, zarr), or a host array too large to copy at once."""
-    if isinstance(leaf, np.ndarray):
-        return isinstance(leaf, np.memmap) or leaf.nbytes > 2 * SLAB_BYTES
-    return not isinstance(leaf, jax.Array)
+class _Plan(NamedTuple):
+    width: int
+    num_threads: int
+    block_size: int | None
+
+
+def is_on_cpu(leaf: Any) -> bool:
+    """Whether `leaf` lies in the host's memory in one piece, and would be diagnosed there."""
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    if isinstance(leaf, jax.Array):
+        devices: Any = leaf.sharding.device_set
+        return leaf.is_fully_addressable and [x.platform for x in devices] == ["cpu"]
+    return _default_device().platform == "cpu"
 
 
 def stream(
-    measure: Callable[[np.ndarray], Any], leaf: Any, axes: Sequence[int | None], progress: bool
+    measure: Callable[[np.ndarray, int | None], Any],
+    source: Source,
+    is_traced: bool,
+    advance: Callable[[int], None] | None,
 ) -> Any:
-    """Apply `measure` to `(chain, draw, variable)` slabs of `leaf`, and join the results.
+    """Apply `measure` to `(chain, draw, variable)` pieces. Results end in the event shape.
 
-    `axes` lists the chain, draw and event axes of `leaf`. Results end in its event shape.
+    Args:
+        measure: also gets the size of block to work in, or None to leave that to the platform.
+        is_traced: whether `measure` holds tracers, which must stay in this thread.
+        advance: gets the number of variables in each piece that is done.
     """
-    order = [axis for axis in axes if axis is not None]
-    chains, draws, *event = (1 if axis is None else leaf.shape[axis] for axis in axes)
-    per_slab = max(1, SLAB_BYTES // max(1, chains * draws * leaf.dtype.itemsize))
-    total, done, width = math.prod(event), 0, 0
-    bar = ProgressBar()
-    pieces: list[Any] = []
-    for slices in _slabs(event, per_slab):
-        chosen = dict(zip(axes[2:], slices, strict=True))
-        slab = np.asarray(leaf[tuple(chosen.get(axis, slice(None)) for axis in range(len(order)))])
-        slab = slab.transpose(order)
-        count = math.prod(slab.shape[len(order) - len(event) :])
-        width = max(width, count)
-        # A short slab is padded, so that all share one compiled program.
-        padded = np.zeros((chains, draws, width), leaf.dtype.newbyteorder("="))
-        padded[:, :, :count] = slab.reshape(chains, draws, count)
-        # Waiting for the slab before lets reading overlap computing, with two slabs in memory.
-        jax.block_until_ready(pieces[-1:])
-        pieces.append((measure(padded), count))
-        done += count
-        if progress:
-            bar.show(done / max(total, 1), f"{done:,} of {total:,} variables")
-    bar.close()
+    homes = (next(iter(x.devices())) for x in source.leaves if getattr(x, "committed", False))
+    home = next(homes, None)
+    device, is_x64 = home or _default_device(), jax.dtypes.canonicalize_dtype(float) == np.float64
+    plan = _plan(source, runs_on_cpu=not is_traced and device.platform == "cpu")
+
+    def one_piece(views: list[np.ndarray]) -> tuple[Any, int]:
+        count = sum(view.shape[2] for view in views)
+        padding = np.zeros((*source.matrix_shape, plan.width - count), source.dtype)
+        piece = np.empty((*source.matrix_shape, plan.width), source.dtype)
+        np.concatenate([*views, padding], axis=2, out=piece, casting="unsafe")
+        with jax.enable_x64(is_x64), jax.default_device(device):  # each thread has its own
+            results = measure(piece, plan.block_size)
+        # A view of a result would keep the piece alive.
+        return results if is_traced else jax.tree.map(np.array, results), count
 
     def join(*parts: Any) -> Any:
-        xp = jax.numpy if isinstance(parts[0], jax.core.Tracer) else np
-        kept = [xp.asarray(part)[..., :n] for part, (_, n) in zip(parts, pieces, strict=True)]
-        return jax.device_put(xp.concatenate(kept, axis=-1).reshape((*parts[0].shape[:-1], *event)))
+        flat = (jnp if is_traced else np).concatenate(parts, axis=-1)
+        whole = flat[..., : math.prod(source.event_shape)]
+        return jax.device_put(whole.reshape((*flat.shape[:-1], *source.event_shape)), home)
 
-    return jax.tree.map(join, *(result for result, _ in pieces))
+    parts = []
+    each: Any = map if is_traced else partial(_in_threads, plan.num_threads)
+    for results, count in each(one_piece, source.pieces(plan.width)):
+        parts.append(results)
+        if advance:
+            advance(count)
+    return jax.tree.map(join, *parts)
 
 
-def _slabs(event: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
-    """Slices that cover `event` in row-major order, each with at most `limit` variables."""
-    if math.prod(event) <= limit:
-        yield (slice(None),) * len(event)
-        return
-    most_rows = max(1, limit // math.prod(event[1:]))
-    rows = math.ceil(event[0] / math.ceil(event[0] / most_rows))  # even, so that little is padded
-    for start in range(0, event[0], rows):
-        for rest in _slabs(event[1:], limit):
-            yield (slice(start, start + rows), *rest)
+def _plan(source: Source, runs_on_cpu: bool) -> _Plan:
+    size, total = max(1, math.prod(source.matrix_shape)), math.prod(source.event_shape)
+    if not runs_on_cpu:
+        return _Plan(_even_width(total, source.slab_width, 1), 1, None)
+    num_threads = max(1, min(_num_cores(), _MOST_THREADS, _MOST_AT_ONCE // size))
+    # One variable at a time compiles soonest, and the program serves any small model.
+    most = 1 if total <= _FEW_VARIABLES else min(_PIECE // size, source.slab_width)
+    return _Plan(_even_width(total, most, num_threads), num_threads, _BLOCK)
+
+
+def _even_width(total: int, most: int, num_threads: int) -> int:
+    """A width up to `most` that gives each thread as many pieces, and leaves little to pad."""
+    rounds = max(1, math.ceil(total / (max(most, 1) * num_threads)))
+    return max(1, math.ceil(total / (rounds * num_threads)))
+
+
+def _in_threads(
+    num_threads: int, function: Callable[[T], Any], items: Iterable[T]
+) -> Iterator[Any]:
+    """`map` that reads only a few items ahead, while the threads are at work."""
+    pending: deque[Future[Any]] = deque()
+    pool = ThreadPoolExecutor(num_threads)
+    try:
+        for item in items:
+            if len(pending) > 2 * num_threads:
+                yield pending.popleft().result()
+            pending.append(pool.submit(function, item))
+        yield from (future.result() for future in pending)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _default_device() -> Any:
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
+def _num_cores() -> int:
+    # A batch job may be given a few of the machine's many cores.
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

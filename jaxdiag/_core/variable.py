@@ -1,8 +1,8 @@
 """One variable's draws, and the transforms that diagnostics share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdiag._core.bits import power_of_two_below
+from jaxdiag._core.indexing import take
+from jaxdiag._core.keys import from_keys, largest_key, to_keys
+from jaxdiag._core.platform import materialised
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.series import Count, Series
-from jaxdiag._core.sorting import from_keys, largest_key, take, to_keys
 
 T = TypeVar("T")
 
@@ -27,6 +29,7 @@ class Variable:
     """
 
     raw: Series
+    results: dict[Callable[..., Any], Any] = field(default_factory=dict)
 
     @property
     def dtype(self) -> np.dtype:
@@ -143,11 +146,12 @@ class Variable:
         below, above = (self.order_statistic(i).astype(self.dtype) for i in (index, index + 1))
         return jnp.clip((1 - share) * below + share * above, below, above)
 
-    def at_most_quantile(self, prob: Array | float) -> Series:
+    def at_most_quantile(self, prob: Array | float, split: bool = False) -> Series:
         """Which draws are at most the quantile. At `prob` 1 that leaves out the highest draw."""
         index, _ = self._quantile_position(prob)
-        limit = self.order_statistic(jnp.minimum(index, self.count - 2))
-        return self.raw.with_values(self.raw.values <= limit)
+        limit = materialised(self.order_statistic(jnp.minimum(index, self.count - 2)))
+        draws = self._ranking.series if split else self.raw
+        return draws.with_values(draws.values <= limit)
 
     def half_distance(self, below: Array, above: Array) -> Array:
         """Half the distance between two draws, without overflow or the rounding of integers."""
@@ -170,3 +174,15 @@ class Variable:
         is_whole = jnp.abs(position - whole) <= np.finfo(self.dtype).eps * position
         position = jnp.where(is_whole, whole, position)
         return jnp.floor(position).astype(jnp.int32), position - jnp.floor(position)
+
+
+def shared(statistic: Callable[[Variable], T]) -> Callable[[Variable], T]:
+    """`statistic`, computed once for each variable, however many others are built on it."""
+
+    @wraps(statistic)
+    def once(variable: Variable) -> T:
+        if statistic not in variable.results:
+            variable.results[statistic] = statistic(variable)
+        return variable.results[statistic]
+
+    return once

@@ -7,11 +7,6 @@ from jax import Array, lax
 from jaxdiag._core.apply import Model
 
 
-def matmul(left: Array, right: Array) -> Array:
-    """A product in full precision, which is not what accelerators do by default."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
 def varying_draws(model: Model) -> Array:
     """`model.unit` with no more variables than draws. Beyond that no covariance has full rank."""
     chains, capacity, variables = model.unit.shape

@@ -5,8 +5,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.apply import per_chain
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 
 LOW_EBFMI = 0.3

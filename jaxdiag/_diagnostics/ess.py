@@ -9,10 +9,12 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.apply import at_each, per_variable
 from jaxdiag._core.geyer import effective_size, indicator_effective_size
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
-from jaxdiag._core.variable import Variable
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.trees import PyTree
+from jaxdiag._core.variable import Variable, shared
 
 
+@shared
 def ess_bulk_of(variable: Variable) -> Array:
     return effective_size(variable.scores)
 
@@ -24,6 +26,7 @@ def ess_tail_of(variable: Variable) -> Array:
     return jnp.where(jnp.isnan(lowest), ess_bulk_of(variable), lowest)
 
 
+@shared
 def ess_mean_of(variable: Variable) -> Array:
     return effective_size(variable.unit.split())
 
@@ -33,7 +36,7 @@ def ess_sd_of(variable: Variable) -> Array:
 
 
 def ess_quantile_of(variable: Variable, prob: Array) -> Array:
-    return indicator_effective_size(variable.at_most_quantile(prob).split(), variable.dtype)
+    return indicator_effective_size(variable.at_most_quantile(prob, split=True), variable.dtype)
 
 
 def _ess_quantiles(variable: Variable, probs: Array) -> Array:

@@ -8,8 +8,9 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_chain
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.shares import ceil_share
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
 

@@ -13,9 +13,10 @@ from jaxdiag._core import options
 from jaxdiag._core.apply import per_chain, per_variable
 from jaxdiag._core.cramer import cramer_von_mises_survival
 from jaxdiag._core.extremes import lowest
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
 from jaxdiag._core.shares import ceil_share
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
 

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.apply import at_each, per_variable
 from jaxdiag._core.fisher import beta_quantile
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_mean_of, ess_quantile_of, ess_sd_of
 

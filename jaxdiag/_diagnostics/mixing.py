@@ -11,8 +11,9 @@ from jaxdiag._core.apply import per_variable
 from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.fisher import f_survival
 from jaxdiag._core.geyer import GeyerSum
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series, sample_variance
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 
 

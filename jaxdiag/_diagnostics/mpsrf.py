@@ -8,8 +8,10 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core import options
 from jaxdiag._core.apply import Model, whole_model
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
-from jaxdiag._core.whitening import matmul, varying_draws, whitening
+from jaxdiag._core.platform import matmul
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.trees import PyTree
+from jaxdiag._core.whitening import varying_draws, whitening
 
 
 def mpsrf_options(variant: str, autoburnin: bool) -> dict[str, Any]:

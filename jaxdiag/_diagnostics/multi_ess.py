@@ -13,9 +13,11 @@ from jaxdiag._core.apply import Model, whole_model
 from jaxdiag._core.blocks import map_variables
 from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.geyer import effective_size
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.platform import matmul
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
-from jaxdiag._core.whitening import matmul, varying_draws, whitening
+from jaxdiag._core.trees import PyTree
+from jaxdiag._core.whitening import varying_draws, whitening
 
 
 def multi_ess_of(model: Model) -> Array:

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_variable
 from jaxdiag._core.extremes import highest
+from jaxdiag._core.keys import from_keys
 from jaxdiag._core.ranks import Ranking
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
-from jaxdiag._core.sorting import from_keys
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 
 _FEWEST = 5

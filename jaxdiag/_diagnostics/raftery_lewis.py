@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_chain
 from jaxdiag._core.batching import any_in_batch
+from jaxdiag._core.indexing import take
 from jaxdiag._core.platform import materialised
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
-from jaxdiag._core.sorting import take
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 
 

@@ -1,13 +1,17 @@
 """R-hat: do the chains agree with each other, and each with itself?"""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_variable
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
-from jaxdiag._core.series import Series, sample_variance
+from jaxdiag._core.one_pass import chain_moments
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.series import Count, Series, sample_variance
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 
 
@@ -53,22 +57,12 @@ def _basic(variable: Variable, split: bool) -> Array:
     return _of_series(variable.unit.split() if split else variable.unit)
 
 
-def _plain(draws: Array) -> tuple[Array, Array]:
-    """R-hat in two passes over `(chain, draw, variable)` draws, and whether those were enough.
-
-    They are unless a chain is stuck, not finite, of extreme scale, or far from 0 for its spread.
-    """
-    n = jnp.asarray(draws.shape[1], draws.dtype)
-    means = draws.mean(axis=1)
-    variances = jnp.sum((draws - means[:, None]) ** 2, axis=1) / (n - 1)
-    is_ordinary = (variances > 1e-20) & (variances < 1e20) & (means**2 < 1e4 * variances)
-    return scale_reduction(means.T, variances.T, n), is_ordinary.all()
+def _basic_in_one_pass(draws: Array, length: Count, split: bool) -> tuple[Array, Array]:
+    moments, is_sound = chain_moments(draws, length, split)
+    return scale_reduction(*moments), is_sound
 
 
-def _plain_split(draws: Array) -> tuple[Array, Array]:
-    chains, length, variables = draws.shape
-    even = jnp.delete(draws, length // 2, axis=1) if length % 2 else draws
-    return _plain(even.reshape(2 * chains, length // 2, variables))
+_SHORTCUTS = {split: partial(_basic_in_one_pass, split=split) for split in (False, True)}
 
 
 def rhat(
@@ -151,8 +145,7 @@ def rhat_basic(
     """
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
     split = options.flag("split", split)
-    shortcut = _plain_split if split else _plain
-    return per_variable(_basic, sample, moments_only=True, shortcut=shortcut, split=split)
+    return per_variable(_basic, sample, moments_only=True, shortcut=_SHORTCUTS[split], split=split)
 
 
 def rhat_nested(

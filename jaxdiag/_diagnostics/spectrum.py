@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.apply import per_chain
 from jaxdiag._core.autocovariance import autocovariance
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.platform import matmul
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
-from jaxdiag._core.whitening import matmul
 
 _MOST_BLOCKS = 200
 _NEWTON_STEPS = 30

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxdiag._core.measure import Grouping
-from jaxdiag._core.sample import PyTree
+from jaxdiag._core.trees import PyTree, count_chains, is_real
 from jaxdiag._monitor.batches import Batches, Draw
 
 # Larger leaves keep their own shape and sharding. Stored states depend on this number.
@@ -19,26 +19,16 @@ _LARGEST_JOINED = 2**12
 
 def checked_leaves(positions: PyTree) -> list[Any]:
     """The leaves, which must hold real numbers and agree on the number of chains."""
-    leaves = {
-        f"positions{jax.tree_util.keystr(path)}": x if hasattr(x, "dtype") else np.asarray(x)
-        for path, x in jax.tree.leaves_with_path(positions)
-    }
-    if not leaves:
-        raise ValueError(f"positions={positions!r} holds no arrays. Pass (chain, ...) arrays.")
-    first, first_leaf = next(iter(leaves.items()))
-    for label, x in leaves.items():
-        if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    count_chains(positions, "positions")
+    leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in jax.tree.leaves(positions)]
+    for (path, _), x in zip(jax.tree.leaves_with_path(positions), leaves, strict=True):
+        if not is_real(x.dtype):
             raise TypeError(
-                f"{label} has dtype {x.dtype}, but draws must be real numbers. Pass the positions "
-                "and not the sampler's whole state, and complex draws as two variables."
+                f"positions{jax.tree_util.keystr(path)} has dtype {x.dtype}, but draws must be "
+                "real numbers. Pass the positions and not the sampler's whole state, and complex "
+                "draws as two variables."
             )
-        if not x.shape or not x.shape[0] or x.shape[0] != first_leaf.shape[0]:
-            other = "" if label == first else f", and {first} has shape {first_leaf.shape}"
-            raise ValueError(
-                f"{label} has shape {x.shape}{other}. Every leaf needs the chains on its first "
-                "axis. For a single chain, add that axis with x[None]."
-            )
-    return list(leaves.values())
+    return leaves
 
 
 def result_dtype(leaf: Any) -> np.dtype:

@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core import options
-from jaxdiag._core.sample import PyTree
 from jaxdiag._core.sharding import placement_of
+from jaxdiag._core.trees import PyTree
 from jaxdiag._monitor import layout
 from jaxdiag._monitor.batches import Batches
 from jaxdiag._monitor.estimates import Estimates, estimate

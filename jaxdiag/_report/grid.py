@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdiag._core.optional import require
-from jaxdiag._report.text import inert, printable, short_name
+from jaxdiag._core.words import printable
+from jaxdiag._report.text import inert, short_name
 
 _MOST_ROWS = 200
 

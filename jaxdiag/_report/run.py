@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxdiag._core.sharding import to_host
+from jaxdiag._core.words import plural, some_of
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
-from jaxdiag._report.text import Labels, flatten, plural, short_name, some_of
+from jaxdiag._report.text import Labels, flatten, short_name
 from jaxdiag._report.verdict import describe_batch, extent, findings, wrapped
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.tally import NEVER

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxdiag._core.words import plural
 from jaxdiag._report.grid import Column, Table
-from jaxdiag._report.text import Labels, flatten, plural, significant
+from jaxdiag._report.text import Labels, flatten, significant
 from jaxdiag._summary import Summary
 
 

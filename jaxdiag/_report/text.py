@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from jaxdiag._core.named import checked_names
-from jaxdiag._core.sample import PyTree
 from jaxdiag._core.sharding import to_host
+from jaxdiag._core.trees import PyTree
+from jaxdiag._core.words import printable
 
 _LONGEST_NAME = 48
 
@@ -55,11 +56,6 @@ def flatten(tree: PyTree, num_leading: int = 0) -> np.ndarray:
     return np.concatenate(flat, axis=-1)
 
 
-def printable(text: str) -> str:
-    """`text` with escape sequences and line breaks spelled out, so that they cannot act."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
 def short_name(name: str) -> str:
     """`name` for the terminal. The end is kept, because it holds the index."""
     name, half = printable(name), _LONGEST_NAME // 2
@@ -69,16 +65,6 @@ def short_name(name: str) -> str:
 def inert(cell: str) -> str:
     """`cell` for a CSV file. A leading apostrophe stops a spreadsheet from running it."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def some_of(items: Iterable[str], total: int, most: int = 5) -> str:
-    """The first few of `total` items, and how many more there are."""
-    shown = [item for item, _ in zip(items, range(most), strict=False)]
-    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
 
 
 def significant(value: float, digits: int = 3) -> str:

@@ -6,20 +6,21 @@ import jax
 import numpy as np
 
 from jaxdiag._core.sharding import to_host
-from jaxdiag._report.text import (
-    Labels,
-    flatten,
-    plural,
-    printable,
-    short_name,
-    significant,
-    some_of,
-)
+from jaxdiag._core.words import plural, printable, some_of
+from jaxdiag._report.text import Labels, flatten, short_name, significant
 from jaxdiag._verdict.result import Status, Verdict
+from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.criteria._base import named_rules
 
 _MOST_NAMED = 3
 _WIDTH = 96
+_WORST_STATUS_FIRST = (
+    Status.FAILED,
+    Status.NON_FINITE,
+    Status.UNDEFINED,
+    Status.PASSED,
+    Status.CONSTANT,
+)
 _NON_FINITE = "Look for overflow in the model, or for a step size that is too large."
 _UNDEFINED = (
     "A statistic needs more draws or chains than these, or chains that move. Check the layout, "
@@ -89,6 +90,14 @@ def findings(verdict: Verdict) -> list[str]:
     return lines
 
 
+def worst_first(verdict: Verdict) -> np.ndarray:
+    """The components of a verdict on R-hat and ESS, by how far they are from the usual limits."""
+    rhat, bulk, tail = (flatten(verdict.values[x]) for x in ("rhat", "ess_bulk", "ess_tail"))
+    with np.errstate(all="ignore"):
+        shortfall = np.fmax((rhat - 1) / (Rhat.max - 1), BulkEss.min / np.fmin(bulk, tail))
+    return np.lexsort((-shortfall, np.argsort(_WORST_STATUS_FIRST)[flatten(verdict.status)]))
+
+
 def wrapped(paragraph: str) -> str:
     return textwrap.fill(paragraph, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
@@ -101,7 +110,7 @@ def _of_rule(
     defined = rows[~np.isnan(values[rows])]
     with np.errstate(invalid="ignore", over="ignore"):
         excess = np.fmax(low - values[defined], values[defined] - high)
-    worst_first, num_misses = defined[np.argsort(-excess, kind="stable")], int((excess > 0).sum())
+    ranked, num_misses = defined[np.argsort(-excess, kind="stable")], int((excess > 0).sum())
     wanted = " and ".join(
         f"{sign} {x:g}" for sign, x in ((">=", low), ("<=", high)) if np.isfinite(x)
     )
@@ -117,8 +126,8 @@ def _of_rule(
         return [f"{rule} {'MISSED' if num_misses else 'met'} at {cite(0)}"], num_misses > 0
     if not num_misses:
         gaps = f", undefined for {rows.size - defined.size:,}" if defined.size < rows.size else ""
-        return [f"{rule} met{gaps}, worst {cite(worst_first[0])}"], False
-    worst = ", ".join(map(cite, worst_first[: min(num_misses, _MOST_NAMED)]))
+        return [f"{rule} met{gaps}, worst {cite(ranked[0])}"], False
+    worst = ", ".join(map(cite, ranked[: min(num_misses, _MOST_NAMED)]))
     return [f"{rule} MISSED by {num_misses:,} of {rows.size:,}, worst {worst}"], True
 
 

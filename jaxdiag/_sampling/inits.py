@@ -7,8 +7,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxdiag._core import options
-from jaxdiag._core.sample import PyTree
-from jaxdiag._core.whitening import matmul
+from jaxdiag._core.platform import matmul
+from jaxdiag._core.trees import PyTree, as_floats
 
 _ROUNDING = 1e-4
 
@@ -30,7 +30,7 @@ def overdispersed_inits(
     """
     num_chains = options.integer("num_chains", num_chains, 1)
     inflation = options.inside("inflation", inflation, 0)
-    mean = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), mean)
+    mean = as_floats(mean)
     centre, unravel = ravel_pytree(mean)
     cov = _flat_covariance(cov, mean, centre.size).astype(centre.dtype)
     variances = jnp.diag(cov) if cov.ndim == 2 else cov

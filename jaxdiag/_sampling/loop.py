@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdiag._core import options
-from jaxdiag._core.batching import any_in_batch
-from jaxdiag._core.sample import PyTree, Sample, require_single_run
-from jaxdiag._core.sharding import with_auto_axes
+from jaxdiag._core.batching import any_in_batch, only_in_batch
+from jaxdiag._core.sample import Sample, require_single_run
+from jaxdiag._core.sharding import varying_alike, with_auto_axes
 from jaxdiag._core.shares import floor_share
+from jaxdiag._core.trees import PyTree
 from jaxdiag._sampling import live
 from jaxdiag._sampling.buffer import Buffer, choose_capacity
 from jaxdiag._sampling.run import Run, Stop
@@ -138,13 +139,13 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
         figures = live.figures(verdict, draws) if plan.progress else loop.figures
         # Under vmap a finished run stays as it was, while the others go on.
         walk, verdict = jax.tree.map(
-            partial(jnp.where, loop.done), (loop.walk, loop.verdict), (walk, verdict)
+            partial(jnp.where, only_in_batch(loop.done)), (loop.walk, loop.verdict), (walk, verdict)
         )
         done = loop.done | is_last | verdict.converged
         next_check = schedule.first_check_from(clock.num_steps + 1)
         return _Loop(clock, next_check, walk, verdict, done, figures)
 
-    walk = _begin(plan, take_step, start)
+    walk, schedule = varying_alike((_begin(plan, take_step, start), schedule), key, params)
     shapes = jax.eval_shape(judge, walk.stored, walk.clock.num_steps, jnp.array(False))
     loop = _Loop(
         clock=walk.clock,
@@ -154,7 +155,9 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
         done=jnp.array(False),
         figures=jnp.full(2, jnp.nan, jnp.float32),
     )
-    loop = lax.while_loop(lambda loop: any_in_batch(~loop.done), advance_and_check, loop)
+    loop = lax.while_loop(
+        lambda loop: any_in_batch(~loop.done), advance_and_check, varying_alike(loop)
+    )
     if plan.progress:
         live.redraw(loop.clock.num_steps, loop.clock.num_steps, loop.figures, done=True)
     return _finish(plan, loop.walk, loop.verdict, params)
@@ -162,7 +165,8 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
 
 def _begin(plan: _Plan, take_step: Any, start: Any) -> _Walk:
     state = start.state if isinstance(start, Run) else start
-    _, draw, info = jax.eval_shape(take_step, jnp.int32(0), state)
+    _, draw, info = after = jax.eval_shape(take_step, jnp.int32(0), state)
+    state = varying_alike(state, after)
     choose = partial(choose_capacity, plan.capacity, plan.criterion, draw, plan.discard)
     if not isinstance(start, Run):
         stored = Buffer.empty(draw, choose(earlier=0)).draws

@@ -9,7 +9,8 @@ import jax
 from jax import Array
 
 from jaxdiag._core.printable import Printable
-from jaxdiag._core.sample import Buffered, PyTree, require_single_run
+from jaxdiag._core.sample import Buffered, require_single_run
+from jaxdiag._core.trees import PyTree
 from jaxdiag._sampling.tally import Info, Tally
 from jaxdiag._verdict.result import Verdict
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxdiag._core.sample import PyTree
+from jaxdiag._core.trees import PyTree, count_chains
 
 Step = Callable[..., tuple[Any, Any]]
 Observe = Callable[[Any, Any], PyTree]
@@ -64,23 +64,14 @@ def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def count_chains(tree: PyTree, name: str) -> int:
-    """The length of the first axis, on which all leaves must agree."""
-    shapes = {
-        name + jax.tree_util.keystr(path): jnp.shape(leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
-    if not shapes:
-        raise ValueError(f"{name} holds no arrays. It needs at least one, with chains first.")
-    first, first_shape = next(iter(shapes.items()))
-    for label, shape in shapes.items():
-        if not shape or shape[:1] != first_shape[:1] or not shape[0]:
-            other = "" if label == first else f", and {first} has shape {first_shape}"
-            raise ValueError(
-                f"{label} has shape {shape}{other}. Every leaf needs the chains on its first "
-                "axis: stack the chains, or make them with jax.vmap."
-            )
-    return first_shape[0]
+def state_and_info(result: Any, name: str) -> tuple[Any, Any]:
+    """What the user's function called `name` returned, if it keeps the contract."""
+    if type(result) not in (tuple, list) or len(result) != 2:
+        raise TypeError(
+            f"{name} returned a {type(result).__name__}, not the pair (state, info). Return "
+            "(state, None) if there is nothing to report."
+        )
+    return result[0], result[1]
 
 
 @dataclass(frozen=True)
@@ -93,12 +84,7 @@ class Sampler:
     def __call__(self, key: Array, state: Any, params: Any) -> tuple[Any, PyTree, Any]:
         """The new state, the draw and the sampler's `info`."""
         result = self.step(key, state) if params is None else self.step(key, state, params)
-        if type(result) not in (tuple, list) or len(result) != 2:
-            raise TypeError(
-                f"step returned a {type(result).__name__}, not the pair (state, info). Return "
-                "(state, None) if there is nothing to report."
-            )
-        state, info = result
+        state, info = state_and_info(result, "step")
         draw = (
             getattr(state, "position", state) if self.observe is None else self.observe(state, info)
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiag._core.compensated import CompensatedSum
-from jaxdiag._core.sample import PyTree
+from jaxdiag._core.trees import PyTree, is_real
 
 _DIVERGENCE_FIELDS = ("is_divergent", "diverging")  # BlackJAX, NumPyro
 NEVER = 2**31 - 1
@@ -107,11 +107,9 @@ def _scalar_fields(info: Any, num_chains: int) -> dict[str, Any]:
         fields = {field.name: getattr(info, field.name) for field in dataclasses.fields(info)}
     else:
         fields = dict(enumerate(info)) if isinstance(info, tuple | list) else {"value": info}
-    kinds = (jnp.floating, jnp.integer, jnp.bool_)
     arrays = {k: jnp.asarray(x) if isinstance(x, int | float) else x for k, x in fields.items()}
     return {
         str(name): x
         for name, x in arrays.items()
-        if getattr(x, "shape", None) in ((), (num_chains,))
-        and any(jnp.issubdtype(x.dtype, kind) for kind in kinds)
+        if getattr(x, "shape", None) in ((), (num_chains,)) and is_real(x.dtype)
     }

@@ -11,12 +11,19 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdiag._core import options
-from jaxdiag._core.sample import PyTree
-from jaxdiag._core.sharding import to_host
-from jaxdiag._sampling.steps import Step, count_chains, hashable
+from jaxdiag._core.sharding import to_host, with_auto_axes
+from jaxdiag._core.trees import (
+    PyTree,
+    all_finite,
+    as_floats,
+    as_matrix,
+    common_float,
+    count_chains,
+    require_alike,
+)
+from jaxdiag._sampling.steps import Step, hashable
 from jaxdiag._tuning.integrator import HmcState, LogDensity, integrate, state_at
 from jaxdiag._tuning.rescue import STUCK_RATE
-from jaxdiag.smooth._arguments import as_matrix, common_float, require_alike
 
 _DIVERGENT_ENERGY_ERROR = 1000  # as in Stan and BlackJAX
 # Now and then a far shorter step frees a chain from a stiff region, where the usual one fails.
@@ -74,12 +81,10 @@ def tunable_hmc(
     >>> params["log_step_size"].shape, state.position.shape, info.accept_prob.shape
     ((3,), (4, 3), (4,))
     """
-    if not 0 <= options.number("jitter", jitter) < 1:
-        raise ValueError(f"jitter={jitter!r} is not a share. Pass a number from 0 to under 1.")
     num_steps = options.integer("num_integration_steps", num_integration_steps, 1)
-    kernel = Hmc(hashable(logdensity_fn), num_steps, float(jitter))
+    kernel = Hmc(hashable(logdensity_fn), num_steps, options.share("jitter", jitter))
     count_chains(initial_positions, "initial_positions")
-    positions = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), initial_positions)
+    positions = as_floats(initial_positions)
     positions = jax.tree.map(partial(jnp.asarray, dtype=common_float(positions)), positions)
     params = {"log_step_size": _log_step_sizes(step_size, positions)}
     state, is_usable = _start(kernel.logdensity_fn, positions)
@@ -112,13 +117,9 @@ def _log_step_sizes(step_size: PyTree, positions: PyTree) -> PyTree:
 def _start(logdensity_fn: LogDensity, positions: PyTree) -> tuple[HmcState, Array]:
     def one_chain(position: PyTree) -> tuple[HmcState, Array]:
         state = state_at(logdensity_fn, position)
-        return state, _is_finite(state)
+        return state, all_finite(state)
 
-    return jax.vmap(one_chain)(positions)
-
-
-def _is_finite(state: HmcState) -> Array:
-    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(state)]).all()
+    return with_auto_axes(jax.vmap(one_chain), positions)
 
 
 def _with_finite_cotangent(array: Array) -> Array:
@@ -190,7 +191,7 @@ class Hmc:
         dtype = start.logdensity.dtype
         kinetic, end_kinetic = (jnp.sum(p**2).astype(dtype) / 2 for p in (momentum, end_momentum))
         error = (start.logdensity - end.logdensity) + (end_kinetic - kinetic)
-        error = jnp.where(jnp.isfinite(error) & _is_finite(end), error, jnp.inf)
+        error = jnp.where(jnp.isfinite(error) & all_finite(end), error, jnp.inf)
         accept_prob = jnp.exp(-jnp.maximum(error, 0))
         is_accepted = chance.astype(dtype) < accept_prob
         state = jax.tree.map(partial(jnp.where, is_accepted), end, start)

@@ -11,8 +11,9 @@ import optax
 from jax import Array, lax
 
 from jaxdiag._core import options
-from jaxdiag._core.sample import PyTree
-from jaxdiag._sampling.steps import Step, hashable
+from jaxdiag._core.sharding import with_auto_axes
+from jaxdiag._core.trees import PyTree
+from jaxdiag._sampling.steps import Step, hashable, state_and_info
 from jaxdiag._tuning import rescue
 from jaxdiag._tuning.hmc import Hmc
 from jaxdiag._tuning.update import descend, has_broken, is_float, select
@@ -79,7 +80,7 @@ def tune(
         optimizer=optimizer,
         num_steps=options.integer("num_steps", num_steps, 1),
     )
-    return _tune(plan, key, params, state)
+    return _compiled(plan, key, params, state)
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,10 @@ class _Climb(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
+def _compiled(plan: _Plan, *operands: Any) -> Tuned:
+    return with_auto_axes(partial(_tune, plan), *operands)
+
+
 def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:
     floats = jax.tree.map(lambda x: x.astype(x.dtype) if is_float(x) else None, params)
     if not jax.tree.leaves(floats):
@@ -160,10 +165,7 @@ def _default_optimizer(num_steps: int) -> optax.GradientTransformation:
 
 def _loss(plan: _Plan, key: Array, state: Any, params: PyTree) -> tuple[Array, tuple[Any, Any]]:
     """What the optimiser lowers, with the next state and the kernel's info."""
-    result = plan.kernel(key, state, params)
-    if type(result) not in (tuple, list) or len(result) != 2:
-        raise TypeError(f"kernel returned a {type(result).__name__}. Return (state, info).")
-    state, info = result
+    state, info = state_and_info(plan.kernel(key, state, params), "kernel")
     value = jnp.asarray(plan.objective(info))
     if value.shape or not is_float(value):
         raise TypeError(

@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 from jaxdiag._core.measure import Grouping, Kernel, measure
 from jaxdiag._core.named import with_names
 from jaxdiag._core.precision import in_full_precision
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.progress import reporting
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._verdict.judge import Readings, judge, misses
 from jaxdiag._verdict.result import Verdict
@@ -30,7 +32,7 @@ def check(
     """Whether the draws meet `criterion`, by default `Rhat(1.01) & BulkEss(400) & TailEss(400)`.
 
     NaN never passes. A constant component is no obstacle, unless all are constant. `progress`
-    shows a bar while draws that are on disk or very large stream through the device.
+    shows a bar for draws that are on disk or in the host's memory.
 
     >>> draws = jax.random.normal(jax.random.key(0), (4, 1000, 2))
     >>> verdict = jd.check(draws.at[0, :, 1].add(1.0))
@@ -54,9 +56,9 @@ def with_named_fields(verdict: Verdict, sample: Sample) -> Verdict:
 
 
 def _check(sample: Sample, criterion: Criterion, progress: bool) -> Verdict:
-    grouping, readings = measure(
-        Kernel(_read, (("criterion", criterion),)), sample, progress=progress
-    )
+    with reporting(progress) as report:
+        kernel = Kernel(_read, (("criterion", criterion),))
+        grouping, readings = measure(kernel, sample, report=report)
     return verdict_on(sample, criterion, grouping, readings)
 
 
@@ -107,4 +109,4 @@ def _read(variable: Variable, criterion: Criterion) -> Readings:
     values = {
         name: rule._measure(variable) for name, rule in rules if isinstance(rule, VariableRule)
     }
-    return Readings(variable.where_defined(values), variable.is_finite, variable.is_constant)
+    return Readings.of(variable, variable.where_defined(values))

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxdiag._core.extremes import highest, lowest
 from jaxdiag._core.measure import Grouping
-from jaxdiag._core.sample import PyTree
 from jaxdiag._core.shares import floor_share
+from jaxdiag._core.trees import PyTree
+from jaxdiag._core.variable import Variable
 from jaxdiag._verdict.result import Status, Verdict
 from jaxdiag.criteria._base import Bounds, Criterion, Extent, named_rules
 
@@ -23,6 +24,10 @@ class Readings(NamedTuple):
     is_finite: Array
     is_constant: Array
     is_decisive: Array | None = None
+
+    @classmethod
+    def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
+        return cls(values, variable.is_finite, variable.is_constant)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

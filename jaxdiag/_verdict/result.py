@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxdiag._core.printable import Printable
-from jaxdiag._core.sample import PyTree
+from jaxdiag._core.trees import PyTree
 from jaxdiag.criteria._base import Criterion
 
 

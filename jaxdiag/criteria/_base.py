@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxdiag._core.sample import PyTree, Sample
+from jaxdiag._core.sample import Sample
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 
 Limit = float | Array

@@ -195,9 +195,13 @@ class MultiEss(SampleRule):
             )
 
 
+def rhat_and_ess(max_rhat: float = Rhat.max, min_ess: float = BulkEss.min) -> Criterion:
+    return Rhat(max_rhat) & BulkEss(min_ess) & TailEss(min_ess)
+
+
 def or_default(criterion: Criterion | None) -> Criterion:
     if criterion is None:
-        return Rhat() & BulkEss() & TailEss()
+        return rhat_and_ess()
     if not isinstance(criterion, Criterion):
         raise TypeError(
             f"criterion={criterion!r} is not a criterion. Pass an instance from jaxdiag.criteria, "

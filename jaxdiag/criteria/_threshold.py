@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import jax
 
 from jaxdiag._core import options
-from jaxdiag._core.sample import LayoutWarning, PyTree, Sample
+from jaxdiag._core.sample import LayoutWarning, Sample
+from jaxdiag._core.trees import PyTree
 from jaxdiag.criteria._base import Bounds, Extent, SampleRule
 
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdiag._core.words import plural
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._fields import is_text
-from jaxdiag.io._messages import counted, quoted, refusal
+from jaxdiag.io._messages import quoted, refusal
 from jaxdiag.io._table import Table
 from jaxdiag.io._text import Text
 
@@ -118,7 +119,7 @@ def _read_chain(index: Index, table: Table) -> Draws:
         remarks.append(f"{table.source}: is cut off within its last variable.")
     elif unused := num_rows - sum(map(len, blocks)):
         remarks.append(
-            f"{table.source}: left out {counted(unused, 'line')} that {index.source} does not list."
+            f"{table.source}: left out {plural(unused, 'line')} that {index.source} does not list."
         )
 
     shared = functools.reduce(_common_iterations, (block[:, 0] for block in blocks))
@@ -141,7 +142,7 @@ def _rows_of(block: Block, index: Index, table: Table) -> np.ndarray:
     if not len(rows):
         raise refusal(
             table.source,
-            f"it has {counted(len(table.numbers), 'line')}, but {index.source} expects "
+            f"it has {plural(len(table.numbers), 'line')}, but {index.source} expects "
             f"{quoted(block.name)} from line {block.first:,}. {remedy}",
         )
     backwards = np.flatnonzero(np.diff(rows[:, 0]) <= 0)

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdiag._core.chains import Chains
+from jaxdiag._core.words import plural, printable
 from jaxdiag.io._draws import Draws, PerChain
-from jaxdiag.io._messages import counted, listed, printable, quoted, refusal
+from jaxdiag.io._messages import listed, quoted, refusal
 
 _FINGERPRINT_SIDE = 16
 # Shorter chains of a discrete variable can agree by chance.
@@ -146,7 +147,7 @@ def _draws_to_discard(
     if count >= max(length, 1):
         raise refusal(
             files[0].source,
-            f"a burn-in of {count:,} leaves none of the {counted(length, 'draw')}. "
+            f"a burn-in of {count:,} leaves none of the {plural(length, 'draw')}. "
             "Lower burn_in= (--burn-in).",
         )
     if count:

@@ -49,9 +49,7 @@ def read_long(table: Table, bookkeeping: Bookkeeping, name_column: int, value_co
     ]
 
     values = [table.numbers[grid, value_column] for grid in grids]
-    stats = sampler_names(names)
-    if guessed := [name for name in stats if not name.endswith("__")]:
-        table.remarks.append(f"Took {listed(guessed)} for the sampler's values, not for variables.")
+    stats = sampler_names(names, table.remarks)
     is_variable = ~np.isin(names, stats)
     return Draws(
         table.source,

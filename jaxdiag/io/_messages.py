@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterable, Sequence
 
+from jaxdiag._core.words import printable, some_of
+
 _LONGEST_QUOTE = 60
 _LONGEST_LIST = 6
 
@@ -26,22 +28,9 @@ def warn_of(remarks: Iterable[str]) -> None:
         warnings.warn(remark, ReadWarning, stacklevel=3)
 
 
-def printable(text: str) -> str:
-    """Escape control characters, with which a file could rewrite the terminal."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
 def quoted(text: str) -> str:
     return f"'{text[:_LONGEST_QUOTE]}...'" if len(text) > _LONGEST_QUOTE else f"'{text}'"
 
 
 def listed(names: Sequence[str]) -> str:
-    shown = ", ".join(map(quoted, names[:_LONGEST_LIST]))
-    hidden = len(names) - _LONGEST_LIST
-    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return some_of(map(quoted, names), len(names), _LONGEST_LIST)

@@ -101,9 +101,7 @@ def read_npz(source: str, options: Options) -> Draws:
                     npy_format.read_array(file, allow_pickle=False), chain_axis
                 )
 
-    stats = sampler_names(name for name, array in arrays.items() if array.ndim == 2)
-    if guessed := [name for name in stats if not name.endswith("__")]:
-        remarks.append(f"Took {listed(guessed)} for the sampler's values, not for variables.")
+    stats = sampler_names((name for name, array in arrays.items() if array.ndim == 2), remarks)
     shape = next(iter(arrays.values())).shape[:2]
     variables = {name: array for name, array in arrays.items() if name not in stats}
     options.memory.reserve(

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxdiag._core.chains import Chains
+from jaxdiag.io._messages import listed
 
 # In order of preference, and in lower case.
 _LOG_DENSITY = (
@@ -49,17 +50,20 @@ _UNMISTAKABLE = {
 } - _ONLY_BESIDE.keys()
 
 
-def sampler_names(names: Iterable[str]) -> list[str]:
+def sampler_names(names: Iterable[str], remarks: list[str] | None = None) -> list[str]:
     """Those of `names` that belong to the sampler, for files that do not keep them apart."""
     lowered = {name: name.lower() for name in names}
     present = set(lowered.values())
     known = _UNMISTAKABLE | {name for name, beside in _ONLY_BESIDE.items() if beside & present}
-    return [name for name, lower in lowered.items() if lower in known or lower.endswith("__")]
+    found = [name for name, lower in lowered.items() if lower in known or lower.endswith("__")]
+    if remarks is not None and (guessed := [name for name in found if not name.endswith("__")]):
+        remarks.append(f"Took {listed(guessed)} for the sampler's columns, not for variables.")
+    return found
 
 
-def log_density_name(chains: Chains) -> str | None:
+def log_density_name(stats: Iterable[str]) -> str | None:
     """The key of the log density (or its negative) in `stats`. A trace log has it as a variable."""
-    names = {name.lower(): name for name in chains.stats}
+    names = {name.lower(): name for name in stats}
     return next((names[name] for name in _LOG_DENSITY if name in names), None)
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxdiag._core.sample import Axes, Sample, to_chains_first
 from jaxdiag._core.sharding import to_host
-from jaxdiag._core.streaming import SLAB_BYTES
-from jaxdiag.io._messages import listed, printable, quoted
+from jaxdiag._core.slabs import SLAB_BYTES
+from jaxdiag._core.words import printable
+from jaxdiag.io._messages import listed, quoted
 
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[(]*[\])])")
 _MOST_NAMES_COMPARED = 10_000

@@ -2,11 +2,12 @@
 
 import re
 
+from jaxdiag._core.words import plural
 from jaxdiag.io._bookkeeping import is_bookkeeping
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._layout import Layout
 from jaxdiag.io._memory import MemoryBudget
-from jaxdiag.io._messages import counted, quoted, refusal
+from jaxdiag.io._messages import quoted, refusal
 from jaxdiag.io._table import Table, parse_table
 from jaxdiag.io._text import Text
 
@@ -33,7 +34,7 @@ def read_stan(text: Text, layout: Layout, memory: MemoryBudget) -> Draws:
     num_draws, promised = len(table.numbers), _promised_draws(settings)
     if promised not in (None, num_draws):
         table.remarks.append(
-            f"{text.source}: has {counted(num_draws, 'draw')}, "
+            f"{text.source}: has {plural(num_draws, 'draw')}, "
             f"but its settings promise {promised:,}."
         )
     elif num_draws == 0:

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxdiag._core.words import plural
 from jaxdiag.io import _fields
 from jaxdiag.io._arrow import Labels, parse_columns, parse_numbers
 from jaxdiag.io._layout import Layout
 from jaxdiag.io._memory import MemoryBudget
-from jaxdiag.io._messages import ReadError, counted, listed, quoted, refusal
+from jaxdiag.io._messages import ReadError, listed, quoted, refusal
 from jaxdiag.io._text import Text, count_lines
 
 _ROWS_THAT_SHOW_TYPES = 10
@@ -181,7 +182,7 @@ def _misshapen_row(table: Table, body: memoryview) -> ReadError:
                 remedy = "If it has decimal commas, save the file with semicolons between fields."
             return table.refusal(
                 row,
-                f"the row has {counted(len(fields), 'field')}, but {reference} has {width:,}. "
+                f"the row has {plural(len(fields), 'field')}, but {reference} has {width:,}. "
                 f"{remedy}",
             )
     return refusal(table.source, "a field is too long or wrongly quoted. Write the file again.")

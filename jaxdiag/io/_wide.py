@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdiag.io._bookkeeping import TRACE_LOG_COUNTER, Bookkeeping, canonical, ranks, stacked_fits
 from jaxdiag.io._draws import Draws
-from jaxdiag.io._messages import listed, refusal
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._sampler_columns import sampler_names
 from jaxdiag.io._table import Table
 
@@ -21,11 +21,7 @@ def read_wide(table: Table, bookkeeping: Bookkeeping) -> Draws:
         raise refusal(table.source, "this is a summary with a row per variable. Give the draws.")
     is_trace_log = _is_trace_log(table, bookkeeping)
     columns = table.numeric_columns(bookkeeping.others)
-    stats = [] if is_trace_log else sampler_names(columns)
-    if guessed := [name for name in stats if not name.endswith("__")]:
-        table.remarks.append(
-            f"Took {listed(guessed)} for the sampler's columns, not for variables."
-        )
+    stats = [] if is_trace_log else sampler_names(columns, table.remarks)
     if table.layout.names is None:
         table.remarks.append(
             f"{table.source}: has no header. Named the columns x[0], x[1] and so on."

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from jaxdiag._core.sample import PyTree
-from jaxdiag._report.text import flatten, plural, significant
+from jaxdiag._core.trees import PyTree
+from jaxdiag._core.words import plural
+from jaxdiag._report.text import flatten, significant
 from jaxdiag._verdict.result import Status, Verdict
 from jaxdiag.criteria import BulkEss, Rhat
+from jaxdiag.criteria._modern import rhat_and_ess
 from jaxdiag.plots import _chain_panels, _run_panels
 from jaxdiag.plots._layout import finish, grid, rows
 from jaxdiag.plots._style import INK, RED, SMALL, Axes
-from jaxdiag.plots._subject import Choice, Subject, rhat_and_ess, subject_of
+from jaxdiag.plots._subject import Choice, Subject, subject_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,25 +11,21 @@ from jax.typing import ArrayLike
 from jaxdiag._core import options
 from jaxdiag._core.chains import Chains
 from jaxdiag._core.optional import require
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.sharding import to_host
-from jaxdiag._report.text import Labels, flatten, plural
+from jaxdiag._core.trees import PyTree
+from jaxdiag._core.words import plural
+from jaxdiag._report.text import Labels
+from jaxdiag._report.verdict import worst_first
 from jaxdiag._sampling.run import Run
 from jaxdiag._verdict.check import check, check_sample
-from jaxdiag._verdict.result import Status, Verdict
-from jaxdiag.criteria import BulkEss, Criterion, Rhat, TailEss
+from jaxdiag._verdict.result import Verdict
+from jaxdiag.criteria import Criterion
 from jaxdiag.io._sampler_columns import divergences
 from jaxdiag.io._selection import matching, select
 
 MAX_VARIABLES = 5
 _MOST_VARIABLES = 100
-_WORST_STATUS_FIRST = (
-    Status.FAILED,
-    Status.NON_FINITE,
-    Status.UNDEFINED,
-    Status.PASSED,
-    Status.CONSTANT,
-)
 
 
 class Choice(TypedDict, total=False):
@@ -83,18 +79,6 @@ class Subject:
     def verdict_after(self, num_draws: int) -> Verdict:
         """`num_draws` is traced, so all lengths share one compiled program."""
         return check(self.values, self.criterion, num_draws=num_draws, chain_axis=0)
-
-
-def rhat_and_ess(max_rhat: float = Rhat.max, min_ess: float = BulkEss.min) -> Criterion:
-    return Rhat(max_rhat) & BulkEss(min_ess) & TailEss(min_ess)
-
-
-def worst_first(verdict: Verdict) -> np.ndarray:
-    """The components of a verdict on R-hat and ESS, by how far they are from the usual limits."""
-    rhat, bulk, tail = (flatten(verdict.values[x]) for x in ("rhat", "ess_bulk", "ess_tail"))
-    with np.errstate(all="ignore"):
-        shortfall = np.fmax((rhat - 1) / (Rhat.max - 1), BulkEss.min / np.fmin(bulk, tail))
-    return np.lexsort((-shortfall, np.argsort(_WORST_STATUS_FIRST)[flatten(verdict.status)]))
 
 
 def subject_of(

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxdiag._core.optional import require
-from jaxdiag._core.sample import PyTree
+from jaxdiag._core.trees import PyTree
 
 MCMCKernel: Any = require("numpyro.infer.mcmc", "numpyro").MCMCKernel
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.sample import PyTree
+from jaxdiag._core.trees import PyTree
 from jaxdiag._monitor.monitor import Monitor, MonitorResult, MonitorState
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel, private_copy, sites
 

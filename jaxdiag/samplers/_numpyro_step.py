@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdiag._core.optional import require
-from jaxdiag._core.sample import PyTree
+from jaxdiag._core.trees import PyTree
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel, fields_named, private_copy, sites
 

@@ -6,17 +6,16 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdiag._core import options as checks
 from jaxdiag._core.optional import require
-from jaxdiag._core.sample import PyTree
 from jaxdiag._core.sharding import to_host, with_auto_axes
+from jaxdiag._core.trees import PyTree, all_finite, as_floats, count_chains
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.steps import count_chains, hashable, vmap_chains
+from jaxdiag._sampling.steps import hashable, vmap_chains
 from jaxdiag.criteria._base import Criterion
 
 LogDensity = Callable[[PyTree], Array]
@@ -56,7 +55,7 @@ def sample_blackjax(
             raise TypeError(f"resume={resume!r} is not a Run. Pass what an earlier call returned.")
         return sample_until(sampling_key, step, resume, criterion, **options)
     count_chains(initial_positions, "initial_positions")
-    positions = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), initial_positions)
+    positions = as_floats(initial_positions)
     _require_finite_start(logdensity_fn, positions)
     state, params = _warm_up(
         logdensity_fn,
@@ -95,8 +94,7 @@ def _warm_up(
 @partial(jax.jit, static_argnums=0)
 def _can_start(logdensity_fn: LogDensity, positions: PyTree) -> Array:
     def one_chain(position: PyTree) -> Array:
-        values = jax.tree.leaves(jax.value_and_grad(logdensity_fn)(position))
-        return jnp.all(jnp.stack([jnp.isfinite(x).all() for x in values]))
+        return all_finite(jax.value_and_grad(logdensity_fn)(position))
 
     return with_auto_axes(jax.vmap(one_chain), positions)
 

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxdiag._core import options as checks
 from jaxdiag._core.optional import require
-from jaxdiag._core.sample import PyTree, grouped_samples
+from jaxdiag._core.sample import grouped_samples
 from jaxdiag._core.sharding import to_host
+from jaxdiag._core.trees import PyTree, count_chains
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.steps import count_chains, hashable
+from jaxdiag._sampling.steps import hashable
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdiag._core.precision import in_full_precision
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.sharding import replicated
-from jaxdiag.smooth._arguments import as_matrix, common_float, require_alike, width
+from jaxdiag._core.trees import PyTree, as_matrix, common_float, require_alike
+from jaxdiag.smooth._arguments import width
 
 _BLOCK = 2**20  # differences held at once
 

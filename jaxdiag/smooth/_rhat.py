@@ -7,7 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.apply import per_variable
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, PyTree, Sample
+from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.rhat import scale_reduction
 from jaxdiag.smooth._arguments import width

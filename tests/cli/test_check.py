@@ -7,7 +7,7 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag._cli import check, formats, inputs
-from jaxdiag._cli.parallel import block_width
+from jaxdiag._core import slabs
 from jaxdiag.io import _selection
 
 NAMES = ["mu", "theta[1]", "theta[2]", "lp__"]
@@ -84,6 +84,12 @@ def test_depth_hits_and_low_ebfmi_only_warn(command, stan):
     assert code == 0
     assert "800 of 1,600 steps reached the tree depth limit of 8" in out
     assert "E-BFMI is under 0.3" in out
+
+
+def test_ebfmi_is_that_of_the_library(command, stan):
+    energy = 1e9 + np.random.default_rng(0).integers(-9, 10, 400).cumsum()
+    found = command("check", *stan(energy=energy), "--format=json").json["ebfmi"]
+    assert found == pytest.approx([float(jd.ebfmi(energy))] * 4, rel=1e-6)
 
 
 def test_what_the_file_does_not_tell_is_null(command, tmp_path, draws):
@@ -163,6 +169,7 @@ def test_a_large_npy_streams_without_a_copy(command, tmp_path, draws, monkeypatc
     wide = np.random.default_rng(0).standard_normal((4, 450, 300))
     np.save(path := tmp_path / "draws.npy", wide)
     monkeypatch.setattr(_selection, "SLAB_BYTES", draws.nbytes)
+    monkeypatch.setattr(slabs, "SLAB_BYTES", 40 * 1600 * 8)
     gather, widths = _selection._gather, []
     monkeypatch.setattr(
         _selection, "_gather", lambda *given: widths.append(len(given[-1])) or gather(*given)
@@ -183,13 +190,14 @@ def test_a_large_npy_streams_without_a_copy(command, tmp_path, draws, monkeypatc
     np.testing.assert_allclose(
         means, wide[:, 50:, [2, 5, *range(100, 200)]].mean((0, 1)), rtol=1e-9
     )
-    assert widths == [width := block_width(4, 400), 102 - width]
+    assert widths == [40, 40, 22]
     assert "102 of 102 variables" in outcome.err
 
 
 def test_long_input_compiles_while_it_is_read(command, stan, monkeypatch):
     rehearse, shapes = check.rehearse, []
     monkeypatch.setattr(inputs, "LONG_WORK_BYTES", 1)
-    monkeypatch.setattr(check, "rehearse", lambda *given: shapes.append((*given, rehearse(*given))))
-    assert command("check", *stan()).code == 0
-    assert shapes == [(4, 400, None)]
+    monkeypatch.setattr(check, "rehearse", lambda shape: shapes.append((shape, rehearse(shape))))
+    outcome = command("check", *stan(), "--format=json")
+    assert outcome.code == 0
+    assert shapes == [((4, 400, len(outcome.json["variables"])), None)]

@@ -32,7 +32,7 @@ def test_blocker(check):
 def test_bernoulli(check):
     outcome = check("bernoulli")
     assert outcome.code == 0
-    # Stan's MCSE of the sd is another estimator than that of posterior, which blocker tests.
+    # Stan's MCSE of the sd takes the ESS of |d|, and posterior's that of d^2, which blocker tests.
     published = {
         "mean": (0.251297410482, -7.2867579275, 1e-10),
         "sd": (0.121546686658, 0.738616062616, 1e-10),

@@ -10,6 +10,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxdiag as jd
+from jaxdiag._core.platform import IS_OLDER_XLA
 from tests import catalogue
 from tests.support import ar1, assert_trees_close, with_ties
 
@@ -158,3 +159,38 @@ def test_sharded_chains_stop_together_and_resume(kind):
         atol=1e-5,
     )
     assert str(run) == str(expected)
+
+
+@pytest.mark.parametrize("diagnostic", [jd.rhat_bulk, jd.ess_bulk, jd.mpsrf])
+def test_a_batch_of_data_sets_stays_on_its_devices(diagnostic):
+    batch = np.moveaxis(DRAWS, 3, 0)
+    function, placed = jax.jit(jax.vmap(diagnostic)), place(batch, P("devices"))
+    if not (IS_OLDER_XLA and diagnostic is jd.ess_bulk):  # which gathers the input of an FFT
+        assert not collectives(function, placed)
+    assert_same(function(placed), function(batch))
+
+
+def test_each_device_of_the_users_shard_map_stops_by_itself():
+    def steps_needed(phi):
+        def step(key, x):
+            return phi[0] * x + jax.random.normal(key, x.shape), {"energy": x}
+
+        criterion = jd.criteria.Mcse(relative=0.05)
+        return jd.sample_until(jax.random.key(0), step, jnp.zeros(4), criterion).num_steps[None]
+
+    phis, each = jnp.array([0, 0.5, 0.8, 0.9]), P("devices")
+    mapped = jax.shard_map(steps_needed, mesh=mesh_of(AxisType.Auto), in_specs=each, out_specs=each)
+    steps = jax.jit(mapped)(phis).tolist()
+    assert steps == jax.vmap(steps_needed)(phis[:, None]).ravel().tolist()
+    assert steps[0] < steps[-1]
+
+
+def test_tuning_with_sharded_chains():
+    def tuned(start):
+        sampler = jd.tunable_hmc(lambda x: -x @ x / 2, start)
+        return jd.tune(jax.random.key(0), *sampler, num_steps=5)
+
+    start = DRAWS[:, 0, 0]
+    result = tuned(place(start, BY_CHAIN))
+    assert result.state.position.addressable_shards[0].data.shape == (1, 4)
+    assert_trees_close(result.params, tuned(start).params, rtol=1e-3)

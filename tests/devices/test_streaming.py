@@ -1,3 +1,5 @@
+from functools import partial
+
 import h5py
 import jax
 import numpy as np
@@ -5,19 +7,19 @@ import pytest
 import zarr
 
 import jaxdiag as jd
-from jaxdiag._core import streaming
+from jaxdiag._core import measure, slabs, streaming
 from tests.support import ar1, assert_trees_close
 
 DRAWS = ar1(0.5, (4, 100, 3, 7))
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def slabs_of_five_variables(monkeypatch):
-    monkeypatch.setattr(streaming, "SLAB_BYTES", 5 * 400 * 4)
+    monkeypatch.setattr(slabs, "SLAB_BYTES", 5 * 400 * 4)
 
 
 @pytest.fixture(params=["memmap", "h5py", "zarr"])
-def on_disk(request, tmp_path):
+def on_disk(request, tmp_path, slabs_of_five_variables):
     if request.param == "memmap":
         np.save(tmp_path / "x.npy", DRAWS)
         yield np.load(tmp_path / "x.npy", mmap_mode="r")
@@ -34,7 +36,7 @@ def test_streamed_results_are_those_in_memory(on_disk, capsys):
     assert not capsys.readouterr().err
     assert_trees_close(jd.check(on_disk, progress=True), jd.check(in_memory))
     frames = capsys.readouterr().err.split("\r")[1:]
-    assert len(frames) == 6
+    assert len(frames) == 21
     assert frames[-1].endswith("21 of 21 variables\n")
 
 
@@ -43,6 +45,29 @@ def test_other_layouts_and_leaves_stream_too(on_disk):
     actual = jd.ebfmi({"big": on_disk, "small": DRAWS[:1, :, :, 0]}, **layout)
     assert_trees_close(actual["big"], jd.ebfmi(jax.numpy.asarray(DRAWS), **layout))
     assert_trees_close(actual["small"], actual["big"][:, :1, 0])
+
+
+def test_many_draws_in_memory_are_shared_among_threads(monkeypatch):
+    monkeypatch.setattr(measure, "_MANY_VALUES", 1000)
+    monkeypatch.setattr(streaming, "_PIECE", 9 * 400)
+    wide = ar1(0.5, (100, 4, 70), seed=1).astype(np.float16)
+    draws = {"a": DRAWS.swapaxes(0, 1), "b": wide, "empty": wide[..., :0], "one": wide[..., 0]}
+    draws = jax.device_put(draws, device := jax.devices()[1])
+    rhat = partial(jd.rhat_bulk, chain_axis=1, draw_axis=0, num_draws=77)
+    with monkeypatch.context() as patch:
+        pieces, each = [], streaming._in_threads
+        patch.setattr(
+            streaming, "_in_threads", lambda *x: (pieces.append(y) or y for y in each(*x))
+        )
+        result = rhat(draws)
+    assert len(pieces) > 10
+    assert_trees_close(result, jax.jit(rhat)(draws))
+    assert result["a"].devices() == {device}
+
+
+def test_a_traced_length_streams_too(on_disk):
+    actual = jax.jit(lambda n: jd.rhat_basic(on_disk, num_draws=n))(77)
+    assert_trees_close(actual, jd.rhat_basic(DRAWS[:, :77]))
 
 
 def test_working_memory_is_a_small_share_of_the_input():

@@ -23,7 +23,7 @@ def with_stats(stats, max_tree_depth=None):
 def test_any_samplers_names(names):
     chains = with_stats(dict(zip(names, ([-1, -2], [0, 1], [9, 7], [3, 4]), strict=True)), 8)
     assert columns.sampler_names(["a", *names]) == list(names)
-    assert columns.log_density_name(chains) == names[0]
+    assert columns.log_density_name(chains.stats) == names[0]
     assert_array_equal(columns.divergences(chains), [[False, True]])
     assert_array_equal(columns.depth_limit_hits(chains), [[True, False]])
     assert_array_equal(columns.energy(chains), [[3, 4]])

@@ -179,7 +179,10 @@ def test_a_state_that_overflows_is_held_until_the_step_is_shorter():
         ({"objective": None}, "info has no position, proposal, accept_prob"),
         ({"objective": lambda info: info[1]["w"]}, "not one float"),
         ({"params": {"w": 1}}, "params holds no floats"),
-        ({"kernel": lambda key, state, params: state}, r"Return \(state, info\)"),
+        (
+            {"kernel": lambda key, state, params: state},
+            r"kernel returned .* the pair \(state, info\)",
+        ),
     ],
 )
 def test_bad_arguments_are_named(changes, message):
