@@ -35,10 +35,10 @@ def arviz_check(data):
         return arviz.rhat(data), arviz.ess(data, method="bulk"), tail
 
 
-def against_faster_peer(case, draws, target, rounds=3):
+def against_faster_peer(case, draws, target, rounds=3, check=jd.check):
     x = jnp.asarray(draws)
     calls = (
-        partial(jd.check, x),
+        partial(check, x),
         partial(blackjax_check, x),
         partial(arviz_check, as_dataset(draws)),
     )
@@ -50,7 +50,9 @@ def against_faster_peer(case, draws, target, rounds=3):
 def main_rows():
     draws = make_draws(MAIN)
     x = jnp.asarray(draws)
-    yield against_faster_peer("4 x 1,000 x 1,000", draws, 15 if IS_NEWEST else 10, rounds=5)
+    target = 15 if IS_NEWEST else 10
+    yield against_faster_peer("4 x 1,000 x 1,000", draws, target, rounds=5)
+    yield against_faster_peer("4 x 1,000 x 1,000, inside `jit`", draws, None, 5, jax.jit(jd.check))
     ours, peer = time_together(partial(jd.summary, x), partial(arviz.summary, as_dataset(draws)))
     yield speedup("`summary`, 4 x 1,000 x 1,000", ours, "ArviZ", peer, 20 if IS_NEWEST else None)
     traced, static = time_together(
@@ -62,7 +64,7 @@ def main_rows():
         (jd.rhat_basic, blackjax.potential_scale_reduction, numpyro.split_gelman_rubin),
         (jd.ess_mean, blackjax.effective_sample_size, numpyro.effective_sample_size),
     ):
-        mine, first = time_together(partial(ours, x), partial(jax.jit(jitted), x), rounds=15)
+        mine, first = time_together(partial(ours, x), partial(jax.jit(jitted), x), rounds=51)
         yield speedup(f"`{ours.__name__}`", mine, "BlackJAX", first, 1)
         mine, second = time_together(partial(ours, x), partial(plain, draws))
         yield speedup(f"`{ours.__name__}`", mine, "NumPyro", second, 1)

@@ -78,7 +78,7 @@ def memmap():
 
 def rows():
     yield growth("variables", (4, 1000, 1000), (4, 1000, 10_000), 11)
-    yield growth("draws", (4, 1000, 100), (4, 10_000, 100), 15)
+    yield growth("draws", (4, 1000, 1000), (4, 10_000, 1000), 15)
     yield working_memory()
     if Path("/proc/self/status").exists():
         yield memmap()

@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr
 from io import StringIO
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,9 @@ def peak_megabytes(num_steps):
 
     bits = np.random.default_rng(0).integers(2**32, size=(4, 100_000), dtype=np.uint32)
     assert run(bits, num_steps).count == num_steps
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's `ru_maxrss` starts at the peak of the parent process
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
