@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from jaxdiag._core.progress import ProgressBar
+from jaxdiag._core.progress import percent_bar
 from jaxdiag._core.words import printable
 
 LONG_WORK_BYTES = 2**24
@@ -35,16 +35,11 @@ def remark(message: str) -> None:
 @contextmanager
 def progress(options: Namespace) -> Iterator[Callable[[int, float, str], None]]:
     """`show(bytes of the whole job, share done, text)`, whose line ends with the block."""
-    bar, shown = ProgressBar(), -1
+    with percent_bar() as report:
 
-    def show(num_bytes: int, share: float, text: str) -> None:
-        nonlocal shown
-        is_due = num_bytes >= LONG_WORK_BYTES and sys.stderr.isatty()
-        if (is_due if options.progress is None else options.progress) and int(100 * share) != shown:
-            bar.show(share, text)
-            shown = int(100 * share)
+        def show(num_bytes: int, share: float, text: str) -> None:
+            is_due = num_bytes >= LONG_WORK_BYTES and sys.stderr.isatty()
+            if is_due if options.progress is None else options.progress:
+                report(share, text)
 
-    try:
         yield show
-    finally:
-        bar.close()

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 Report = Callable[[float, str], None]  # gets the share that is done, and the same in words
 
@@ -28,24 +28,33 @@ class ProgressBar:
 
 
 @contextmanager
-def reporting(is_wanted: bool) -> Iterator[Report | None]:
-    """A bar whose line ends with the block, if one is wanted."""
-    bar = ProgressBar()
+def percent_bar() -> Iterator[Report]:
+    """A bar that is drawn at most once per percent, and whose line ends with the block."""
+    bar, shown = ProgressBar(), -1
+
+    def show(share: float, text: str) -> None:
+        nonlocal shown
+        if (percent := int(100 * share)) != shown:
+            bar.show(share, text)
+        shown = percent
+
     try:
-        yield bar.show if is_wanted else None
+        yield show
     finally:
         bar.close()
 
 
+def reporting(is_wanted: bool) -> AbstractContextManager[Report | None]:
+    return percent_bar() if is_wanted else nullcontext()
+
+
 def counter(report: Report, total: int) -> Callable[[int], None]:
     """A function that takes the number of variables just finished, and reports the sum."""
-    done, shown = 0, -1
+    done = 0
 
     def advance(count: int) -> None:
-        nonlocal done, shown
+        nonlocal done
         done += count
-        if (percent := 100 * done // max(total, 1)) != shown:
-            report(done / max(total, 1), f"{done:,} of {total:,} variables")
-        shown = percent
+        report(done / max(total, 1), f"{done:,} of {total:,} variables")
 
     return advance
