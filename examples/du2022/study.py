@@ -1,6 +1,6 @@
 """Reproduce Du et al. (2022): how often do convergence rules raise false alarms, or miss?
 
-    python examples/du2022/study.py --quick    # fewer cells and replications, about two minutes
+    python examples/du2022/study.py --quick    # fewer cells and replications, a few minutes
     python examples/du2022/study.py            # every cell, 1,000 replications
 
 Each cell shows our rate and, in brackets, the published one.
