@@ -4,9 +4,7 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from jaxdiag import criteria, smooth
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.sample import LayoutWarning
+from jaxdiag import _stored, criteria, smooth
 from jaxdiag._diagnostics.autocorrelation import autocorrelation, autocorrelation_time
 from jaxdiag._diagnostics.burn_in import burn_in
 from jaxdiag._diagnostics.ebfmi import ebfmi
@@ -22,22 +20,27 @@ from jaxdiag._diagnostics.psrf import psrf
 from jaxdiag._diagnostics.raftery_lewis import raftery_lewis
 from jaxdiag._diagnostics.rhat import rhat, rhat_basic, rhat_bulk, rhat_folded, rhat_nested
 from jaxdiag._diagnostics.spectrum import spectrum0
+from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.sample import LayoutWarning
 from jaxdiag._monitor import Monitor
 from jaxdiag._sampling.inits import overdispersed_inits
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.steps import vmap_chains
 from jaxdiag._summary import Summary, summary
+from jaxdiag._table import table
 from jaxdiag._verdict.check import check
-from jaxdiag._verdict.result import Status, Verdict
+from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.status import Status
 
 if TYPE_CHECKING:
     from jaxdiag import plots as plots
-    from jaxdiag._report import table
     from jaxdiag._tuning import tunable_hmc, tune
     from jaxdiag.io import from_arviz, read
     from jaxdiag.samplers.blackjax import sample_blackjax
     from jaxdiag.samplers.numpyro import from_numpyro, sample_numpyro
+
+_stored.keep_old_module_names()
 
 # Names from the outer layers, which load when first used.
 _LAZY = {
@@ -48,7 +51,6 @@ _LAZY = {
     "tune": "jaxdiag._tuning",
     "read": "jaxdiag.io",
     "sample_blackjax": "jaxdiag.samplers.blackjax",
-    "table": "jaxdiag._report",
 }
 
 __all__ = [

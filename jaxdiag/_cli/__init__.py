@@ -13,7 +13,7 @@ from jaxdiag._cli import arguments, check, classic, plot
 from jaxdiag._cli.cache import ignore_cache_warnings
 from jaxdiag._cli.console import Exit, remark
 from jaxdiag._cli.inputs import load
-from jaxdiag._core.chains import Chains
+from jaxdiag._draws.chains import Chains
 
 _COMMANDS = {"check": check.run, "classic": classic.run, "plot": plot.run}
 

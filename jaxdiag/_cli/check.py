@@ -14,13 +14,15 @@ from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
 from jaxdiag._cli.sampler import SamplerReport, sampler_report
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.sample import Sample
-from jaxdiag._report.grid import Column, Table
-from jaxdiag._report.summary import summary_table
-from jaxdiag._report.verdict import describe_verdict, worst_first, wrapped
-from jaxdiag._summary import Summary, read_summary, summary_and_verdict
-from jaxdiag._verdict.result import Status, Verdict
+from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.sample import Sample
+from jaxdiag._summary import Summary
+from jaxdiag._summary.compute import read_summary, summary_and_verdict
+from jaxdiag._summary.result import summary_table
+from jaxdiag._util.grid import Column, Table
+from jaxdiag._util.words import wrapped
+from jaxdiag._verdict.result import Verdict, worst_first
+from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._modern import rhat_and_ess
 
 _ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."
@@ -83,7 +85,7 @@ def _table(summary: Summary, verdict: Verdict) -> Table:
 
 
 def _conclusion(verdict: Verdict, sampler: SamplerReport) -> str:
-    lines = describe_verdict(verdict).splitlines()
+    lines = str(verdict).splitlines()
     end_of_findings = 1 + next(
         (index for index, line in enumerate(lines[1:]) if not line.startswith(" ")), len(lines)
     )

@@ -12,12 +12,11 @@ import jaxdiag as jd
 from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.words import plural
 from jaxdiag._diagnostics.raftery_lewis import independent_draws_needed
-from jaxdiag._report import table
-from jaxdiag._report.grid import Column, Table
-from jaxdiag._report.text import significant
+from jaxdiag._draws.chains import Chains
+from jaxdiag._table import table
+from jaxdiag._util.grid import Column, Table
+from jaxdiag._util.words import plural, significant
 
 # The MPSRF holds all draws in memory, and its time is cubic in the number of variables.
 _MOST_MPSRF_VARIABLES = 1000

@@ -7,8 +7,8 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from jaxdiag._core.progress import percent_bar
-from jaxdiag._core.words import printable
+from jaxdiag._util.progress import percent_bar
+from jaxdiag._util.words import printable
 
 LONG_WORK_BYTES = 2**24
 _ARGUMENT_AND_FLAG = re.compile(r"\w+=\S* \((--[^)]+)\)")

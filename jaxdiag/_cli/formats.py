@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiag._report.grid import Column, Table
+from jaxdiag._util.grid import Column, Table
 
 _MOST_ROWS = 1000
 _WORST_ROWS = 20

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdiag._cli.console import LONG_WORK_BYTES, progress, remark, with_flags
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.sample import Sample
+from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.sampler_columns import log_density_name
+from jaxdiag._draws.selection import matching, select
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._formats import Content
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._options import ChainAxis, Options
 from jaxdiag.io._read import read_sources
-from jaxdiag.io._sampler_columns import log_density_name
-from jaxdiag.io._selection import matching, select
 
 Foresee = Callable[[tuple[int, int, int]], None]
 

@@ -12,8 +12,8 @@ from typing import BinaryIO
 from jaxdiag import plots
 from jaxdiag._cli.console import Exit, progress
 from jaxdiag._cli.inputs import size_in_bytes
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.optional import require
+from jaxdiag._draws.chains import Chains
+from jaxdiag._util.optional import require
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 _DOTS_PER_INCH = 130

@@ -11,7 +11,7 @@ import jax
 
 from jaxdiag._cli import main
 from jaxdiag._cli.cache import use_cache
-from jaxdiag._core.chains import Chains
+from jaxdiag._draws.chains import Chains
 
 # Below this, optimised code takes longer to compile than it saves.
 _FEW_VALUES = 1_000_000

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.words import plural
-from jaxdiag._report.run import sampler_warnings
-from jaxdiag.io import _sampler_columns as columns
+from jaxdiag._draws import sampler_columns as columns
+from jaxdiag._draws.chains import Chains
+from jaxdiag._util.words import plural
+from jaxdiag._verdict.sampler import sampler_warnings
 
 
 class SamplerReport(NamedTuple):

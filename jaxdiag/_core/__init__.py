@@ -1,1 +1,1 @@
-"""Layout of draws, masks, ranks, autocovariance and special functions."""
+"""Mathematics that diagnostics share."""

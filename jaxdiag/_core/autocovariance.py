@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxdiag._core import bits
-from jaxdiag._core.platform import materialised
 from jaxdiag._core.series import Series
+from jaxdiag._ops.cpu import bits
+from jaxdiag._ops.platform import materialised
 
 
 def autocovariance(series: Series, num_lags: int | None = None) -> Array:

@@ -7,8 +7,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxdiag._core.autocovariance import PackedIndicator, autocovariance
-from jaxdiag._core.batching import any_in_batch
 from jaxdiag._core.series import Series, sample_variance
+from jaxdiag._ops.batching import any_in_batch
 
 # Counting bits wins for the first lags. If a long chain needs many more, an FFT has them sooner.
 _LONGEST_WITHOUT_FFT = 2048

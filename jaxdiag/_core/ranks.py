@@ -7,12 +7,12 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 
-from jaxdiag._core import bits
-from jaxdiag._core.indexing import put, take
-from jaxdiag._core.keys import from_keys, largest_key, to_keys
-from jaxdiag._core.platform import materialised
 from jaxdiag._core.series import Count, Series
-from jaxdiag._core.sorting import sort_guessing, sort_valley_with, sort_with
+from jaxdiag._ops.cpu import bits
+from jaxdiag._ops.cpu.indexing import put, take
+from jaxdiag._ops.cpu.keys import from_keys, largest_key, to_keys
+from jaxdiag._ops.cpu.sorting import sort_guessing, sort_valley_with, sort_with
+from jaxdiag._ops.platform import materialised
 
 _DRAWS_FOR_A_GUESS = 32
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._core.platform import materialised
+from jaxdiag._ops.platform import materialised
 
 Count = int | Array
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdiag._core.bits import power_of_two_below
-from jaxdiag._core.indexing import take
-from jaxdiag._core.keys import from_keys, largest_key, to_keys
-from jaxdiag._core.platform import materialised
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.series import Count, Series
+from jaxdiag._ops.cpu.bits import power_of_two_below
+from jaxdiag._ops.cpu.indexing import take
+from jaxdiag._ops.cpu.keys import from_keys, largest_key, to_keys
+from jaxdiag._ops.platform import materialised
 
 T = TypeVar("T")
 

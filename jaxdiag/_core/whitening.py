@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdiag._core.apply import Model
+from jaxdiag._execute.apply import Model
 
 
 def varying_draws(model: Model) -> Array:

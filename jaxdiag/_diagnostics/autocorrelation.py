@@ -4,12 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core import geyer, options
-from jaxdiag._core.apply import per_chain, per_variable
+from jaxdiag._core import geyer
 from jaxdiag._core.autocovariance import autocovariance
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_chain, per_variable
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 def _autocorrelation(chain: Variable, num_lags: int) -> Array:

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import per_variable
 from jaxdiag._core.extremes import highest
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch_of, second_half
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 def _stationary_from(chain: Variable) -> Array:

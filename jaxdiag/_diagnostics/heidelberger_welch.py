@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import per_chain, per_variable
 from jaxdiag._core.cramer import cramer_von_mises_survival
 from jaxdiag._core.extremes import lowest
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
-from jaxdiag._core.shares import ceil_share
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_chain, per_variable
+from jaxdiag._util import options
+from jaxdiag._util.shares import ceil_share
+from jaxdiag._util.trees import PyTree
 
 # In standard errors of the slope. A long random walk gets this far about 3 times in 1,000.
 _GROSS_DRIFT = 17

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import at_each, per_variable
 from jaxdiag._core.fisher import beta_quantile
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_mean_of, ess_quantile_of, ess_sd_of
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import at_each, per_variable
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 _ONE_SD_BELOW_AND_ABOVE = (0.1586553, 0.8413447)
 

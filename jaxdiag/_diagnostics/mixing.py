@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.apply import per_variable
 from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.fisher import f_survival
 from jaxdiag._core.geyer import GeyerSum
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series, sample_variance
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._util.trees import PyTree
 
 
 class MixingResult(NamedTuple):

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import Model, whole_model
-from jaxdiag._core.platform import matmul
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.whitening import varying_draws, whitening
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import Model, whole_model
+from jaxdiag._ops.platform import matmul
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 def mpsrf_options(variant: str, autoburnin: bool) -> dict[str, Any]:

@@ -8,16 +8,16 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import Model, whole_model
-from jaxdiag._core.blocks import map_variables
 from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.geyer import effective_size
-from jaxdiag._core.platform import matmul
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.whitening import varying_draws, whitening
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import Model, whole_model
+from jaxdiag._execute.blocks import map_variables
+from jaxdiag._ops.platform import matmul
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 def multi_ess_of(model: Model) -> Array:

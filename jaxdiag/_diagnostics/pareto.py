@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import per_variable
 from jaxdiag._core.extremes import highest
-from jaxdiag._core.keys import from_keys
 from jaxdiag._core.ranks import Ranking
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops.cpu.keys import from_keys
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 _FEWEST = 5
 _SIDES = {"left": ("left",), "right": ("right",), "both": ("left", "right")}

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import per_variable
 from jaxdiag._core.fisher import f_quantile
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import sample_variance
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 class PsrfResult(NamedTuple):

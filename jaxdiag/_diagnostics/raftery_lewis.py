@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import per_chain
-from jaxdiag._core.batching import any_in_batch
-from jaxdiag._core.indexing import take
-from jaxdiag._core.platform import materialised
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_chain
+from jaxdiag._ops.batching import any_in_batch
+from jaxdiag._ops.cpu.indexing import take
+from jaxdiag._ops.platform import materialised
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 class RafteryLewisResult(NamedTuple):

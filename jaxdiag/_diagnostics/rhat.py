@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import per_variable
-from jaxdiag._core.one_pass import chain_moments
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Count, Series, sample_variance
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops.cpu.one_pass import chain_moments
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 def scale_reduction(chain_means: Array, chain_variances: Array, n: Array) -> Array:

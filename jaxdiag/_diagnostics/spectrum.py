@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import per_chain
 from jaxdiag._core.autocovariance import autocovariance
-from jaxdiag._core.platform import matmul
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import Series
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_chain
+from jaxdiag._ops.platform import matmul
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 _MOST_BLOCKS = 200
 _NEWTON_STEPS = 30

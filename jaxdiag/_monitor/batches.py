@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdiag._core.batching import any_in_batch
-from jaxdiag._core.bits import power_of_two_below
 from jaxdiag._core.compensated import CompensatedSum
-from jaxdiag._core.platform import materialised
+from jaxdiag._ops.batching import any_in_batch
+from jaxdiag._ops.cpu.bits import power_of_two_below
+from jaxdiag._ops.platform import materialised
 
 
 class Draw(NamedTuple):

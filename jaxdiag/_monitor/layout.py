@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxdiag._core.measure import Grouping
-from jaxdiag._core.trees import PyTree, count_chains, is_real
+from jaxdiag._execute.measure import Grouping
 from jaxdiag._monitor.batches import Batches, Draw
+from jaxdiag._util.trees import PyTree, count_chains, is_real
 
 # Larger leaves keep their own shape and sharding. Stored states depend on this number.
 _LARGEST_JOINED = 2**12

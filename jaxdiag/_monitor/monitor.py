@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.sharding import placement_of
-from jaxdiag._core.trees import PyTree
+from jaxdiag._execute.sharded import placement_of
 from jaxdiag._monitor import layout
 from jaxdiag._monitor.batches import Batches
 from jaxdiag._monitor.estimates import Estimates, estimate
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 
 
 class MonitorState(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._core.trees import PyTree
+from jaxdiag._util.trees import PyTree
 from jaxdiag.criteria._base import Criterion
 
 _SHARED_DRAWS, _FEWEST, _MOST = 8000, 100, 4000

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdiag._core import options
-from jaxdiag._core.platform import matmul
-from jaxdiag._core.trees import PyTree, as_floats
+from jaxdiag._ops.platform import matmul
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree, as_floats
 
 _ROUNDING = 1e-4
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._core.progress import ProgressBar
-from jaxdiag._core.trees import PyTree
 from jaxdiag._diagnostics.ess import ess_bulk
 from jaxdiag._diagnostics.rhat import rhat
+from jaxdiag._util.progress import ProgressBar
+from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.result import Verdict
 
 _BAR = ProgressBar()

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._core import options
-from jaxdiag._core.batching import any_in_batch, only_in_batch
-from jaxdiag._core.sample import Sample, require_single_run
-from jaxdiag._core.sharding import varying_alike, with_auto_axes
-from jaxdiag._core.shares import floor_share
-from jaxdiag._core.trees import PyTree
+from jaxdiag._draws.sample import Sample, require_single_run
+from jaxdiag._execute.sharded import varying_alike, with_auto_axes
+from jaxdiag._ops.batching import any_in_batch, only_in_batch
 from jaxdiag._sampling import live
 from jaxdiag._sampling.buffer import Buffer, choose_capacity
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.steps import Observe, Sampler, Step, hashable
 from jaxdiag._sampling.tally import Tally
+from jaxdiag._util import options
+from jaxdiag._util.shares import floor_share
+from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.check import check_in_passing
 from jaxdiag._verdict.result import Verdict
 from jaxdiag.criteria._base import Criterion

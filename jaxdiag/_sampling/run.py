@@ -1,18 +1,23 @@
 """What `sample_until` returns."""
 
 import enum
-import importlib
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxdiag._core.printable import Printable
-from jaxdiag._core.sample import Buffered, require_single_run
-from jaxdiag._core.trees import PyTree
-from jaxdiag._sampling.tally import Info, Tally
+from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
+from jaxdiag._draws.sample import Buffered, require_single_run
+from jaxdiag._sampling import export
+from jaxdiag._sampling.tally import NEVER, Info, Tally
+from jaxdiag._util.labels import Labels, flatten
+from jaxdiag._util.trees import PyTree, is_concrete, to_host
+from jaxdiag._util.words import plural, short_name, wrapped
+from jaxdiag._verdict.findings import describe_batch
 from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.sampler import sampler_warnings
 
 
 class Stop(enum.IntEnum):
@@ -25,7 +30,7 @@ class Stop(enum.IntEnum):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Run(Printable, Buffered):
+class Run(Buffered):
     """A finished run. Print it for the reason it stopped and the sampler's warnings.
 
     Every diagnostic takes it in place of draws, and `sample_until` continues it.
@@ -62,6 +67,9 @@ class Run(Printable, Buffered):
         # Otherwise `if run:` would always hold.
         return bool(self.converged)
 
+    def __repr__(self) -> str:
+        return _describe(self) if is_concrete(self) else "Run(<abstract>)"
+
     @property
     def draws(self) -> PyTree:
         """The buffer cut to length, as `(chain, draw, *event)` leaves."""
@@ -75,4 +83,61 @@ class Run(Printable, Buffered):
 
     def to_arviz(self) -> Any:
         """An `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x). It needs the extra `arviz`."""
-        return importlib.import_module("jaxdiag.io._to_arviz").to_arviz(self)
+        return export.to_arviz(self.draws, _attributes(self))
+
+
+def _describe(run: Run) -> str:
+    if np.ndim(run.converged):
+        return "\n".join([describe_batch("runs", to_host(run.converged)), *_batch_warnings(run)])
+    steps, stop = plural(int(run.num_steps), "step"), Stop(int(run.stop))
+    headline = {
+        Stop.CONVERGED: f"Converged after {steps}",
+        Stop.MAX_STEPS: f"Not converged: stopped at max_steps, after {steps}",
+        Stop.NON_FINITE: f"Not converged: stopped by a NaN or infinite draw, after {steps}",
+    }[stop]
+    thinned = f", thinned by {int(run.thin):,}" if run.thin > 1 else ""
+    lines = [f"{headline} ({run.verdict._extent()}{thinned})."]
+    if stop == Stop.NON_FINITE:
+        lines.append(_first_non_finite(run))
+    lines += run.verdict._findings()
+    if stop == Stop.MAX_STEPS:
+        room = " Raise capacity too if the ESS is near the number of stored draws, its limit."
+        lines.append(wrapped(f"To go on, resume it with a higher max_steps.{room * bool(thinned)}"))
+    total = int(run.num_steps) * run.verdict.num_chains
+    divergent, ebfmi = (None if x is None else to_host(x) for x in (run.num_divergent, run.ebfmi))
+    return "\n".join([*lines, *map(wrapped, sampler_warnings(total, divergent, ebfmi))])
+
+
+def _first_non_finite(run: Run) -> str:
+    steps = flatten(run.tally.first_non_finite, 1)
+    chain, component = np.unravel_index(steps.argmin(), steps.shape)
+    name = short_name(Labels(run.tally.first_non_finite, 1)[component])
+    affected = plural(int((steps != NEVER).any(axis=1).sum()), "chain")
+    return (
+        f"  The first was in {name}, chain {chain}, at step {steps.min():,}; {affected} affected."
+    )
+
+
+def _batch_warnings(runs: Run) -> list[str]:
+    troubles = {
+        "divergences": None if runs.num_divergent is None else to_host(runs.num_divergent) > 0,
+        f"an E-BFMI under {LOW_EBFMI}": None
+        if runs.ebfmi is None
+        else to_host(runs.ebfmi) < LOW_EBFMI,
+    }
+    return [
+        f"Warning: {plural(int(flags.any(axis=-1).sum()), 'run')} had {trouble}."
+        for trouble, flags in troubles.items()
+        if flags is not None and flags.any()
+    ]
+
+
+def _attributes(run: Run) -> dict[str, Any]:
+    """Only types that NetCDF can store, which rules out booleans and None."""
+    per_chain = {"num_divergent": run.num_divergent, "ebfmi": run.ebfmi}
+    return {
+        "stop": Stop(int(run.stop)).name,
+        "num_steps": int(run.num_steps),
+        "thin": int(run.thin),
+        **{name: to_host(x) for name, x in per_chain.items() if x is not None},
+    }

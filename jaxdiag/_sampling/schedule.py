@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdiag._core import options
+from jaxdiag._util import options
 
 _MOST_STEPS = 2**30  # steps are counted in int32
 

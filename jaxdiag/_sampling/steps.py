@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxdiag._core.trees import PyTree, count_chains
+from jaxdiag._util.trees import PyTree, count_chains
 
 Step = Callable[..., tuple[Any, Any]]
 Observe = Callable[[Any, Any], PyTree]

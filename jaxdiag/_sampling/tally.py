@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiag._core.compensated import CompensatedSum
-from jaxdiag._core.trees import PyTree, is_real
+from jaxdiag._util.trees import PyTree, is_real
 
 _DIVERGENCE_FIELDS = ("is_divergent", "diverging")  # BlackJAX, NumPyro
 NEVER = 2**31 - 1

@@ -10,9 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdiag._core import options
-from jaxdiag._core.sharding import to_host, with_auto_axes
-from jaxdiag._core.trees import (
+from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._sampling.steps import Step, hashable
+from jaxdiag._tuning.integrator import HmcState, LogDensity, integrate, state_at
+from jaxdiag._tuning.rescue import STUCK_RATE
+from jaxdiag._util import options
+from jaxdiag._util.trees import (
     PyTree,
     all_finite,
     as_floats,
@@ -20,10 +23,8 @@ from jaxdiag._core.trees import (
     common_float,
     count_chains,
     require_alike,
+    to_host,
 )
-from jaxdiag._sampling.steps import Step, hashable
-from jaxdiag._tuning.integrator import HmcState, LogDensity, integrate, state_at
-from jaxdiag._tuning.rescue import STUCK_RATE
 
 _DIVERGENT_ENERGY_ERROR = 1000  # as in Stan and BlackJAX
 # Now and then a far shorter step frees a chain from a stiff region, where the usual one fails.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdiag._core.trees import PyTree
+from jaxdiag._util.trees import PyTree
 
 LogDensity = Callable[[PyTree], Array]
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxdiag._core import options
-from jaxdiag._core.sharding import with_auto_axes
-from jaxdiag._core.trees import PyTree
+from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling.steps import Step, hashable, state_and_info
 from jaxdiag._tuning import rescue
 from jaxdiag._tuning.hmc import Hmc
 from jaxdiag._tuning.update import descend, has_broken, is_float, select
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 from jaxdiag.smooth import jump
 
 Objective = Callable[[Any], Array]

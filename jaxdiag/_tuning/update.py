@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxdiag._core.trees import PyTree
+from jaxdiag._util.trees import PyTree
 
 
 def descend(

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.measure import Grouping, Kernel, measure
-from jaxdiag._core.named import with_names
-from jaxdiag._core.precision import in_full_precision
-from jaxdiag._core.progress import reporting
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.measure import Grouping, Kernel, measure
+from jaxdiag._execute.precision import in_full_precision
+from jaxdiag._util.named import with_names
+from jaxdiag._util.progress import reporting
+from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.judge import Readings, judge, misses
 from jaxdiag._verdict.result import Verdict
 from jaxdiag.criteria._base import Criterion, Extent, SampleRule, VariableRule, named_rules

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiag._core.extremes import highest, lowest
-from jaxdiag._core.measure import Grouping
-from jaxdiag._core.shares import floor_share
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
-from jaxdiag._verdict.result import Status, Verdict
+from jaxdiag._execute.measure import Grouping
+from jaxdiag._util.shares import floor_share
+from jaxdiag._util.trees import PyTree
+from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._base import Bounds, Criterion, Extent, named_rules
 
 

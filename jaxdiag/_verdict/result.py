@@ -1,29 +1,31 @@
 """What `check` returns."""
 
-import enum
 from dataclasses import dataclass, field
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxdiag._core.printable import Printable
-from jaxdiag._core.trees import PyTree
+from jaxdiag._util.labels import Labels, flatten
+from jaxdiag._util.trees import PyTree, is_concrete, to_host
+from jaxdiag._util.words import plural
+from jaxdiag._verdict.findings import describe_batch, findings
+from jaxdiag._verdict.status import Status
+from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.criteria._base import Criterion
 
-
-class Status(enum.IntEnum):
-    """What `check` found for one component."""
-
-    PASSED = 0
-    CONSTANT = 1  # never moves; no obstacle unless every component is constant
-    FAILED = 2
-    NON_FINITE = 3  # has a NaN or infinite draw
-    UNDEFINED = 4  # a statistic does not exist, as with too few draws or chains
+_WORST_STATUS_FIRST = (
+    Status.FAILED,
+    Status.NON_FINITE,
+    Status.UNDEFINED,
+    Status.PASSED,
+    Status.CONSTANT,
+)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Verdict(Printable):
+class Verdict:
     """The result of `check`. Print it to learn what failed, by how much, and what to try.
 
     Attributes:
@@ -45,3 +47,26 @@ class Verdict(Printable):
     def __bool__(self) -> bool:
         # Otherwise `if check(draws):` would always hold.
         return bool(self.converged)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return "Verdict(<abstract>)"
+        if np.ndim(self.converged):
+            return describe_batch("verdicts", to_host(self.converged))
+        headline = "Converged" if self.converged else "Not converged"
+        return "\n".join([f"{headline}: {self._extent()}.", *self._findings()])
+
+    def _extent(self) -> str:
+        counts = self.num_chains, int(self.num_draws), len(Labels(self.status))
+        return " x ".join(map(plural, counts, ("chain", "draw", "variable")))
+
+    def _findings(self) -> list[str]:
+        return findings(self.criterion, self.status, self.values, self.limits, not self.converged)
+
+
+def worst_first(verdict: Verdict) -> np.ndarray:
+    """The components of a verdict on R-hat and ESS, by how far they are from the usual limits."""
+    rhat, bulk, tail = (flatten(verdict.values[x]) for x in ("rhat", "ess_bulk", "ess_tail"))
+    with np.errstate(all="ignore"):
+        shortfall = np.fmax((rhat - 1) / (Rhat.max - 1), BulkEss.min / np.fmin(bulk, tail))
+    return np.lexsort((-shortfall, np.argsort(_WORST_STATUS_FIRST)[flatten(verdict.status)]))

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxdiag._core.sample import Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import Sample
+from jaxdiag._util.trees import PyTree
 
 Limit = float | Array
 Bounds = tuple[Limit, Limit]

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import whole_model
 from jaxdiag._core.extremes import highest
-from jaxdiag._core.sample import Sample
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.geweke import geweke_of, geweke_options
 from jaxdiag._diagnostics.heidelberger_welch import (
@@ -24,6 +21,9 @@ from jaxdiag._diagnostics.raftery_lewis import (
     raftery_lewis_of,
     raftery_lewis_options,
 )
+from jaxdiag._draws.sample import Sample
+from jaxdiag._execute.apply import whole_model
+from jaxdiag._util import options
 from jaxdiag.criteria._base import (
     Bounds,
     Criterion,

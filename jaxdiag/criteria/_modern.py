@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._core import options
-from jaxdiag._core.apply import whole_model
-from jaxdiag._core.sample import Sample
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_mean_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, sd_of
 from jaxdiag._diagnostics.mixing import mixing_of
 from jaxdiag._diagnostics.multi_ess import min_ess, multi_ess_of
 from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
+from jaxdiag._draws.sample import Sample
+from jaxdiag._execute.apply import whole_model
+from jaxdiag._util import options
 from jaxdiag.criteria._base import (
     Bounds,
     Criterion,

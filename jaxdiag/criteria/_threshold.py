@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import jax
 
-from jaxdiag._core import options
-from jaxdiag._core.sample import LayoutWarning, Sample
-from jaxdiag._core.trees import PyTree
+from jaxdiag._draws.sample import LayoutWarning, Sample
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree
 from jaxdiag.criteria._base import Bounds, Extent, SampleRule
 
 

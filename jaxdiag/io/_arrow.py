@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdiag._core.optional import require
+from jaxdiag._util.optional import require
 from jaxdiag.io._fields import MISSING
 from jaxdiag.io._layout import Layout
 from jaxdiag.io._text import count_lines

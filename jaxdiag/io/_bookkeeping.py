@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._arrow import Labels
-from jaxdiag.io._messages import ReadError, listed, quoted, refusal
+from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._table import Table
 
 _CHAIN = ("chain", "chain_id", "replicate_id")

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiag._core.words import plural
+from jaxdiag._util.words import plural, quoted
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._fields import is_text
-from jaxdiag.io._messages import quoted, refusal
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._table import Table
 from jaxdiag.io._text import Text
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.words import plural, printable
+from jaxdiag._draws.chains import Chains
+from jaxdiag._util.words import listed, plural, printable, quoted
 from jaxdiag.io._draws import Draws, PerChain
-from jaxdiag.io._messages import listed, quoted, refusal
+from jaxdiag.io._messages import refusal
 
 _FINGERPRINT_SIDE = 16
 # Shorter chains of a discrete variable can agree by chance.

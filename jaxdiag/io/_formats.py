@@ -1,10 +1,11 @@
 """Recognise a file by its content and hand it to the reader of its format."""
 
+from jaxdiag._util.words import listed, quoted
 from jaxdiag.io import _coda, _emcee, _hdf5, _long, _netcdf, _numpy, _stan, _wide
 from jaxdiag.io._bookkeeping import find_bookkeeping
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._layout import find_layout
-from jaxdiag.io._messages import listed, quoted, refusal
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._options import Options
 from jaxdiag.io._table import Table, parse_table
 from jaxdiag.io._text import Text, load_text

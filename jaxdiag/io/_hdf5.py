@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiag._core.optional import require
+from jaxdiag._util.optional import require
+from jaxdiag._util.words import quoted
 from jaxdiag.io._memory import MemoryBudget
-from jaxdiag.io._messages import ReadError, quoted, refusal
+from jaxdiag.io._messages import ReadError, refusal
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 _BYTES_PER_CHUNK = 4096  # HDF5's own record of each chunk that a read touches

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._draws import Draws
-from jaxdiag.io._messages import listed, quoted, refusal
+from jaxdiag.io._messages import refusal
 
 _DEPTH_LIMIT_ATTRIBUTES = ("max_tree_depth", "max_treedepth", "max_depth")
 

@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 from statistics import mode
 
+from jaxdiag._util.words import quoted
 from jaxdiag.io._fields import is_decorated_number, is_number, is_text, split
-from jaxdiag.io._messages import quoted
 from jaxdiag.io._options import Options
 from jaxdiag.io._text import Text
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jaxdiag._draws.sampler_columns import sampler_names
+from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._bookkeeping import Bookkeeping, canonical, ranks, stacked_fits
 from jaxdiag.io._draws import Draws
-from jaxdiag.io._messages import listed, quoted, refusal
-from jaxdiag.io._sampler_columns import sampler_names
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._table import Table
 
 _NAME = ("parameter", "variable", "param", "name", "term")

@@ -1,12 +1,9 @@
 """Errors and remarks, each one printable line whatever the file holds."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from jaxdiag._core.words import printable, some_of
-
-_LONGEST_QUOTE = 60
-_LONGEST_LIST = 6
+from jaxdiag._util.words import printable
 
 
 class ReadError(ValueError):
@@ -26,11 +23,3 @@ def warn_of(remarks: Iterable[str]) -> None:
     """Issue each remark as a warning that points at the caller of the public function."""
     for remark in remarks:
         warnings.warn(remark, ReadWarning, stacklevel=3)
-
-
-def quoted(text: str) -> str:
-    return f"'{text[:_LONGEST_QUOTE]}...'" if len(text) > _LONGEST_QUOTE else f"'{text}'"
-
-
-def listed(names: Sequence[str]) -> str:
-    return some_of(map(quoted, names), len(names), _LONGEST_LIST)

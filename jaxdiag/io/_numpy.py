@@ -12,11 +12,12 @@ from typing import IO, Literal, NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
+from jaxdiag._draws.sampler_columns import sampler_names
+from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._labelled import component_names
-from jaxdiag.io._messages import ReadError, listed, quoted, refusal
+from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._options import ChainAxis, Options
-from jaxdiag.io._sampler_columns import sampler_names
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")

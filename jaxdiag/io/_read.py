@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 
-from jaxdiag._core.chains import Chains
+from jaxdiag._draws.chains import Chains
 from jaxdiag.io import _coda
 from jaxdiag.io._combine import check_burn_in, combine
 from jaxdiag.io._draws import Draws

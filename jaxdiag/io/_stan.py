@@ -2,12 +2,12 @@
 
 import re
 
-from jaxdiag._core.words import plural
+from jaxdiag._util.words import plural, quoted
 from jaxdiag.io._bookkeeping import is_bookkeeping
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._layout import Layout
 from jaxdiag.io._memory import MemoryBudget
-from jaxdiag.io._messages import quoted, refusal
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._table import Table, parse_table
 from jaxdiag.io._text import Text
 

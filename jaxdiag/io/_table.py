@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxdiag._core.words import plural
+from jaxdiag._util.words import listed, plural, quoted
 from jaxdiag.io import _fields
 from jaxdiag.io._arrow import Labels, parse_columns, parse_numbers
 from jaxdiag.io._layout import Layout
 from jaxdiag.io._memory import MemoryBudget
-from jaxdiag.io._messages import ReadError, listed, quoted, refusal
+from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._text import Text, count_lines
 
 _ROWS_THAT_SHOW_TYPES = 10

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxdiag._draws.sampler_columns import sampler_names
 from jaxdiag.io._bookkeeping import TRACE_LOG_COUNTER, Bookkeeping, canonical, ranks, stacked_fits
 from jaxdiag.io._draws import Draws
 from jaxdiag.io._messages import refusal
-from jaxdiag.io._sampler_columns import sampler_names
 from jaxdiag.io._table import Table
 
 _TRACE_LOG_DENSITIES = {"posterior", "joint", "likelihood", "lnl", "lnlike"}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import jaxdiag as jd
-from jaxdiag._core.words import plural
+from jaxdiag._util.words import plural
 from jaxdiag.plots._run_panels import num_points
 from jaxdiag.plots._style import GREY, INK, RED, Axes, by_chain, is_blank, is_crowd, note, threshold
 from jaxdiag.plots._subject import Subject

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from jaxdiag._core.trees import PyTree
-from jaxdiag._core.words import plural
-from jaxdiag._report.text import flatten, significant
-from jaxdiag._verdict.result import Status, Verdict
+from jaxdiag._util.labels import flatten
+from jaxdiag._util.trees import PyTree
+from jaxdiag._util.words import plural, significant
+from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.criteria._modern import rhat_and_ess
 from jaxdiag.plots import _chain_panels, _run_panels

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxdiag._report.text import short_name
+from jaxdiag._util.words import short_name
 from jaxdiag.plots._style import AS_TYPED, BLUE, CHAIN_COLOURS, SKY, SMALL, Axes, is_crowd
 from jaxdiag.plots._subject import Subject
 

@@ -8,21 +8,19 @@ from typing import TypedDict
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdiag._core import options
-from jaxdiag._core.chains import Chains
-from jaxdiag._core.optional import require
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.sharding import to_host
-from jaxdiag._core.trees import PyTree
-from jaxdiag._core.words import plural
-from jaxdiag._report.text import Labels
-from jaxdiag._report.verdict import worst_first
+from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.sampler_columns import divergences
+from jaxdiag._draws.selection import matching, select
 from jaxdiag._sampling.run import Run
+from jaxdiag._util import options
+from jaxdiag._util.labels import Labels
+from jaxdiag._util.optional import require
+from jaxdiag._util.trees import PyTree, to_host
+from jaxdiag._util.words import plural
 from jaxdiag._verdict.check import check, check_sample
-from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.result import Verdict, worst_first
 from jaxdiag.criteria import Criterion
-from jaxdiag.io._sampler_columns import divergences
-from jaxdiag.io._selection import matching, select
 
 MAX_VARIABLES = 5
 _MOST_VARIABLES = 100

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxdiag._core.optional import require
-from jaxdiag._core.trees import PyTree
+from jaxdiag._util.optional import require
+from jaxdiag._util.trees import PyTree
 
 MCMCKernel: Any = require("numpyro.infer.mcmc", "numpyro").MCMCKernel
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.trees import PyTree
 from jaxdiag._monitor.monitor import Monitor, MonitorResult, MonitorState
+from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel, private_copy, sites
 
 _DRAWS_BETWEEN_FIGURES = 50  # NumPyro asks for the text of its bar at every step

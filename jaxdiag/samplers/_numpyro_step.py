@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._core.optional import require
-from jaxdiag._core.trees import PyTree
+from jaxdiag._util.optional import require
+from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel, fields_named, private_copy, sites
 

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdiag._core import options as checks
-from jaxdiag._core.optional import require
-from jaxdiag._core.sharding import to_host, with_auto_axes
-from jaxdiag._core.trees import PyTree, all_finite, as_floats, count_chains
+from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable, vmap_chains
+from jaxdiag._util import options as checks
+from jaxdiag._util.optional import require
+from jaxdiag._util.trees import PyTree, all_finite, as_floats, count_chains, to_host
 from jaxdiag.criteria._base import Criterion
 
 LogDensity = Callable[[PyTree], Array]

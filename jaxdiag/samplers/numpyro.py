@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiag._core import options as checks
-from jaxdiag._core.optional import require
-from jaxdiag._core.sample import grouped_samples
-from jaxdiag._core.sharding import to_host
-from jaxdiag._core.trees import PyTree, count_chains
+from jaxdiag._draws.sample import grouped_samples
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable
+from jaxdiag._util import options as checks
+from jaxdiag._util.optional import require
+from jaxdiag._util.trees import PyTree, count_chains, to_host
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel

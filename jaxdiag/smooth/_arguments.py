@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import options
+from jaxdiag._util import options
 
 
 def width(name: str, value: Any) -> Any:

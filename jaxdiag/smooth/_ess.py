@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.apply import per_variable
 from jaxdiag._core.autocovariance import autocovariance
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._core.series import sample_variance
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._util.trees import PyTree
 from jaxdiag.smooth._arguments import width
 
 _FLAT_SHARE = 0.25  # of the window: the lags that hold most of the correlation count in full

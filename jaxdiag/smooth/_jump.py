@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdiag._core.trees import PyTree, as_matrix, common_float, require_alike
+from jaxdiag._util.trees import PyTree, as_matrix, common_float, require_alike
 
 
 def jump(position: PyTree, proposal: PyTree, accept_prob: ArrayLike) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdiag._core.precision import in_full_precision
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.sharding import replicated
-from jaxdiag._core.trees import PyTree, as_matrix, common_float, require_alike
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.precision import in_full_precision
+from jaxdiag._execute.sharded import replicated
+from jaxdiag._util.trees import PyTree, as_matrix, common_float, require_alike
 from jaxdiag.smooth._arguments import width
 
 _BLOCK = 2**20  # differences held at once

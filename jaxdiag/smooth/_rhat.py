@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.apply import per_variable
-from jaxdiag._core.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._core.trees import PyTree
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.rhat import scale_reduction
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._util.trees import PyTree
 from jaxdiag.smooth._arguments import width
 from jaxdiag.smooth._ranks import soft_median, soft_scores
 

@@ -7,8 +7,8 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag._cli import check, formats, inputs
-from jaxdiag._core import slabs
-from jaxdiag.io import _selection
+from jaxdiag._draws import selection as _selection
+from jaxdiag._draws import slabs
 
 NAMES = ["mu", "theta[1]", "theta[2]", "lp__"]
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag._cli import classic
-from jaxdiag.io import _selection
+from jaxdiag._draws import selection as _selection
 
 SHORT_RUN = ("--rl-accuracy", 0.02)
 

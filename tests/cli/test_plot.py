@@ -3,7 +3,7 @@ import sys
 import pytest
 from matplotlib.figure import Figure
 
-from jaxdiag.io import _selection
+from jaxdiag._draws import selection as _selection
 
 QUICK = ("--kind", "ranks")
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._core.one_pass import chain_moments
+from jaxdiag._ops.cpu.one_pass import chain_moments
 from tests import oracle
 from tests.support import ar1
 

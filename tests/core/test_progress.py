@@ -1,6 +1,6 @@
 import pytest
 
-from jaxdiag._core.progress import counter, percent_bar
+from jaxdiag._util.progress import counter, percent_bar
 
 
 def test_the_bar_is_drawn_once_per_percent_and_ends_full(capsys):

@@ -9,9 +9,9 @@ from hypothesis.extra.numpy import arrays
 import jaxdiag as jd
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.series import Series
-from jaxdiag._core.shares import ceil_share, floor_share
-from jaxdiag._core.sorting import sort_valley_with
 from jaxdiag._core.variable import Variable
+from jaxdiag._ops.cpu.sorting import sort_valley_with
+from jaxdiag._util.shares import ceil_share, floor_share
 from tests import oracle
 from tests.support import ar1, with_ties
 

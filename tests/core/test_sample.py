@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._core.optional import require
+from jaxdiag._util.optional import require
 from tests import oracle
 from tests.support import ar1, assert_trees_close
 

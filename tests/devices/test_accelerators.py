@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._core import blocks, platform
+from jaxdiag._execute import blocks
+from jaxdiag._ops import platform
 from tests import catalogue
 from tests.support import ar1, assert_trees_close, with_ties
 

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxdiag as jd
-from jaxdiag._core.platform import IS_OLDER_XLA
+from jaxdiag._ops.platform import IS_OLDER_XLA
 from tests import catalogue
 from tests.support import ar1, assert_trees_close, with_ties
 

@@ -7,7 +7,9 @@ import pytest
 import zarr
 
 import jaxdiag as jd
-from jaxdiag._core import measure, slabs, streaming
+from jaxdiag._draws import slabs
+from jaxdiag._execute import measure
+from jaxdiag._execute import streamed as streaming
 from tests.support import ar1, assert_trees_close
 
 DRAWS = ar1(0.5, (4, 100, 3, 7))

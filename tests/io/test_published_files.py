@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxdiag.io import _sampler_columns as columns
+from jaxdiag._draws import sampler_columns as columns
 from jaxdiag.io import read
 
 FILES = Path(__file__).resolve().parents[3] / "shared" / "files"

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxdiag import Chains
-from jaxdiag.io import _sampler_columns as columns
+from jaxdiag._draws import sampler_columns as columns
 
 
 def with_stats(stats, max_tree_depth=None):

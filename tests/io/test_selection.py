@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdiag._core.sample import Sample
-from jaxdiag.io._selection import matching, select
+from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.selection import matching, select
 
 NAMES = ["a", "a1", "b[1]", "b[1,2]", "b[11]", "bb", "pi(A,B)", "x*y", "x+y", "p,q", "t[New York]"]
 

@@ -1,0 +1,105 @@
+"""Which columns are a sampler's own, and what they mean, under any sampler's names."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxdiag._draws.chains import Chains
+from jaxdiag._util.words import listed
+
+# In order of preference, and in lower case.
+_LOG_DENSITY = (
+    "lp__",
+    "lp",
+    "log_prob",
+    "logjoint",
+    "log_density",
+    "logdensity",
+    "potential_energy",
+)
+_DIVERGENT = (
+    "divergent__",
+    "n_divergent__",
+    "diverging",
+    "numerical_error",
+    "is_divergent",
+    "divergent",
+)
+_TREE_DEPTH = ("treedepth__", "tree_depth", "treedepth")
+_AT_DEPTH_LIMIT = ("reached_max_treedepth", "maxdepth_reached")
+_ENERGY = ("energy__", "hamiltonian_energy", "energy")
+
+# A model could use these names too, so they count only beside a column that settles the matter.
+_ONLY_BESIDE = {
+    "η": {"logα"},  # noqa: RUF001
+    "energy": {*_DIVERGENT, *_TREE_DEPTH} - {"divergent__", "treedepth__"},
+    "potential_energy": {"diverging", "num_steps", "accept_prob"},
+    "log_density": {"lp", "logjoint", "numerical_error"},
+    "step_size": {*_DIVERGENT, *_TREE_DEPTH, "acceptance_rate", "n_steps", "lp"},
+}
+_UNMISTAKABLE = {
+    *_LOG_DENSITY,
+    *_DIVERGENT,
+    *_TREE_DEPTH,
+    *_AT_DEPTH_LIMIT,
+    *_ENERGY,
+    *("accept_prob", "acceptance_rate", "accepted", "is_accept", "mean_accept_prob"),
+    *("energy_error", "hamiltonian_energy_error", "max_energy_error"),
+    *("max_hamiltonian_energy_error", "n_steps", "nom_step_size", "num_steps", "step_size_bar"),
+    *("loglikelihood", "logprior", "logα"),  # noqa: RUF001
+} - _ONLY_BESIDE.keys()
+
+
+def sampler_names(names: Iterable[str], remarks: list[str] | None = None) -> list[str]:
+    """Those of `names` that belong to the sampler, for files that do not keep them apart."""
+    lowered = {name: name.lower() for name in names}
+    present = set(lowered.values())
+    known = _UNMISTAKABLE | {name for name, beside in _ONLY_BESIDE.items() if beside & present}
+    found = [name for name, lower in lowered.items() if lower in known or lower.endswith("__")]
+    if remarks is not None and (guessed := [name for name in found if not name.endswith("__")]):
+        remarks.append(f"Took {listed(guessed)} for the sampler's columns, not for variables.")
+    return found
+
+
+def log_density_name(stats: Iterable[str]) -> str | None:
+    """The key of the log density (or its negative) in `stats`. A trace log has it as a variable."""
+    names = {name.lower(): name for name in stats}
+    return next((names[name] for name in _LOG_DENSITY if name in names), None)
+
+
+def divergences(chains: Chains) -> np.ndarray | None:
+    """Whether each `(chain, draw)` diverged. None means unknown, not none."""
+    flags = _find(chains, _DIVERGENT)
+    return None if flags is None else flags > 0
+
+
+def tree_depth(chains: Chains) -> np.ndarray | None:
+    return _find(chains, _TREE_DEPTH)
+
+
+def depth_limit_hits(chains: Chains) -> np.ndarray | None:
+    """Whether each `(chain, draw)` reached the depth limit, or None if the file does not tell."""
+    if (flags := _find(chains, _AT_DEPTH_LIMIT)) is not None:
+        return flags > 0
+    depth = tree_depth(chains)
+    if depth is None or chains.max_tree_depth is None:
+        return None
+    return depth >= chains.max_tree_depth
+
+
+def energy(chains: Chains) -> np.ndarray | None:
+    """The Hamiltonian of each `(chain, draw)`, for `ebfmi`."""
+    return _find(chains, _ENERGY)
+
+
+def _find(chains: Chains, candidates: Iterable[str]) -> np.ndarray | None:
+    for candidate in candidates:
+        # PyMC's compound steps give one column per step, such as `diverging[0]`.
+        columns = [
+            column
+            for name, column in chains.stats.items()
+            if name.lower().partition("[")[0] == candidate
+        ]
+        if columns:
+            return np.fmax.reduce(columns)
+    return None

@@ -1,0 +1,100 @@
+"""Choose variables by name, and read only those."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdiag._draws.sample import Axes, Sample, to_chains_first
+from jaxdiag._draws.slabs import SLAB_BYTES
+from jaxdiag._util.trees import to_host
+from jaxdiag._util.words import listed, printable, quoted
+
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[(]*[\])])")
+_MOST_NAMES_COMPARED = 10_000
+
+
+def matching(names: Sequence[str], patterns: Iterable[str]) -> np.ndarray:
+    """The positions of the names that match any pattern. Each pattern must match something.
+
+    A pattern is a name, a base name (`theta` for `theta[1]`), either with the wildcards `*` and
+    `?`, or several of these joined by commas. Brackets are literal.
+    """
+    names = list(names)
+    found: set[int] = set()
+    for given in patterns:
+        for pattern in [given] if given in names else _COMMA_OUTSIDE_BRACKETS.split(given):
+            found.update(_matches(names, pattern if pattern in names else pattern.strip()))
+    if not found:
+        raise ValueError("No variable is chosen. Give at least one name.")
+    return np.array(sorted(found))
+
+
+def _matches(names: list[str], pattern: str) -> list[int]:
+    literal = re.escape(pattern)
+    if pattern not in names:
+        literal = re.sub(r"(\\\*)+", ".*", literal).replace(r"\?", ".")
+    fits = re.compile(rf"{literal}(\[.*)?", re.DOTALL).fullmatch
+    if positions := [index for index, name in enumerate(names) if fits(name)]:
+        return positions
+    bases = dict.fromkeys(name.partition("[")[0] for name in names)
+    close = difflib.get_close_matches(pattern, list(islice(bases, _MOST_NAMES_COMPARED)))
+    remedy = f"Did you mean {listed(close)}?" if close else f"Choose from {listed(list(bases))}."
+    raise ValueError(printable(f"No variable matches {quoted(pattern)}. {remedy}"))
+
+
+def select(sample: Sample, positions: np.ndarray) -> Any:
+    """The components at rising `positions`, as `(chain, draw, variable)`. Many are not copied."""
+    columns = _Columns(sample, positions)
+    return columns[:, :, :] if columns.size * columns.dtype.itemsize <= SLAB_BYTES else columns
+
+
+class _Columns:
+    """Some components of a sample, which diagnostics stream as they do an array on disk."""
+
+    chunks = None
+    ndim = 3
+
+    def __init__(self, sample: Sample, positions: np.ndarray) -> None:
+        self._sample, self._positions = sample, positions
+        self.shape = (sample.num_chains, int(sample.length), len(positions))
+        self.size = math.prod(self.shape)
+        is_narrow = all(np.can_cast(leaf.dtype, np.float32) for leaf in sample.leaves)
+        self.dtype = np.dtype(np.float32 if is_narrow else np.float64)
+
+    def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
+        sample, wanted = self._sample, self._positions[key[2]]
+        parts, start = [], 0
+        for leaf, axes, shape in zip(sample.leaves, sample.axes, sample.event_shapes, strict=True):
+            stop = start + math.prod(shape)
+            if (own := wanted[(wanted >= start) & (wanted < stop)] - start).size:
+                parts.append(_gather(leaf, axes, shape, own)[:, : self.shape[1]])
+            start = stop
+        return np.concatenate(parts, axis=2, dtype=self.dtype, casting="unsafe")[key[:2]]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self[:, :, :]
+
+
+def _gather(leaf: Any, axes: Axes, shape: tuple[int, ...], positions: np.ndarray) -> np.ndarray:
+    if not shape:
+        return to_host(to_chains_first(leaf, axes))[:, :, None]
+    if len(shape) == 1 and isinstance(leaf, np.ndarray) and np.all(np.diff(positions) == 1):
+        return to_chains_first(leaf, axes)[:, :, positions[0] : positions[-1] + 1]
+    places = np.unravel_index(positions, shape)
+    if isinstance(leaf, np.ndarray | jax.Array):
+        return to_host(to_chains_first(leaf, axes)[:, :, *places])
+
+    def read_one(place: tuple[Any, ...]) -> np.ndarray:
+        # Arrays on disk take only plain indexes.
+        key = {axis: slice(i, i + 1) for axis, i in zip(axes[2:], place, strict=True)}
+        column = leaf[tuple(key.get(axis, slice(None)) for axis in range(len(leaf.shape)))]
+        column = to_chains_first(column, axes)
+        return column.reshape(column.shape[:2])
+
+    return np.stack(list(map(read_one, zip(*places, strict=True))), axis=2)

@@ -1,0 +1,96 @@
+"""Apply a function of one variable to many, a block at a time."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdiag._ops import platform
+from jaxdiag._ops.batching import any_in_batch
+
+# Draws per block. A CPU wants a block to stay in cache; an accelerator wants to be kept busy.
+CPU_BLOCK = 2**18
+ACCELERATOR_BLOCK = 2**25
+_SKIPPABLE_BLOCK = 2**16
+
+
+def map_variables(
+    function: Callable[[Any], Any],
+    draws: Any,
+    until: Callable[[Any], Array] | None = None,
+    block_size: int | None = None,
+) -> Any:
+    """Apply `function` to each `(chain, draw)` matrix of `(chain, draw, variable)` draws.
+
+    `draws` may be a tree of such arrays. Variables come first in the results, and working memory
+    is that of one block. Once `until` holds for any variable's result, the blocks after it may be
+    skipped, and come back as zeros. Without a `block_size` it is traced for each platform.
+    """
+    on_cpu = block_size or (CPU_BLOCK if until is None else _SKIPPABLE_BLOCK)
+    if block_size or _size(draws) <= on_cpu:
+        return _map_blocks(function, until, on_cpu, draws)
+    return platform.by_platform(
+        draws,
+        cpu=partial(_map_blocks, function, until, on_cpu),
+        accelerator=partial(_map_blocks, function, None, ACCELERATOR_BLOCK),
+    )
+
+
+def _size(draws: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(draws))
+
+
+def _map_block(function: Callable[[Any], Any], block: Any) -> Any:
+    def variables_first(array: Array) -> Array:
+        chains, draws, variables = array.shape
+        block = platform.materialised(array).reshape(chains * draws, variables)
+        # Flat, or XLA would keep the old order in memory and transpose it for every reader.
+        rows = platform.materialised(block.T.ravel())
+        return rows.reshape(variables, chains, draws)
+
+    if jax.tree.leaves(block)[0].shape[2] == 1:  # `vmap` is half the time that tracing takes
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[..., 0], block)))
+    return jax.vmap(function)(jax.tree.map(variables_first, block))
+
+
+def _map_blocks(
+    function: Callable[[Array], Any],
+    until: Callable[[Any], Array] | None,
+    block_size: int,
+    draws: Any,
+) -> Any:
+    num_variables = jax.tree.leaves(draws)[0].shape[2]
+    width = math.ceil(num_variables / max(1, math.ceil(_size(draws) / block_size)))
+    if width == num_variables:
+        return _map_block(function, draws)
+
+    @jax.jit
+    def one_block(start: Array) -> Any:
+        block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, width, axis=2), draws)
+        return _map_block(function, block)
+
+    def join(blocks: Array) -> Array:
+        # The last block was moved back to fit, which spares a padded copy of the draws.
+        whole = blocks[:-1].reshape((len(blocks) - 1) * width, *blocks.shape[2:])
+        return jnp.concatenate([whole, blocks[-1, -num_variables % width :]])
+
+    starts = jnp.arange(0, num_variables, width, dtype=jnp.int32)
+    blocks = lax.map(one_block, starts) if until is None else _map_until(one_block, until, starts)
+    return jax.tree.map(join, blocks)
+
+
+def _map_until(
+    one_block: Callable[[Array], Any], until: Callable[[Any], Array], starts: Array
+) -> Any:
+    def skip(start: Array) -> Any:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, start))
+
+    def step(is_settled: Array, start: Array) -> tuple[Array, Any]:
+        result = lax.cond(any_in_batch(~is_settled), one_block, skip, start)
+        return is_settled | until(result).any(), result
+
+    return lax.scan(step, jnp.array(False), starts)[1]

@@ -1,0 +1,1 @@
+"""The primitives that formulas are written in."""

@@ -1,0 +1,1 @@
+"""Tricks that make XLA's CPU back end fast."""

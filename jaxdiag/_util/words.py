@@ -1,0 +1,61 @@
+"""Pieces of the sentences that errors, remarks and reports are made of."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+_LONGEST_NAME = 48
+_LONGEST_QUOTE = 60
+_LONGEST_LIST = 6
+_WIDTH = 96
+
+
+def printable(text: str) -> str:
+    """`text` with escape sequences and line breaks spelled out, so that they cannot act."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some_of(items: Iterable[str], total: int, most: int = 5) -> str:
+    """The first few of `total` items, and how many more there are."""
+    shown = list(islice(items, most))
+    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
+
+
+def short_name(name: str) -> str:
+    """`name` for the terminal. The end is kept, because it holds the index."""
+    name, half = printable(name), _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 3]}...{name[-half:]}"
+
+
+def inert(cell: str) -> str:
+    """`cell` for a CSV file. A leading apostrophe stops a spreadsheet from running it."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def significant(value: float, digits: int = 3) -> str:
+    """`value` to `digits` digits, with an exponent only if it is very large or small."""
+    if not math.isfinite(value) or value == 0:
+        return f"{value:g}"
+    order = math.floor(math.log10(abs(value)))
+    if -5 < order < max(digits, 7):
+        return f"{value:.{max(0, digits - 1 - order)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
+def wrapped(paragraph: str) -> str:
+    return textwrap.fill(paragraph, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def quoted(text: str) -> str:
+    return f"'{text[:_LONGEST_QUOTE]}...'" if len(text) > _LONGEST_QUOTE else f"'{text}'"
+
+
+def listed(names: Sequence[str]) -> str:
+    return some_of(map(quoted, names), len(names), _LONGEST_LIST)

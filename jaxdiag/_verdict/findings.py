@@ -1,0 +1,105 @@
+"""A verdict in words: what failed, by how much, and what to try."""
+
+import jax
+import numpy as np
+
+from jaxdiag._util.labels import Labels, flatten
+from jaxdiag._util.trees import PyTree, to_host
+from jaxdiag._util.words import printable, short_name, significant, some_of, wrapped
+from jaxdiag._verdict.status import Status
+from jaxdiag.criteria import Criterion
+from jaxdiag.criteria._base import named_rules
+
+_MOST_NAMED = 3
+_NON_FINITE = "Look for overflow in the model, or for a step size that is too large."
+_UNDEFINED = (
+    "A statistic needs more draws or chains than these, or chains that move. Check the layout, "
+    "which is (chain, draw, ...)."
+)
+_ALL_CONSTANT = "Nothing moves. Look for a sampler that rejects every proposal."
+
+
+def describe_batch(noun: str, converged: np.ndarray) -> str:
+    text = f"{converged.sum():,} of {converged.size:,} {noun} converged."
+    if converged.all():
+        return text
+    places = (",".join(map(str, index)) for index in np.argwhere(~converged))
+    return (
+        f"{text} Not converged: {some_of(places, int((~converged).sum()), 10)}.\n"
+        "Pick one with jax.tree.map(lambda x: x[i], batch) for its details."
+    )
+
+
+def findings(
+    criterion: Criterion,
+    codes: PyTree,
+    statistics: dict[str, PyTree],
+    limits: dict[str, PyTree],
+    with_advice: bool,
+) -> list[str]:
+    """A few lines for each rule, for variables in a special state, and for advice."""
+    status, labels = flatten(codes), Labels(codes)
+    judged = ~np.isin(status, (Status.CONSTANT, Status.NON_FINITE))
+    lines, advice = [], []
+    for name, rule in named_rules(criterion).items():
+        is_joint = jax.tree.map(np.shape, statistics[name]) != jax.tree.map(np.shape, codes)
+        values = flatten(statistics[name])
+        rows = np.arange(1) if is_joint else np.flatnonzero(judged)
+        if not judged.any():
+            break
+        text, has_misses = _of_rule(
+            name, values, rows, to_host(limits[name]), None if is_joint else labels
+        )
+        lines += text
+        advice += [rule._advice] * has_misses
+    for code, meaning, remedy in (
+        (Status.NON_FINITE, "NaN or infinite draws", _NON_FINITE),
+        (Status.UNDEFINED, "Cannot be judged", _UNDEFINED),
+        (Status.CONSTANT, "Constant, so not judged", None if judged.any() else _ALL_CONSTANT),
+    ):
+        if (rows := np.flatnonzero(status == code)).size:
+            lines.append(
+                f"  {meaning}: {some_of((short_name(labels[i]) for i in rows), rows.size)}"
+            )
+            advice += [remedy] if remedy else []
+    if with_advice:
+        lines += map(wrapped, dict.fromkeys(advice))
+    return lines
+
+
+def _of_rule(
+    name: str, values: np.ndarray, rows: np.ndarray, limits: np.ndarray, labels: Labels | None
+) -> tuple[list[str], bool]:
+    """The lines for one rule, and whether any of `rows` misses it. Joint rules have no labels."""
+    low, high = limits
+    defined = rows[~np.isnan(values[rows])]
+    with np.errstate(invalid="ignore", over="ignore"):
+        excess = np.fmax(low - values[defined], values[defined] - high)
+    ranked, num_misses = defined[np.argsort(-excess, kind="stable")], int((excess > 0).sum())
+    wanted = " and ".join(
+        f"{sign} {x:g}" for sign, x in ((">=", low), ("<=", high)) if np.isfinite(x)
+    )
+    rule = f"  {printable(name)} {wanted}:"
+
+    def cite(row: int) -> str:
+        value = _beside(float(values[row]), float(low), float(high))
+        return value if labels is None else f"{short_name(labels[row])} = {value}"
+
+    if not defined.size:
+        return [f"{rule} undefined"], False
+    if labels is None:
+        return [f"{rule} {'MISSED' if num_misses else 'met'} at {cite(0)}"], num_misses > 0
+    if not num_misses:
+        gaps = f", undefined for {rows.size - defined.size:,}" if defined.size < rows.size else ""
+        return [f"{rule} met{gaps}, worst {cite(ranked[0])}"], False
+    worst = ", ".join(map(cite, ranked[: min(num_misses, _MOST_NAMED)]))
+    return [f"{rule} MISSED by {num_misses:,} of {rows.size:,}, worst {worst}"], True
+
+
+def _beside(value: float, low: float, high: float) -> str:
+    """`value` with enough digits to show on which side of the limits it lies."""
+    for digits in range(4 if 1 <= abs(value) < 10 else 3, 10):
+        shown = np.float32(text := significant(value, digits))
+        if (low <= shown <= high) == (low <= value <= high):
+            break
+    return text

@@ -1,0 +1,13 @@
+"""What can be found for one component."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """What `check` found for one component."""
+
+    PASSED = 0
+    CONSTANT = 1  # never moves; no obstacle unless every component is constant
+    FAILED = 2
+    NON_FINITE = 3  # has a NaN or infinite draw
+    UNDEFINED = 4  # a statistic does not exist, as with too few draws or chains
