@@ -26,6 +26,7 @@ class Stop(enum.IntEnum):
     CONVERGED = 0
     MAX_STEPS = 1
     NON_FINITE = 2
+    DIVERGENT = 3
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +48,8 @@ class Run(Buffered):
         ebfmi: each chain's E-BFMI over all steps, or None if `info` has no `energy`.
         num_divergent: each chain's divergences, or None if the sampler reports none.
         tally: the running sums that continuing needs. Its layout is internal.
+        warmup: the warm-up's `num_steps`, `num_gradients` and `settled`, or None if not known.
+        num_gradients: the gradients of all chains in every phase, or None if not known.
     """
 
     converged: Array
@@ -62,6 +65,10 @@ class Run(Buffered):
     ebfmi: Array | None
     num_divergent: Array | None
     tally: Tally
+    # Users store the leaves, so later fields are None, which has none, for the earlier functions.
+    # The defaults also serve pickles that lack these attributes.
+    warmup: Any = None
+    num_gradients: Array | None = None
 
     def __bool__(self) -> bool:
         # Otherwise `if run:` would always hold.
@@ -94,6 +101,7 @@ def _describe(run: Run) -> str:
         Stop.CONVERGED: f"Converged after {steps}",
         Stop.MAX_STEPS: f"Not converged: stopped at max_steps, after {steps}",
         Stop.NON_FINITE: f"Not converged: stopped by a NaN or infinite draw, after {steps}",
+        Stop.DIVERGENT: f"Not converged: stopped by divergences, after {steps}",
     }[stop]
     thinned = f", thinned by {int(run.thin):,}" if run.thin > 1 else ""
     lines = [f"{headline} ({run.verdict._extent()}{thinned})."]
