@@ -1,49 +1,85 @@
-"""What users stored with the first release still loads and continues. Never rewrite the file.
-
-It is `pickle.dumps(jax.device_get(fresh()))`.
-"""
+"""What users stored with the first release still loads, prints and continues."""
 
 import pickle
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.support import ROOT, assert_trees_close
-
-STORED = ROOT / "tests/stored/first_release.pickle"
-START = jnp.arange(8.0).reshape(4, 2)
+from tests.stored import calls
+from tests.support import assert_trees_close
 
 
-def step(key, x):
-    """Free of random numbers, which another version of JAX might draw differently."""
-    x = (5 * x + 3) % 101
-    return x, {"energy": x[:, 0], "is_divergent": x[:, 1] > 90}
+def unpickled(name):
+    return pickle.loads((calls.FOLDER / f"{name}.pickle").read_bytes())
 
 
-def sample(state, max_steps):
-    criterion = jd.criteria.Psrf(0.5) & jd.criteria.Mcse(absolute=0.1)
-    return jd.sample_until(
-        jax.random.key(0), step, state, criterion, max_steps=max_steps, capacity=20, discard=0.2
-    )
+def from_leaves(call):
+    with np.load(calls.FOLDER / f"{call.__name__}.npz") as file:
+        return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(call)), file.values())
 
 
-def fresh():
-    monitor = jd.Monitor(4)
-    state = monitor.init({"x": START})
-    for t in range(21):
-        state = monitor.update(state, {"x": (START * t) % 7})
-    return sample(START, 30), state
+def but_the_tally(run):
+    """It holds rounding errors, which differ between machines. `info` and `ebfmi` show it."""
+    return replace(run, tally=None)
 
 
-@pytest.mark.parametrize("as_leaves", [False, True])
-def test_a_stored_run_and_monitor_continue(as_leaves):
-    stored, now = pickle.loads(STORED.read_bytes()), fresh()
-    if as_leaves:
-        stored = jax.tree.unflatten(jax.tree.structure(now), jax.tree.leaves(stored))
-    # The tally holds rounding errors, which differ between machines. `info` and `ebfmi` show it.
-    resumed, whole = (replace(sample(state, 70), tally=None) for state in (stored[0], START))
-    assert_trees_close(resumed, whole)
-    assert_trees_close(jd.Monitor(4).result(stored[1]), jd.Monitor(4).result(now[1]))
+@pytest.mark.parametrize("load", [lambda: unpickled("plain"), lambda: from_leaves(calls.plain)])
+def test_a_run_loads_whole_and_continues_as_an_unbroken_one(load):
+    stored, now = load(), calls.plain()
+    assert_trees_close(but_the_tally(stored), but_the_tally(now))
+    assert (str(stored), stored.stats, stored.warmup) == (str(now), {}, None)
+    assert replace(stored, converged=np.True_, tally=stored.tally._replace(sums={})).reliable
+    resumed, whole = calls.plain(70, stored), calls.plain(70)
+    assert_trees_close(but_the_tally(resumed), but_the_tally(whole))
+    known = 4 * (np.arange(whole.num_draws) + 4) > 30  # 3 of 17 draws, 4 steps apart, are discarded
+    assert_trees_close(resumed.stats.energy, np.where(known, whole.stats.energy, np.nan))
+
+
+def test_the_oldest_file_loads():
+    run, state = unpickled("first_release")
+    assert_trees_close(but_the_tally(calls.plain(70, run)), but_the_tally(calls.plain(70)))
+    assert jd.Monitor(4).result(state).count == 21
+
+
+@pytest.mark.parametrize("call", [calls.of_blackjax, calls.of_numpyro])
+def test_a_run_of_nuts_loads_and_continues(call):
+    pickled, stored = unpickled(call.__name__), from_leaves(call)
+    own, theirs = (jax.tree.leaves_with_path(x) for x in (stored, pickled))
+    for (path, leaf), (its_path, expected) in zip(own, theirs, strict=True):
+        assert jax.tree_util.keystr(path) == jax.tree_util.keystr(its_path)
+        np.testing.assert_array_equal(leaf, expected, strict=True)
+    assert str(stored) == str(pickled)
+    assert str(stored).startswith("Not converged: stopped at max_steps, after 30 steps")
+    resumed = call(40, pickled)
+    assert (resumed.num_steps, resumed.thin) == (40, 2)
+    assert_trees_close(jax.tree.map(lambda x: x[:, :15], resumed.draws), stored.draws, rtol=0)
+    assert np.isfinite(resumed.stats.logdensity).tolist() == [[False] * 15 + [True] * 5] * 4
+    np.testing.assert_allclose(resumed.ebfmi, stored.ebfmi, rtol=0.7)
+
+
+def test_a_coordinate_that_never_moved_shows_in_an_old_run():
+    run = unpickled("plain")
+    frozen = replace(run, buffer=run.buffer * np.float32([1, 0]))
+    assert "has not moved x[1]" in str(frozen)
+
+
+@pytest.mark.parametrize("load", [lambda: unpickled("monitor"), lambda: from_leaves(calls.monitor)])
+def test_a_monitor_continues(load):
+    result = jd.Monitor(4).result
+    assert_trees_close(result(calls.monitor(60, load(), start=21)), result(calls.monitor(60)))
+
+
+def test_results_load_and_print():
+    stored, now = unpickled("results"), calls.results()
+    chains = stored.pop("chains")
+    assert (repr(chains), chains.remarks) == (repr(now["chains"]), ("A remark.",))
+    assert str(jd.check(chains)) == str(now["verdict_of_chains"])
+    for name in ("summary", "verdict"):
+        assert_trees_close(stored[name], now[name], rtol=1e-3)
+        assert "x[1]" in str(stored[name]) or "x[0]" in str(stored[name])
+        assert_trees_close(stored[f"{name}_of_chains"], now[f"{name}_of_chains"], rtol=1e-3)
+    assert "tau" in str(stored["summary_of_chains"])
+    assert str(stored["verdict_of_chains"]).startswith(str(now["verdict"]).splitlines()[0])

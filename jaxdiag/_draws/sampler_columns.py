@@ -17,7 +17,7 @@ _LOG_DENSITY = (
     "logdensity",
     "potential_energy",
 )
-_DIVERGENT = (
+DIVERGENT = (
     "divergent__",
     "n_divergent__",
     "diverging",
@@ -32,14 +32,14 @@ _ENERGY = ("energy__", "hamiltonian_energy", "energy")
 # A model could use these names too, so they count only beside a column that settles the matter.
 _ONLY_BESIDE = {
     "η": {"logα"},  # noqa: RUF001
-    "energy": {*_DIVERGENT, *_TREE_DEPTH} - {"divergent__", "treedepth__"},
+    "energy": {*DIVERGENT, *_TREE_DEPTH} - {"divergent__", "treedepth__"},
     "potential_energy": {"diverging", "num_steps", "accept_prob"},
     "log_density": {"lp", "logjoint", "numerical_error"},
-    "step_size": {*_DIVERGENT, *_TREE_DEPTH, "acceptance_rate", "n_steps", "lp"},
+    "step_size": {*DIVERGENT, *_TREE_DEPTH, "acceptance_rate", "n_steps", "lp"},
 }
 _UNMISTAKABLE = {
     *_LOG_DENSITY,
-    *_DIVERGENT,
+    *DIVERGENT,
     *_TREE_DEPTH,
     *_AT_DEPTH_LIMIT,
     *_ENERGY,
@@ -69,7 +69,7 @@ def log_density_name(stats: Iterable[str]) -> str | None:
 
 def divergences(chains: Chains) -> np.ndarray | None:
     """Whether each `(chain, draw)` diverged. None means unknown, not none."""
-    flags = _find(chains, _DIVERGENT)
+    flags = _find(chains, DIVERGENT)
     return None if flags is None else flags > 0
 
 

@@ -44,14 +44,10 @@ class Buffer(NamedTuple):
         free = jnp.minimum(self.capacity - num_steps // self.thin, (2**31 - 1) // self.thin)
         return free * self.thin - num_steps % self.thin
 
-    def with_room(self, num_steps: Array) -> "Buffer":
-        """This buffer, or if it is full, every second draw of it."""
-
-        def halve(buffer: Buffer) -> Buffer:
-            kept = jax.tree.map(lambda x: x.at[:, : x.shape[1] // 2].set(x[:, 1::2]), buffer.draws)
-            return Buffer(kept, 2 * buffer.thin)
-
-        return lax.cond(self.steps_until_full(num_steps) <= 0, halve, lambda same: same, self)
+    def halved(self) -> "Buffer":
+        """Every second draw, which makes room."""
+        kept = jax.tree.map(lambda x: x.at[:, : x.shape[1] // 2].set(x[:, 1::2]), self.draws)
+        return Buffer(kept, 2 * self.thin)
 
     def write(self, step_index: Array, draw: PyTree) -> "Buffer":
         """Each step overwrites its slot, so the last of every `thin` stays, without a branch."""
@@ -74,7 +70,7 @@ class Buffer(NamedTuple):
 
 
 def choose_capacity(
-    asked: int | None, criterion: Criterion, draw: PyTree, discard: float, earlier: int
+    asked: int | None, criterion: Criterion, discard: float, draw: PyTree, earlier: int
 ) -> int:
     """The draws to store per chain. `earlier` is the capacity of a resumed run, or 0."""
     leaves = jax.tree.leaves(draw)

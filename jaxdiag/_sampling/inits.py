@@ -1,5 +1,7 @@
 """Starting points that are spread more widely than the posterior."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdiag._ops.platform import matmul
 from jaxdiag._util import options
-from jaxdiag._util.trees import PyTree, as_floats
+from jaxdiag._util.trees import PyTree, as_floats, holds_tracers, to_host
+from jaxdiag.criteria._base import Criterion
+from jaxdiag.criteria._modern import NestedRhat, or_default
 
 _ROUNDING = 1e-4
 
@@ -41,6 +45,28 @@ def overdispersed_inits(
     if cov.ndim == 2:
         noise = matmul(noise, _correlation_root(cov, jnp.where(sd > 0, sd, 1)))
     return jax.vmap(unravel)(centre[None] + inflation**0.5 * sd[None] * noise)
+
+
+def superchain_size(criterion: Criterion | None, num_chains: int) -> int:
+    """How many consecutive chains must share a start for the criterion's nested R-hat, or 1."""
+    rules = [rule for rule in or_default(criterion)._rules if isinstance(rule, NestedRhat)]
+    counts = [rule.num_superchains for rule in rules if num_chains % rule.num_superchains == 0]
+    return num_chains // min(counts, default=num_chains)
+
+
+def warn_unless_shared(starts: PyTree, size: int, name: str) -> None:
+    """Warn the caller's caller if some group of `size` chains does not start at one point."""
+    if size == 1 or holds_tracers(starts):
+        return
+    groups = (
+        to_host(x).reshape(len(x) // size, size, *x.shape[1:]) for x in jax.tree.leaves(starts)
+    )
+    if not all((group == group[:, :1]).all() for group in groups):
+        warnings.warn(
+            f"{name} differ within a superchain. Nested R-hat can then pass chains that have never "
+            f"left their starts. Give each {size} consecutive chains one start, with jnp.repeat.",
+            stacklevel=3,
+        )
 
 
 def _flat_covariance(cov: PyTree, mean: PyTree, size: int) -> Array:

@@ -1,6 +1,6 @@
 """The compiled loop that samples, checks and stops."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._draws.sample import Sample, require_single_run
+from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.sharded import varying_alike, with_auto_axes
 from jaxdiag._ops.batching import any_in_batch, only_in_batch
 from jaxdiag._sampling import live
-from jaxdiag._sampling.buffer import Buffer, choose_capacity
+from jaxdiag._sampling.buffer import choose_capacity
+from jaxdiag._sampling.doubts import Doubt, doubts_of
+from jaxdiag._sampling.programs import program, without_debug_guards
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.steps import Observe, Sampler, Step, hashable
-from jaxdiag._sampling.tally import Tally
+from jaxdiag._sampling.tally import Info, Tally
+from jaxdiag._sampling.walk import Clock, TakeStep, Walk
 from jaxdiag._util import options
-from jaxdiag._util.shares import floor_share
 from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.check import check_in_passing
 from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.criteria._modern import or_default
 
@@ -62,7 +65,7 @@ def sample_until(
 
     >>> def step(key, x):
     ...     return 0.5 * x + jax.random.normal(key, x.shape), None
-    >>> run = jd.sample_until(jax.random.key(0), step, jnp.zeros(4))
+    >>> run = jd.sample_until(jax.random.key(0), step, jnp.linspace(-3, 3, 4))
     >>> bool(run.converged), bool(jd.ess_bulk(run.draws) >= 400)
     (True, True)
     """
@@ -75,7 +78,8 @@ def sample_until(
     )
     if isinstance(state, Run) and params is None:
         params = state.params
-    return _compiled(plan, key, state, params, Schedule.of(min_steps, max_steps, growth))
+    with without_debug_guards():
+        return _compiled(plan, key, state, params, Schedule.of(min_steps, max_steps, growth))
 
 
 @dataclass(frozen=True)
@@ -89,36 +93,16 @@ class _Plan:
     progress: bool
 
 
-class _Clock(NamedTuple):
-    """How far the loop has come. Under `vmap` all runs share it, which keeps writes in place."""
-
-    num_steps: Array
-    thin: Array
-
-
-class _Walk(NamedTuple):
-    """The chains so far."""
-
-    clock: _Clock
-    state: Any
-    stored: PyTree
-    tally: Tally
-
-    @property
-    def buffer(self) -> Buffer:
-        return Buffer(self.stored, self.clock.thin)
-
-
 class _Loop(NamedTuple):
-    clock: _Clock
+    clock: Clock
     next_check: Array
-    walk: _Walk
+    walk: Walk
     verdict: Verdict
     done: Array
     figures: Array
 
 
-@partial(jax.jit, static_argnums=0)
+@program
 def _compiled(plan: _Plan, *operands: Any) -> Run:
     return with_auto_axes(partial(_sample, plan), *operands)
 
@@ -132,10 +116,11 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
         return check_in_passing(Sample.of(draws, num_draws, 0), plan.criterion, is_final)
 
     def advance_and_check(loop: _Loop) -> _Loop:
-        walk = _advance(plan, take_step, loop.walk._replace(clock=loop.clock), loop)
-        clock, (draws, num_draws) = walk.clock, _kept(plan, walk)
-        is_last = (clock.num_steps >= schedule.max_steps) | walk.tally.saw_non_finite
+        walk = _advance(plan, take_step, loop)
+        clock, (draws, num_draws) = walk.clock, walk.kept(plan.discard)
+        is_last = (clock.num_steps >= schedule.max_steps) | walk.record.saw_non_finite
         verdict = judge(draws, num_draws, is_last | plan.progress)
+        walk, verdict = _with_dropped_steps(walk, verdict, is_last)
         figures = live.figures(verdict, draws) if plan.progress else loop.figures
         # Under vmap a finished run stays as it was, while the others go on.
         walk, verdict = jax.tree.map(
@@ -145,7 +130,8 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
         next_check = schedule.first_check_from(clock.num_steps + 1)
         return _Loop(clock, next_check, walk, verdict, done, figures)
 
-    walk, schedule = varying_alike((_begin(plan, take_step, start), schedule), key, params)
+    choose = partial(choose_capacity, plan.capacity, plan.criterion, plan.discard)
+    walk, schedule = varying_alike((Walk.begin(take_step, start, choose), schedule), key, params)
     shapes = jax.eval_shape(judge, walk.stored, walk.clock.num_steps, jnp.array(False))
     loop = _Loop(
         clock=walk.clock,
@@ -163,68 +149,67 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
     return _finish(plan, loop.walk, loop.verdict, params)
 
 
-def _begin(plan: _Plan, take_step: Any, start: Any) -> _Walk:
-    state = start.state if isinstance(start, Run) else start
-    _, draw, info = after = jax.eval_shape(take_step, jnp.int32(0), state)
-    state = varying_alike(state, after)
-    choose = partial(choose_capacity, plan.capacity, plan.criterion, draw, plan.discard)
-    if not isinstance(start, Run):
-        stored = Buffer.empty(draw, choose(earlier=0)).draws
-        return _Walk(_Clock(jnp.int32(0), jnp.int32(1)), state, stored, Tally.empty(draw, info))
-    require_single_run(start)
-    earlier = Buffer(start.buffer, start.thin)
-    earlier.require_room_for(draw)
-    in_order = earlier.rotated(start.num_draws - start.num_steps // start.thin)
-    stored = in_order.enlarged(choose(earlier=earlier.capacity)).draws
-    return _Walk(_Clock(start.num_steps, start.thin), state, stored, start.tally)
+def _advance(plan: _Plan, take_step: TakeStep, loop: _Loop) -> Walk:
+    """Take steps up to the next check, pausing to redraw the bar."""
 
-
-def _advance(plan: _Plan, take_step: Any, walk: _Walk, loop: _Loop) -> _Walk:
-    """Take steps up to the next check, pausing to thin the buffer and to redraw the bar."""
-
-    def one_step(index: Array, walk: _Walk) -> _Walk:
-        state, draw, info = take_step(index, walk.state)
-        stored = walk.buffer.write(index, draw).draws
-        return _Walk(walk.clock, state, stored, walk.tally.add(index, draw, info))
-
-    def one_stretch(walk: _Walk) -> _Walk:
+    def one_stretch(walk: Walk) -> Walk:
         num_steps = walk.clock.num_steps
-        buffer = walk.buffer.with_room(num_steps)
-        length = jnp.minimum(loop.next_check - num_steps, buffer.steps_until_full(num_steps))
+        most = loop.next_check - num_steps
         if plan.progress:
             live.redraw(num_steps, loop.next_check, loop.figures, done=False)
-            length = jnp.minimum(length, live.steps_between_redraws(num_steps))
-        walk = walk._replace(clock=_Clock(num_steps + length, buffer.thin), stored=buffer.draws)
-        return lax.fori_loop(num_steps, num_steps + length, one_step, walk)
+            most = jnp.minimum(most, live.steps_between_redraws(num_steps))
+        return walk.stretch(take_step, most)
 
-    return lax.while_loop(lambda walk: walk.clock.num_steps < loop.next_check, one_stretch, walk)
-
-
-def _kept(plan: _Plan, walk: _Walk) -> tuple[PyTree, Array]:
-    """The buffer with the draws that `discard` leaves at its front, and their number."""
-    num_stored = walk.clock.num_steps // walk.clock.thin
-    if not plan.discard:
-        return walk.stored, num_stored
-    skipped = floor_share(plan.discard, num_stored)
-    return walk.buffer.rotated(skipped).draws, num_stored - skipped
+    start = loop.walk._replace(clock=loop.clock)
+    return lax.while_loop(lambda walk: walk.clock.num_steps < loop.next_check, one_stretch, start)
 
 
-def _finish(plan: _Plan, walk: _Walk, verdict: Verdict, params: Any) -> Run:
-    draws, num_draws = _kept(plan, walk)
+def _with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[Walk, Verdict]:
+    """Fail the components whose stored draws misrepresent the steps between them."""
+    leaves, structure = jax.tree.flatten(walk.stored)
+
+    def compare() -> PyTree:
+        pairs = zip(walk.record.windows, leaves, strict=True)
+        return jax.tree.unflatten(structure, (own.differ_from(x, *walk.clock) for own, x in pairs))
+
+    def fail(status: Array, hidden: Array) -> Array:
+        return jnp.where(hidden & (status != int(Status.NON_FINITE)), int(Status.FAILED), status)
+
+    def note(doubts: Array, hidden: Array) -> Array:
+        return jnp.broadcast_to(hidden.astype(doubts.dtype) * int(Doubt.HIDDEN), doubts.shape)
+
+    is_thinned = walk.clock.thin > 1
+    none = varying_alike(jax.tree.map(lambda x: jnp.zeros(x.shape, bool), verdict.status), leaves)
+    matters = any_in_batch(is_thinned & (verdict.converged | is_last))
+    hidden = jax.tree.map(lambda x: x & is_thinned, lax.cond(matters, compare, lambda: none))
+    converged = verdict.converged & ~jnp.stack(list(map(jnp.any, jax.tree.leaves(hidden)))).any()
+    record = walk.record._replace(doubts=jax.tree.map(note, walk.record.doubts, hidden))
+    status = jax.tree.map(fail, verdict.status, hidden)
+    return walk._replace(record=record), replace(verdict, converged=converged, status=status)
+
+
+def _finish(plan: _Plan, walk: Walk, verdict: Verdict, params: Any) -> Run:
+    def add_doubts(so_far: Array, leaf: Array) -> Array:
+        # They rest on mixing, and a run that has failed needs no further reason.
+        return so_far | jnp.where(verdict.converged, doubts_of(leaf, num_draws), 0)[None]
+
+    (num_steps, thin), (draws, num_draws) = walk.clock, walk.kept(plan.discard)
+    record = walk.record._replace(doubts=jax.tree.map(add_doubts, walk.record.doubts, draws))
     stop = jnp.where(verdict.converged, int(Stop.CONVERGED), int(Stop.MAX_STEPS))
-    stop = jnp.where(walk.tally.saw_non_finite, int(Stop.NON_FINITE), stop).astype(jnp.int32)
+    stop = jnp.where(record.saw_non_finite, int(Stop.NON_FINITE), stop).astype(jnp.int32)
+    tally = Tally.of(record)
     return Run(
         converged=stop == int(Stop.CONVERGED),
         stop=stop,
         verdict=verdict,
-        num_steps=walk.clock.num_steps,
-        thin=walk.clock.thin,
+        num_steps=num_steps,
+        thin=thin,
         state=walk.state,
         params=params,
         buffer=draws,
         num_draws=num_draws,
-        info=walk.tally.means(walk.clock.num_steps),
-        ebfmi=walk.tally.ebfmi,
-        num_divergent=walk.tally.num_divergent,
-        tally=walk.tally,
+        info=Info({k: x.total / num_steps.astype(x.total.dtype) for k, x in record.sums.items()}),
+        ebfmi=None if record.energy is None else record.energy.ebfmi,
+        num_divergent=tally.num_divergent,
+        tally=tally,
     )

@@ -1,19 +1,24 @@
 """What `sample_until` returns."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
 from jaxdiag._draws.sample import Buffered, require_single_run
-from jaxdiag._sampling import export
-from jaxdiag._sampling.tally import NEVER, Info, Tally
+from jaxdiag._sampling import doubts, export
+from jaxdiag._sampling.programs import without_debug_guards
+from jaxdiag._sampling.record import NEVER, Record
+from jaxdiag._sampling.reports import coordinates
+from jaxdiag._sampling.tally import Info, Tally, unpack
 from jaxdiag._util.labels import Labels, flatten
-from jaxdiag._util.trees import PyTree, is_concrete, to_host
+from jaxdiag._util.trees import PyTree, holds_tracers, is_concrete, to_host
 from jaxdiag._util.words import plural, short_name, wrapped
 from jaxdiag._verdict.findings import describe_batch
 from jaxdiag._verdict.result import Verdict
@@ -37,7 +42,7 @@ class Run(Buffered):
     Every diagnostic takes it in place of draws, and `sample_until` continues it.
 
     Attributes:
-        converged: whether the criterion was met. Divergences do not change it.
+        converged: whether the criterion was met. Divergences do not change it: see `reliable`.
         stop: a `Stop` code.
         verdict: the last check, which was of exactly `draws`.
         num_steps: the steps that each chain took.
@@ -45,9 +50,10 @@ class Run(Buffered):
         state, params: the sampler's last state, and the parameters that it was given.
         buffer, num_draws: `(chain, capacity, *event)` leaves, and how many draws are in use.
         info: each chain's mean of the scalar fields of the sampler's `info`, over all steps.
-        ebfmi: each chain's E-BFMI over all steps, or None if `info` has no `energy`.
+        ebfmi: each chain's E-BFMI over all steps, or None if `info` has no `energy`. It is NaN
+            for a sampler to which it does not apply.
         num_divergent: each chain's divergences, or None if the sampler reports none.
-        tally: the running sums that continuing needs. Its layout is internal.
+        tally: what `stats`, `reliable` and continuing need. Its layout is internal.
         warmup: the warm-up's `num_steps`, `num_gradients` and `settled`, or None if not known.
         num_gradients: the gradients of all chains in every phase, or None if not known.
     """
@@ -80,17 +86,104 @@ class Run(Buffered):
     @property
     def draws(self) -> PyTree:
         """The buffer cut to length, as `(chain, draw, *event)` leaves."""
-        if isinstance(self.num_draws, jax.core.Tracer):
-            raise TypeError(
-                "run.draws has no fixed length under jit or vmap. Pass the run itself to a "
-                "diagnostic, or use run.buffer with run.num_draws."
-            )
-        require_single_run(self)
-        return jax.tree.map(lambda leaf: leaf[:, : int(self.num_draws)], self.buffer)
+        _require_fixed_length(self, "draws")
+        with without_debug_guards():
+            return jax.tree.map(lambda leaf: leaf[:, : int(self.num_draws)], self.buffer)
+
+    @property
+    def stats(self) -> Info:
+        """The scalar fields of `info` and the `logdensity` at each of `draws`, as `(chain, draw)`.
+
+        They are not judged. A divergence in a step that thinning dropped marks the next draw.
+        """
+        _require_fixed_length(self, "stats")
+        end = int(self.num_steps) // int(self.thin)
+        columns = {} if (record := _record(self)) is None else record.stats
+        kept = {name: x[:, end - int(self.num_draws) : end] for name, x in columns.items()}
+        return Info(jax.device_put(kept))
+
+    @property
+    def reliable(self) -> Array:
+        """Whether the run has converged, has no divergences, and shows no sign of a broken step.
+
+        The commonest is a floating-point coordinate of the sampler's position that never moves.
+        """
+        convert = _converter(self)
+        troubles = jax.tree.leaves((self.tally.divergences(convert), _signs(self)))
+        result = convert(self.converged)
+        for flags in troubles:
+            result = result & ~flags.any(axis=tuple(range(result.ndim, flags.ndim)))
+        return jax.device_put(result)
 
     def to_arviz(self) -> Any:
         """An `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x). It needs the extra `arviz`."""
-        return export.to_arviz(self.draws, _attributes(self))
+        return export.to_arviz(self.draws, self.stats, _attributes(self))
+
+    def _hidden(self) -> PyTree:
+        """Per component, whether thinning dropped steps that are unlike the stored draws."""
+        return jax.tree.map(lambda x: (x & int(doubts.Doubt.HIDDEN)) > 0, _signs(self)[0])
+
+    def _warnings(self) -> list[str]:
+        """What the draws alone do not tell of a single, concrete run, in paragraphs."""
+        total = int(self.num_steps) * self.verdict.num_chains
+        ebfmi = None if self.ebfmi is None else to_host(self.ebfmi)
+        of_sampler = sampler_warnings(total, self.tally.divergences(to_host), ebfmi)
+        return [*doubts.describe(*_signs(self)), *of_sampler]
+
+
+def last_moves_in_buffer(run: Run) -> PyTree:
+    """For a run of the first release, which kept no moves: those of draws that are its position."""
+    convert, batch = _converter(run), np.shape(run.converged)
+    position = coordinates(run.state, (*batch, run.verdict.num_chains))
+    draws = dict(jax.tree.leaves_with_path(run.buffer))
+
+    def last_move(path: Any, now: Any) -> Any:
+        stored, axis = draws.get(path), len(batch) + 1
+        moved = np.ones(now.shape, bool)
+        if stored is not None and stored.shape[:axis] + stored.shape[axis + 1 :] == now.shape:
+            stored, slots = convert(stored), np.arange(stored.shape[axis], dtype=np.int32)
+            in_use = slots.reshape(*[1] * axis, -1) < convert(run.num_draws)[..., None, None]
+            differs = stored != stored[(slice(None),) * axis + (slice(1),)]
+            moved = (differs & doubts.aligned(in_use, differs)).any(axis=axis)
+        return moved.astype(np.int32) * doubts.aligned(convert(run.num_steps), moved) - 1
+
+    return jax.tree.map_with_path(last_move, position)
+
+
+def _converter(run: Run) -> Callable[[Any], Any]:
+    """Concrete runs are examined in NumPy, which compiles nothing."""
+    return jnp.asarray if holds_tracers(run) else to_host
+
+
+def _record(run: Run) -> Record | None:
+    packed = run.tally.packed
+    if packed is None:
+        return None
+    capacity = jax.tree.leaves(run.buffer)[0].shape[packed.ndim - 1]
+    return unpack(run.tally, _converter(run)(packed), run.state, run.verdict.status, capacity)
+
+
+def _signs(run: Run) -> tuple[PyTree, PyTree]:
+    """The `Doubt`s of each component of the draws, and the coordinates that are stuck."""
+    convert, record, axis = _converter(run), _record(run), np.ndim(run.converged)
+    num_steps, thin, num_draws = map(convert, (run.num_steps, run.thin, run.num_draws))
+    # The first step does not count, unless it is the only one: NumPyro's warm-up is part of it.
+    first_kept = ((num_steps // thin - num_draws) * thin + 1).clip(max=num_steps - 1)
+    if record is None:
+        found = jax.tree.map(lambda x: np.zeros(x.shape, np.int8), run.verdict.status)
+    else:
+        found = jax.tree.map(lambda x: x.max(axis=axis), record.doubts)
+    moves = last_moves_in_buffer(run) if record is None else record.last_move
+    return found, jax.tree.map(lambda x: doubts.stuck(x, first_kept), moves)
+
+
+def _require_fixed_length(run: Run, name: str) -> None:
+    if isinstance(run.num_draws, jax.core.Tracer):
+        raise TypeError(
+            f"run.{name} has no fixed length under jit or vmap. Return the run, pass it to a "
+            "diagnostic, or use run.buffer with run.num_draws."
+        )
+    require_single_run(run)
 
 
 def _describe(run: Run) -> str:
@@ -103,7 +196,7 @@ def _describe(run: Run) -> str:
         Stop.NON_FINITE: f"Not converged: stopped by a NaN or infinite draw, after {steps}",
         Stop.DIVERGENT: f"Not converged: stopped by divergences, after {steps}",
     }[stop]
-    thinned = f", thinned by {int(run.thin):,}" if run.thin > 1 else ""
+    thinned = f", thinned by {int(run.thin):,}" if int(run.thin) > 1 else ""
     lines = [f"{headline} ({run.verdict._extent()}{thinned})."]
     if stop == Stop.NON_FINITE:
         lines.append(_first_non_finite(run))
@@ -111,15 +204,14 @@ def _describe(run: Run) -> str:
     if stop == Stop.MAX_STEPS:
         room = " Raise capacity too if the ESS is near the number of stored draws, its limit."
         lines.append(wrapped(f"To go on, resume it with a higher max_steps.{room * bool(thinned)}"))
-    total = int(run.num_steps) * run.verdict.num_chains
-    divergent, ebfmi = (None if x is None else to_host(x) for x in (run.num_divergent, run.ebfmi))
-    return "\n".join([*lines, *map(wrapped, sampler_warnings(total, divergent, ebfmi))])
+    return "\n".join([*lines, *map(wrapped, run._warnings())])
 
 
 def _first_non_finite(run: Run) -> str:
-    steps = flatten(run.tally.first_non_finite, 1)
+    first = (_record(run) or run.tally).first_non_finite
+    steps = flatten(first, 1)
     chain, component = np.unravel_index(steps.argmin(), steps.shape)
-    name = short_name(Labels(run.tally.first_non_finite, 1)[component])
+    name = short_name(Labels(first, 1)[component])
     affected = plural(int((steps != NEVER).any(axis=1).sum()), "chain")
     return (
         f"  The first was in {name}, chain {chain}, at step {steps.min():,}; {affected} affected."
@@ -127,22 +219,23 @@ def _first_non_finite(run: Run) -> str:
 
 
 def _batch_warnings(runs: Run) -> list[str]:
+    counts, ebfmi = runs.tally.divergences(to_host), runs.ebfmi
     troubles = {
-        "divergences": None if runs.num_divergent is None else to_host(runs.num_divergent) > 0,
-        f"an E-BFMI under {LOW_EBFMI}": None
-        if runs.ebfmi is None
-        else to_host(runs.ebfmi) < LOW_EBFMI,
+        "divergences": [] if counts is None else [counts],
+        f"an E-BFMI under {LOW_EBFMI}": [] if ebfmi is None else [to_host(ebfmi) < LOW_EBFMI],
+        "signs of a broken step": jax.tree.leaves(_signs(runs)),
     }
-    return [
-        f"Warning: {plural(int(flags.any(axis=-1).sum()), 'run')} had {trouble}."
+    size = np.size(runs.converged)
+    affected = {
+        trouble: np.any([x.reshape(size, -1).any(axis=1) for x in flags], axis=0).sum()
         for trouble, flags in troubles.items()
-        if flags is not None and flags.any()
-    ]
+    }
+    return [f"Warning: {plural(n, 'run')} had {trouble}." for trouble, n in affected.items() if n]
 
 
 def _attributes(run: Run) -> dict[str, Any]:
     """Only types that NetCDF can store, which rules out booleans and None."""
-    per_chain = {"num_divergent": run.num_divergent, "ebfmi": run.ebfmi}
+    per_chain = {"num_divergent": run.tally.divergences(to_host), "ebfmi": run.ebfmi}
     return {
         "stop": Stop(int(run.stop)).name,
         "num_steps": int(run.num_steps),

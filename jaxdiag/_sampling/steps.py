@@ -1,14 +1,16 @@
 """The step contract: `step(key, state[, params]) -> (state, info)` advances all chains."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxdiag._sampling import reports
 from jaxdiag._util.trees import PyTree, count_chains
 
 Step = Callable[..., tuple[Any, Any]]
@@ -74,6 +76,20 @@ def state_and_info(result: Any, name: str) -> tuple[Any, Any]:
     return result[0], result[1]
 
 
+class Outcome(NamedTuple):
+    """What one step leaves behind, with chains first.
+
+    Attributes:
+        info, stats: scalar fields, to average over all steps and to keep with the draw.
+        moved: whether each coordinate of the sampler's own position has changed.
+    """
+
+    draw: PyTree
+    info: dict[str, Array]
+    stats: dict[str, Array]
+    moved: PyTree
+
+
 @dataclass(frozen=True)
 class Sampler:
     """The user's step, and what to store of it."""
@@ -81,12 +97,29 @@ class Sampler:
     step: Step
     observe: Observe | None
 
-    def __call__(self, key: Array, state: Any, params: Any) -> tuple[Any, PyTree, Any]:
-        """The new state, the draw and the sampler's `info`."""
+    def __call__(self, key: Array, state: Any, params: Any) -> tuple[Any, Outcome]:
+        earlier = jax.tree.map(lambda leaf: leaf, state)  # a step may change a dict in place
         result = self.step(key, state) if params is None else self.step(key, state, params)
         state, info = state_and_info(result, "step")
         draw = (
             getattr(state, "position", state) if self.observe is None else self.observe(state, info)
         )
-        count_chains(draw, "observe(state, info)" if self.observe else "position")
-        return state, jax.tree.map(jnp.asarray, draw), info
+        num_chains = count_chains(draw, "observe(state, info)" if self.observe else "position")
+        return state, Outcome(
+            jax.tree.map(jnp.asarray, draw),
+            reports.scalar_fields(info, num_chains),
+            reports.stats_of(state, info, num_chains),
+            self._moved(earlier, state, num_chains),
+        )
+
+    def _moved(self, earlier: Any, state: Any, num_chains: int) -> PyTree:
+        old, new = (reports.coordinates(x, (num_chains,)) for x in (earlier, state))
+        if jax.tree.map(jnp.shape, old) != jax.tree.map(jnp.shape, new):
+            return jax.tree.map(jnp.isfinite, new)  # the loop will refuse such a step
+        # In a state that names no position, what is handed on untouched is a setting.
+        has_settings = (
+            self.observe is not None
+            and reports.named_position(state) is None
+            and not all(jax.tree.leaves(jax.tree.map(operator.is_, old, new)))
+        )
+        return jax.tree.map(lambda x, y: (x != y) | (has_settings and x is y), old, new)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdiag._sampling.programs import program
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._numpyro_arguments import Arguments
@@ -40,6 +41,7 @@ class NumPyroStep:
     arguments: Arguments
     num_chains: int
     num_warmup: int
+    superchain_size: int = 1
 
     def __call__(
         self, key: Array, state: NumPyroState, data: list[Any]
@@ -76,6 +78,7 @@ class NumPyroStep:
         args, kwargs = self.arguments.restore(data)
         kernel = self._new_kernel()
         inner = self._init(kernel, key, init_params, args, kwargs)
+        inner = _sharing_starts(inner, self.superchain_size)
         z = getattr(inner, kernel.sample_field)
         values = fields_named("potential_energy", inner) + fields_named("z_grad", inner)
         if kernel.is_ensemble_kernel and hasattr(kernel, "_potential_fn"):
@@ -101,10 +104,17 @@ class NumPyroStep:
         return (init if kernel.is_ensemble_kernel else jax.vmap(init))(keys, init_params)
 
 
-_start = jax.jit(NumPyroStep._start, static_argnums=0)
-_unoptimised_start = jax.jit(
-    NumPyroStep._start, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+_start = program(NumPyroStep._start)
+_unoptimised_start = program(
+    NumPyroStep._start, compiler_options={"xla_backend_optimization_level": 0}
 )
+
+
+def _sharing_starts(inner: Any, size: int) -> Any:
+    """Each `size` consecutive chains in the state of the first of them, but with their own keys."""
+    if size == 1:
+        return inner
+    return jax.tree.map(lambda x: x if _is_key(x) else jnp.repeat(x[::size], size, axis=0), inner)
 
 
 def _each_chain(function: Callable[[Any], Any], chains: Any) -> Any:

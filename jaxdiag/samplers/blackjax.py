@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiag._draws.sample import require_single_run
 from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
 from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.programs import program, without_debug_guards
+from jaxdiag._sampling.resume import require_same_target
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable, vmap_chains
 from jaxdiag._util import options as checks
@@ -39,7 +43,7 @@ def sample_blackjax(
     Args:
         logdensity_fn: the log density of one unconstrained position.
         initial_positions: a pytree with chains first. Spread them widely, so that chains which
-            do not mix end up disagreeing.
+            do not mix end up disagreeing. For `NestedRhat`, the chains of a superchain share one.
         num_warmup: steps of window adaptation, which are not stored.
         target_acceptance_rate: higher means smaller steps and fewer divergences.
         resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
@@ -53,17 +57,25 @@ def sample_blackjax(
     if resume is not None:
         if not isinstance(resume, Run):
             raise TypeError(f"resume={resume!r} is not a Run. Pass what an earlier call returned.")
+        require_single_run(resume)
+        with without_debug_guards():
+            resume = require_same_target(
+                resume,
+                _has_density_of(logdensity_fn, resume.state),
+                "logdensity_fn does not give the log densities at which the chains stopped.",
+            )
         return sample_until(sampling_key, step, resume, criterion, **options)
-    count_chains(initial_positions, "initial_positions")
-    positions = as_floats(initial_positions)
-    _require_finite_start(logdensity_fn, positions)
-    state, params = _warm_up(
+    num_chains = count_chains(initial_positions, "initial_positions")
+    settings = (
         logdensity_fn,
         checks.integer("num_warmup", num_warmup, 1),
         checks.inside("target_acceptance_rate", target_acceptance_rate, 0, 1),
-        warmup_key,
-        positions,
     )
+    with without_debug_guards():
+        positions = as_floats(initial_positions)
+        _require_finite_start(logdensity_fn, positions)
+        warn_unless_shared(positions, superchain_size(criterion, num_chains), "initial_positions")
+        state, params = _warm_up(settings, warmup_key, positions)
     return sample_until(sampling_key, step, state, criterion, params=params, **options)
 
 
@@ -75,10 +87,11 @@ class _NutsStep:
         return require("blackjax", "blackjax").nuts(self.logdensity_fn, **params).step(key, state)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program
 def _warm_up(
-    logdensity_fn: LogDensity, num_steps: int, acceptance_rate: float, key: Array, positions: PyTree
+    settings: tuple[LogDensity, int, float], key: Array, positions: PyTree
 ) -> tuple[Any, dict[str, Array]]:
+    logdensity_fn, num_steps, acceptance_rate = settings
     blackjax = require("blackjax", "blackjax")
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
@@ -91,7 +104,14 @@ def _warm_up(
     return adapted.state, dict(adapted.parameters)
 
 
-@partial(jax.jit, static_argnums=0)
+@program
+def _has_density_of(logdensity_fn: LogDensity, state: Any) -> Array:
+    """Whether some chain's log density is as stored. Another program may round it differently."""
+    now = with_auto_axes(jax.vmap(logdensity_fn), state.position)
+    return jnp.isclose(now, state.logdensity, rtol=1e-5, atol=1e-2, equal_nan=True).any()
+
+
+@program
 def _can_start(logdensity_fn: LogDensity, positions: PyTree) -> Array:
     def one_chain(position: PyTree) -> Array:
         return all_finite(jax.value_and_grad(logdensity_fn)(position))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiag._draws.sample import grouped_samples
+from jaxdiag._draws.sample import grouped_samples, require_single_run
+from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
 from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.programs import without_debug_guards
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable
 from jaxdiag._util import options as checks
@@ -18,6 +21,7 @@ from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree, count_chains, to_host
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._numpyro_arguments import Arguments
+from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel
 from jaxdiag.samplers._numpyro_monitored import Monitored
 from jaxdiag.samplers._numpyro_step import NumPyroState, NumPyroStep
@@ -48,12 +52,13 @@ def sample_numpyro(
         num_chains: for an ensemble kernel, the number of walkers.
         num_warmup: steps of adaptation, which are neither stored nor counted.
         init_params: unconstrained starts with chains first. A kernel without a model needs them.
+            For `NestedRhat` the chains of a superchain share one, as do those that are drawn.
         resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
         options: those of `sample_until`.
 
     Raises:
         ValueError: if a chain finds no start with a finite density. Under `jit` the run stops as
-            `Stop.NON_FINITE` instead.
+            `Stop.NON_FINITE` instead. Likewise if `resume` was given other `args` or `kwargs`.
 
     >>> import numpyro
     >>> def model(y):
@@ -67,22 +72,37 @@ def sample_numpyro(
     num_chains = _count_chains(model_or_kernel, num_chains, init_params, resume)
     num_warmup = checks.integer("num_warmup", num_warmup)
     start_key, sampling_key = jax.random.split(key)
+    model, kwargs = _model_of(model_or_kernel), kwargs or {}
+    size = superchain_size(criterion, num_chains) if resume is None else 1
+    if init_params is not None:
+        warn_unless_shared(init_params, size, "init_params")
+        size = 1
+    elif size > 1 and getattr(model_or_kernel, "is_ensemble_kernel", False):
+        warnings.warn(
+            "An ensemble's walkers cannot share a start, so nested R-hat can pass walkers that "
+            "have never left theirs. Use Rhat.",
+            stacklevel=2,
+        )
+        size = 1
 
     def sample(trace_arrays: bool) -> Run:
-        arguments, data = Arguments.of(args, kwargs or {}, trace_arrays=trace_arrays)
+        arguments, arrays = Arguments.of(args, kwargs, trace_arrays=trace_arrays)
+        data = ModelData.of(model, args, kwargs, arrays)
         step = NumPyroStep(hashable(model_or_kernel), arguments, num_chains, num_warmup)
         if resume is not None:
-            return sample_until(sampling_key, step, resume, criterion, params=data, **options)
-        state, usable = step.start(start_key, init_params, data)
+            earlier = require_same_data(resume, data)
+            return sample_until(sampling_key, step, earlier, criterion, params=data, **options)
+        state, usable = replace(step, superchain_size=size).start(start_key, init_params, data)
         if not isinstance(usable, jax.core.Tracer) and not to_host(usable).all():
-            raise ValueError(_why_no_start(model_or_kernel, args, kwargs or {}, usable))
+            raise ValueError(_why_no_start(model, args, kwargs, usable))
         return sample_until(sampling_key, step, state, criterion, params=data, **options)
 
-    try:
-        return sample(trace_arrays=True)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        pass  # the model needs the values of its data, as in len(np.unique(group))
-    return sample(trace_arrays=False)
+    with without_debug_guards():
+        try:
+            return sample(trace_arrays=True)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            pass  # the model needs the values of its data, as in len(np.unique(group))
+        return sample(trace_arrays=False)
 
 
 def from_numpyro(mcmc: Any) -> PyTree:
@@ -121,6 +141,7 @@ def _count_chains(kernel: Any, num_chains: int, init_params: PyTree, resume: Any
             raise TypeError(
                 "resume is not a Run of sample_numpyro. Pass what an earlier call returned."
             )
+        require_single_run(resume)
         return resume.verdict.num_chains
     num_chains = checks.integer("num_chains", num_chains, 1)
     if (
@@ -139,9 +160,12 @@ def _count_chains(kernel: Any, num_chains: int, init_params: PyTree, resume: Any
     return num_chains
 
 
-def _why_no_start(model_or_kernel: Any, args: Any, kwargs: Any, usable: Array) -> str:
+def _model_of(model_or_kernel: Any) -> Any:
     is_kernel = isinstance(model_or_kernel, MCMCKernel)
-    model = getattr(model_or_kernel, "model", None) if is_kernel else model_or_kernel
+    return getattr(model_or_kernel, "model", None) if is_kernel else model_or_kernel
+
+
+def _why_no_start(model: Any, args: Any, kwargs: Any, usable: Array) -> str:
     suspects = [] if model is None else _sites_without_density(model, args, kwargs)
     return (
         "Cannot find valid initial parameters: the log density or its gradient is not finite in "

@@ -14,7 +14,8 @@ def run():
     def step(key, _):
         x = jax.random.normal(key, (16, 2))
         state = {"a": {"b": x}, "half": x[:, 0].astype(jnp.bfloat16)}
-        return state, {"diverging": jnp.arange(16) == 3}
+        more = {"potential_energy": x[:, 1], "num_steps": 2**30 + jnp.arange(16)}
+        return state, {"numerical_error": jnp.arange(16) == 3, **more}
 
     key = jax.random.key(0)
     state, _ = step(key, None)
@@ -31,7 +32,18 @@ def test_the_draws_and_figures_reach_arviz_and_its_files(run, tmp_path):
     assert (posterior.attrs["num_steps"], posterior.attrs["thin"]) == (10, 1)
     assert posterior.attrs["num_divergent"].tolist() == [0, 0, 0, 10] + [0] * 12
     data.to_netcdf(str(tmp_path / "run.nc"))
-    assert jd.read(tmp_path / "run.nc").values.shape == (16, 10, 3)
+    chains = jd.read(tmp_path / "run.nc")
+    assert chains.values.shape == (16, 10, 3)
+    assert chains.stats["diverging"].sum(axis=1).tolist() == [0, 0, 0, 10] + [0] * 12
+
+
+def test_the_stats_have_arvizs_names_and_keep_their_types(run):
+    stats = run.to_arviz().sample_stats
+    assert set(stats.data_vars) == {"diverging", "lp", "n_steps", "potential_energy"}
+    np.testing.assert_allclose(stats["lp"], -run.draws["a"]["b"][..., 1], rtol=1e-6)
+    np.testing.assert_array_equal(stats["n_steps"][:, 9], 2**30 + np.arange(16, dtype="i4"))
+    assert (stats["diverging"].dtype, stats["n_steps"].dtype) == (bool, np.int32)
+    assert "10 divergences" in str(run)
 
 
 def test_a_bare_array_is_named_x(run):

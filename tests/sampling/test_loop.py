@@ -27,6 +27,9 @@ def settings(phi=0.5, centre=0.0, nan_at=-1):
     }
 
 
+SETTINGS = settings()
+
+
 def step(key, state, params):
     x, count = state
     noise = jnp.sqrt(1 - params["phi"] ** 2) * jax.random.normal(key, x.shape)
@@ -40,7 +43,7 @@ def observe(state, info):
 
 
 def sample(criterion=None, state=(START, 0), key=KEY, **options):
-    options.setdefault("params", settings())
+    options.setdefault("params", SETTINGS)
     return jd.sample_until(key, step, state, criterion, observe=observe, **options)
 
 
@@ -104,6 +107,31 @@ def test_sampler_figures_use_every_step_and_are_printed():
     assert f"Warning: {info['is_divergent'].sum()} divergences" in str(run)
     assert "E-BFMI" not in str(run)
     assert "E-BFMI is under 0.3" in str(thinned(params=settings(phi=0.95), max_steps=777))
+
+
+@pytest.mark.parametrize("steps", [10, 51, 52, 103, 204, 777])
+def test_stats_are_those_of_the_draws_and_keep_every_divergence(steps):
+    run, info = thinned(max_steps=steps), replay(777)
+    thin, kept = int(run.thin), slice(-int(run.num_draws), None)
+    windows = {k: x[:, : steps // thin * thin].reshape(4, -1, thin) for k, x in info.items()}
+    assert set(run.stats) == {"energy", "is_divergent"}
+    assert_trees_close(run.stats.energy, windows["energy"][:, kept, -1], rtol=1e-6)
+    expected = windows["is_divergent"][:, kept].any(axis=2)
+    np.testing.assert_array_equal(run.stats["is_divergent"], expected, strict=True)
+
+
+def test_divergences_make_a_converged_run_unreliable():
+    assert (sample().converged, sample().reliable) == (True, False)
+    assert sample(params=settings(centre=-9.0), state=(START - 9, 0)).reliable
+
+
+def test_debugging_flags_do_not_get_in_the_way():
+    expected = thinned(max_steps=60)
+    with jax.debug_infs(), jax.debug_nans(), jax.transfer_guard("disallow"):
+        run = thinned(max_steps=60)
+        seen = str(run), run.draws, run.stats, run.reliable
+    chex.assert_trees_all_equal(seen[1:], (expected.draws, expected.stats, expected.reliable))
+    assert seen[0] == str(expected)
 
 
 @pytest.mark.parametrize("pause", [30, 51, 333, 777])
@@ -212,6 +240,7 @@ def test_progress_is_the_only_callback(capsys):
         (lambda: jd.sample_until(KEY, lambda key, x: x, START), r"pair \(state, info\)"),
         (lambda: jd.sample_until(KEY, lambda key, x: (x, None), 0.0), "chains on its first axis"),
         (lambda: jax.eval_shape(lambda: thinned().draws), "run.buffer"),
+        (lambda: jax.eval_shape(lambda: thinned().stats), "run.stats has no fixed length"),
     ],
 )
 def test_mistakes_are_explained(call, message):
