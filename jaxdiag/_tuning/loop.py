@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling.steps import Step, hashable, state_and_info
-from jaxdiag._tuning import rescue
+from jaxdiag._tuning import rescue, trial
 from jaxdiag._tuning.hmc import Hmc
 from jaxdiag._tuning.update import descend, has_broken, is_float, select
 from jaxdiag._util import options
-from jaxdiag._util.trees import PyTree
+from jaxdiag._util.trees import PyTree, as_matrix, common_float, is_concrete, to_host
+from jaxdiag._util.words import plural
 from jaxdiag.smooth import jump
 
 Objective = Callable[[Any], Array]
@@ -36,6 +38,28 @@ class Tuned(NamedTuple):
     state: Any
     trace: Trace
 
+    def __repr__(self) -> str:
+        return _describe(self) if is_concrete(self.trace) else "Tuned(<abstract>)"
+
+
+def _describe(tuned: Tuned) -> str:
+    objective, acceptance = map(to_host, tuned.trace)
+    num_steps, quarter = objective.shape[-1], -(-objective.shape[-1] // 4)
+    if objective.ndim > 1:
+        return f"{plural(objective.size // num_steps, 'tuning')} of {plural(num_steps, 'step')}."
+    lines = [
+        f"Tuned for {plural(num_steps, 'step')}.",
+        f"  objective: {objective[0]:.3g} at first, {objective[-quarter:].mean():.3g} in the last "
+        "quarter",
+    ]
+    if not np.isnan(acceptance).all():
+        lines.append(f"  acceptance rate: {acceptance[-quarter:].mean():.2f} in the last quarter")
+    floats = [to_host(x).ravel() for x in jax.tree.leaves(tuned.params) if is_float(x)]
+    if (values := np.concatenate([[], *floats])).size:
+        extent = f"from {values.min():.3g} to {values.max():.3g}"
+        lines.append(f"  params: {plural(values.size, 'float')}, {extent}")
+    return "\n".join(lines)
+
 
 def tune(
     key: Array,
@@ -52,6 +76,8 @@ def tune(
     Each step advances the chains once, and differentiates `objective(info)` through that step
     alone. Gradients that are not finite are skipped. If the acceptance rate stays under 5% there
     is no gradient to follow, so all parameters are shifted or scaled until the chains move again.
+    With the kernel of `tunable_hmc` and the default objective, a last trial keeps the tuned steps
+    only if neither the first ones nor a multiple of the target's local scales mix clearly faster.
 
     Args:
         kernel: `kernel(key, state, params) -> (state, info)`, for all chains. See `tunable_hmc`.
@@ -102,6 +128,7 @@ class _Climb(NamedTuple):
     num_stuck: Array
     average: PyTree
     num_averaged: Array
+    log_slopes: Array | None
 
 
 @partial(jax.jit, static_argnums=0)
@@ -131,6 +158,7 @@ def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:
             optimizer, climb.optimizer_state, tried, value, grads, lambda x: loss(x)[0]
         )
         floats, optimizer_state = select(is_blind, climb[:2], descended)
+        slopes = None if climb.log_slopes is None else trial.log_slopes(climb.log_slopes, state, index)
         if isinstance(plan.kernel, Hmc):
             reined = plan.kernel.rein_in(floats, state, info)
             floats = select(index < plan.num_steps // 2, reined, floats)
@@ -147,13 +175,22 @@ def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:
             num_stuck=jnp.where(is_stuck, climb.num_stuck + 1, 0),
             average=select(restarts, floats, average),
             num_averaged=count,
+            log_slopes=slopes,
         )
         return climb, Trace(-value, rate)
 
     num_stuck = jnp.int32(rescue.HEAD_START)
-    climb = _Climb(floats, optimizer.init(floats), state, num_stuck, floats, jnp.int32(0))
+    is_ours = isinstance(plan.kernel, Hmc) and plan.objective is _jump_of
+    slopes = jnp.zeros_like(as_matrix(state.position, 1, common_float(floats))[0]) if is_ours else None
+    climb = _Climb(floats, optimizer.init(floats), state, num_stuck, floats, jnp.int32(0), slopes)
     climb, trace = lax.scan(one_step, climb, jnp.arange(plan.num_steps, dtype=jnp.int32))
-    return Tuned(as_params(climb.average), climb.state, trace)
+    tuned, state = as_params(climb.average), climb.state
+    if isinstance(plan.kernel, Hmc) and climb.log_slopes is not None:
+        rivals = tuned["log_step_size"], params["log_step_size"]
+        key = jax.random.fold_in(key, plan.num_steps)
+        best, state = trial.best_steps(key, plan.kernel, state, *rivals, climb.log_slopes)
+        tuned = {**tuned, "log_step_size": best}
+    return Tuned(tuned, state, trace)
 
 
 def _default_optimizer(num_steps: int) -> optax.GradientTransformation:

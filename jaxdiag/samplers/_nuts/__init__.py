@@ -1,0 +1,1 @@
+"""BlackJAX's NUTS with a warm-up that stops itself: `sample` and `warm_up`."""

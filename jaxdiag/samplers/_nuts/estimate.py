@@ -1,0 +1,77 @@
+"""The metric that minimises the Fisher divergence of the draws from a standard normal.
+
+It balances the spread of the draws against that of the gradients. So for a Gaussian it is exact as
+soon as the draws span the space, even if they are far from stationary.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdiag._ops.platform import matmul
+from jaxdiag.samplers._nuts.history import Window, draws_for
+from jaxdiag.samplers._nuts.metric import Metric
+
+_HELD_OUT = 0.4
+_MOST_CHANGE = 100
+_WIDEST = 1e15  # its square is still a float32
+_LONGEST = 1e4
+
+
+def estimate(window: Window, earlier: Metric, have_met: Array) -> Metric:
+    """Chains that have met share their scales. Others are scaled alike, and share the rest.
+
+    The older draws give the directions, and the newer ones the lengths along them. A direction that
+    was only noise thus gets a length near 1, and the metric is diagonal if nothing more is shown.
+    """
+    scale = _scale(window, earlier.scale, have_met)
+    dim, rank = earlier.directions.shape
+    if not rank:
+        return earlier._replace(scale=scale)
+    both = jnp.stack([window.offsets / scale, window.gradients * scale], axis=2)
+    # Otherwise a chain that is still far out would drown the others.
+    size = jnp.abs(both).max(axis=(0, 2, 3), keepdims=True)
+    both /= jnp.where(have_met, size.max(), size)
+    both = jnp.where(jnp.isfinite(both), both, 0)
+
+    num_newer = jnp.ceil(_HELD_OUT * window.count.astype(both.dtype)).astype(jnp.int32)
+    most_newer, num_chains = int(_HELD_OUT * len(both)), -(-draws_for(rank) // len(both))
+    num_newer = jnp.minimum(num_newer, most_newer)
+    older = lax.dynamic_slice_in_dim(both[:, :num_chains], num_newer, len(both) - most_newer)
+    directions = _directions(older.reshape(-1, 2, dim).swapaxes(0, 1))
+    along = matmul(window.only(0, num_newer, both[:most_newer]), directions)
+    var_x, var_g = jnp.sum(along**2, axis=(0, 1))
+    is_sound = (var_x > 0) & (var_g > 0)
+    lengths = jnp.where(is_sound, jnp.clip((var_x / var_g) ** 0.25, 1 / _LONGEST, _LONGEST), 1)
+    directions = jnp.where(is_sound, directions, 0)
+    if rank < dim:
+        kept = lax.top_k(jnp.abs(jnp.log(lengths)), rank)[1]
+        lengths, directions = lengths[kept], directions[:, kept]
+    return Metric(scale, directions, lengths)
+
+
+def _scale(window: Window, earlier: Array, have_met: Array) -> Array:
+    unit = jnp.where(have_met, earlier.max(axis=0, keepdims=True), earlier)
+    var_x = window.mean((window.offsets / unit) ** 2)
+    # On an even slope the gradient does not vary, and the scale would have no bound.
+    var_g = window.mean((window.gradients * unit) ** 2) + (0.1 * window.mean_gradient * unit) ** 2
+    pooled = var_x.sum(axis=0, keepdims=True) / var_g.sum(axis=0, keepdims=True)
+    change = jnp.where(have_met, pooled, var_x / var_g) ** 0.25
+    change = jnp.where(change > 0, jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE), 1)
+    return jnp.clip(unit * change, 1 / _WIDEST, _WIDEST)
+
+
+def _directions(both: Array) -> Array:
+    """The axes of the geometric mean of `cov(x)` and `inv(cov(g))`, from rows of `x` and of `g`.
+
+    It forms no covariance, only square roots, which is what keeps it sound in float32.
+    """
+    _, num_rows, dim = both.shape
+    if dim > 2 * num_rows:  # the rows span a small part of the space, so work within that
+        basis, within = jnp.linalg.qr(both.reshape(-1, dim).T)
+        return matmul(basis, _directions(within.T.reshape(2, num_rows, -1)))
+    ridge = 3 * jnp.sqrt(jnp.finfo(both.dtype).eps * jnp.sum(both**2) / dim) + 1e-15
+    ridges = jnp.broadcast_to(ridge * jnp.eye(dim, dtype=both.dtype), (2, dim, dim))
+    root_x, root_g = jnp.linalg.qr(jnp.concatenate([both, ridges], axis=1), mode="r")
+    _, values, right = jnp.linalg.svd(matmul(root_g, root_x.T))
+    values = jnp.maximum(values, ridge**2)
+    return jnp.linalg.svd(matmul(right, root_x).T / jnp.sqrt(values)[None])[0]

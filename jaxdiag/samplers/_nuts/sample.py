@@ -1,0 +1,205 @@
+"""`sample`: the warm-up, then `sample_until`, and again with a shorter step if it diverges."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdiag._draws.sample import require_single_run
+from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
+from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.programs import program
+from jaxdiag._sampling.resume import require_same_target
+from jaxdiag._sampling.run import Run, Stop
+from jaxdiag._sampling.steps import Impatient
+from jaxdiag._util import options as checks
+from jaxdiag._util.trees import PyTree, count_chains, holds_tracers, to_host
+from jaxdiag.criteria._base import Criterion
+from jaxdiag.criteria._modern import or_default
+from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
+from jaxdiag.samplers._nuts.counting import total_gradients
+from jaxdiag.samplers._nuts.step import NutsParams, NutsState, NutsStep
+from jaxdiag.samplers._nuts.target import Target
+from jaxdiag.samplers._nuts.transition import MOST_DOUBLINGS
+from jaxdiag.samplers._nuts.warmup import Settings, WarmUpReport, warm_up_target, with_target
+
+_MOST_RETRIES, _SHORTENING = 3, 0.6
+_STEPS_OF_A_LOST_RUN = 500  # enough to show where the divergences are
+_MAX_STEPS, _MAX_STEPS_UNSETTLED = 100_000, 5000
+
+
+def sample(
+    key: Array,
+    target: Any,
+    initial_positions: PyTree = None,
+    criterion: Criterion | None = None,
+    *,
+    num_chains: int = 4,
+    target_acceptance_rate: float | None = None,
+    max_warmup: int = 2000,
+    metric: str = "auto",
+    resume: Run | None = None,
+    **options: Any,
+) -> Run:
+    """Warm up NUTS until it has settled, then sample until `criterion` is met.
+
+    It needs the extra `blackjax`, and works under `jit` and `vmap`. Print the run for its verdict.
+
+    Args:
+        target: the log density of one unconstrained position, or a `numpyro_model`. Arrays bound
+            by `jax.tree_util.Partial` or given to the model are operands, so new data of the same
+            shapes compile nothing.
+        initial_positions: a pytree of unconstrained starts, with chains first. Spread them widely.
+            A `numpyro_model` needs none, and then starts `num_chains` chains in U(-2, 2).
+        target_acceptance_rate: with None, a divergence makes it drop the draws, shorten the step
+            and sample again, up to three times. A number fixes the rate. Either way, a run whose
+            draws have a divergence stops as `Stop.DIVERGENT`, and is not `converged`.
+        max_warmup, metric: the `max_steps` and `metric` of `warm_up`.
+        resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
+        options: those of `sample_until`. If the warm-up has not settled, the default of
+            `max_steps` is 5,000.
+
+    Returns:
+        A `Run`, with its `warmup` and `num_gradients`.
+
+    Raises:
+        ValueError: if the density or its gradient is not finite at a start. Under `jit` the run
+            stops as `Stop.NON_FINITE` instead.
+
+    >>> def logdensity(x):
+    ...     return -jnp.sum((x - 3) ** 2) / 2
+    >>> run = jd.sample(jax.random.key(0), logdensity, jnp.linspace(-2, 2, 4))
+    >>> bool(run.converged), round(float(run.draws.mean()))
+    (True, 3)
+    """
+    settings = Settings.of("max_warmup", max_warmup, metric, target_acceptance_rate)
+    _require_known(options)
+    criterion = or_default(criterion)
+    if resume is not None:
+        _require_resumable(resume)
+    else:
+        num_chains = _count_chains(initial_positions, num_chains)
+        size = superchain_size(criterion, num_chains)
+        settings = settings._replace(num_chains=num_chains, superchain_size=size)
+        if initial_positions is not None:
+            warn_unless_shared(initial_positions, size, "initial_positions")
+    most_retries = _MOST_RETRIES if target_acceptance_rate is None else 0
+
+    def run_on(target: Target, data: ModelData) -> Run:
+        warmup_key, sampling_key = jax.random.split(key)
+        if resume is None:
+            warm = warm_up_target(warmup_key, initial_positions, settings, target, data)
+            start, params = warm.state, warm.params
+            report = WarmUpReport(warm.num_steps, warm.num_gradients, warm.settled)
+        else:
+            start, report = _on_the_same_posterior(resume, target, data), resume.warmup
+            params = resume.params._replace(data=data)
+        # Chains that have not met in a whole warm-up may take long trees to nowhere for hours.
+        limit = {"max_steps": _select(report.settled, _MAX_STEPS, _MAX_STEPS_UNSETTLED)}
+
+        def attempt(start: Any, params: NutsParams, **changes: Any) -> Run:
+            patience = _select(params.num_retries < most_retries, 0, _STEPS_OF_A_LOST_RUN)
+            return sample_until(
+                jax.random.fold_in(sampling_key, params.num_retries),
+                Impatient(NutsStep(target), patience),
+                start,
+                criterion,
+                params=params,
+                **limit | options | changes,
+            )
+
+        run = _with_retries(attempt, start, params, most_retries)
+        return replace(run, warmup=report, num_gradients=_total(run.state.num_gradients))
+
+    return with_target(target, run_on)
+
+
+def _with_retries(attempt: Callable[..., Run], start: Any, params: NutsParams, most: int) -> Run:
+    def deserves_another(run: Run) -> Any:
+        convert = jnp.asarray if holds_tracers(run) else to_host
+        return (convert(run.stop) == int(Stop.DIVERGENT)) & (convert(run.params.num_retries) < most)
+
+    def retry(run: Run) -> Run:
+        size = {"capacity": jax.tree.leaves(run.buffer)[0].shape[1]} if is_resumed else {}
+        return attempt(run.state, _shortened(run.params), **size)
+
+    is_resumed = isinstance(start, Run)
+    if is_resumed or not holds_tracers(start):
+        run = attempt(start, params)
+    else:  # as if the first attempt were a retry too, so that the sampler is compiled only once
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, start, params))
+        earlier = params._replace(num_retries=jnp.int32(-1))
+        run = replace(blank, stop=jnp.int32(Stop.DIVERGENT), state=start, params=earlier)
+    if holds_tracers(run):
+        return lax.while_loop(deserves_another, retry, run)
+    while deserves_another(run):
+        run = retry(run)
+    return run
+
+
+def _shortened(params: NutsParams) -> NutsParams:
+    tuning, num_retries = params.tuning, params.num_retries + 1
+    shorter = tuning._replace(
+        step_size=_SHORTENING * tuning.step_size, max_num_doublings=jnp.int32(MOST_DOUBLINGS)
+    )
+    tuning = jax.tree.map(partial(jnp.where, num_retries > 0), shorter, tuning)
+    return NutsParams(tuning, params.data, num_retries)
+
+
+def _select(flag: Any, if_true: int, if_false: int) -> Any:
+    """`jnp.where`, which for a concrete flag compiles nothing."""
+    if holds_tracers(flag):
+        return jnp.where(flag, if_true, if_false)
+    return if_true if flag else if_false
+
+
+_total = jax.jit(total_gradients)
+
+
+def _on_the_same_posterior(run: Run, target: Target, data: ModelData) -> Run:
+    if not holds_tracers((run, data)):  # this check can name the argument
+        require_same_data(replace(run, params=run.params.data), data)
+    complaint = "The target does not give the log densities at which the chains stopped."
+    return require_same_target(run, _has_density_of(target, data, run.state), complaint)
+
+
+@program
+def _has_density_of(target: Target, data: ModelData, state: NutsState) -> Array:
+    """Whether some chain's log density is as stored. Another program may round it differently."""
+    logdensities = jax.vmap(target.logdensity, in_axes=(None, 0))
+    now = with_auto_axes(logdensities, data, state.kernel_state.position)
+    return jnp.isclose(now, state.logdensity, rtol=1e-5, atol=1e-2, equal_nan=True).any()
+
+
+def _require_known(options: dict[str, Any]) -> None:
+    """Now, and not after the warm-up."""
+    known = sample_until.__kwdefaults__.keys() - {"params"}  # type: ignore[union-attr]
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(
+            f"sample has no option {unknown[0]!r}. It passes {', '.join(sorted(known))} on to "
+            "sample_until, and max_warmup bounds the warm-up."
+        )
+
+
+def _require_resumable(run: Any) -> None:
+    if not isinstance(run, Run) or run.warmup is None:
+        raise TypeError("resume is not a Run of sample. Pass what an earlier call returned.")
+    require_single_run(run)
+
+
+def _count_chains(positions: PyTree, num_chains: int) -> int:
+    num_chains = checks.integer("num_chains", num_chains, 1)
+    if positions is None:
+        return num_chains
+    given = count_chains(positions, "initial_positions")
+    if num_chains not in (4, given):
+        raise ValueError(
+            f"initial_positions has {given} chains on its first axis, but num_chains={num_chains}. "
+            "Leave num_chains out."
+        )
+    return given
