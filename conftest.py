@@ -10,6 +10,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxdiag
+from jaxdiag._execute.route import _calls_of
+from tests.support import on_route
 
 # Host devices for the sharding tests. Everything else stays on the first.
 jax.config.update("jax_num_cpu_devices", 4)
@@ -35,6 +37,25 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, jd=jaxdiag)
+
+
+@pytest.fixture(params=["host", "jax"])
+def route(request):
+    """Runs a test of concrete draws on NumPy, and again compiled."""
+    with on_route(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def on_jax():
+    with on_route("jax"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _no_earlier_calls():
+    """Otherwise the tests before this one could decide its route."""
+    _calls_of.cache_clear()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -20,8 +20,9 @@ from jaxdiag._diagnostics.psrf import psrf
 from jaxdiag._diagnostics.raftery_lewis import raftery_lewis
 from jaxdiag._diagnostics.rhat import rhat, rhat_basic, rhat_bulk, rhat_folded, rhat_nested
 from jaxdiag._diagnostics.spectrum import spectrum0
+from jaxdiag._draws import holders as _holders
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.sample import LayoutWarning
+from jaxdiag._draws.holders import LayoutWarning
 from jaxdiag._monitor import Monitor
 from jaxdiag._sampling.inits import overdispersed_inits
 from jaxdiag._sampling.loop import sample_until
@@ -41,6 +42,9 @@ if TYPE_CHECKING:
     from jaxdiag.samplers.numpyro import from_numpyro, sample_numpyro
 
 _stored.keep_old_module_names()
+_holders.read_labelled = lambda data: importlib.import_module("jaxdiag.io._in_memory").as_chains(
+    data
+)
 
 # Names from the outer layers, which load when first used.
 _LAZY = {

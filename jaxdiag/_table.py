@@ -6,23 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdiag._diagnostics.heidelberger_welch import HeidelbergerWelchResult
-from jaxdiag._diagnostics.raftery_lewis import RafteryLewisResult
 from jaxdiag._sampling.run import Run
 from jaxdiag._summary import Summary, summary
 from jaxdiag._summary.result import summary_table
-from jaxdiag._util.grid import Column, Table
+from jaxdiag._util.grid import Caption, Column, Table
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.words import significant
-from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.result import Verdict, severity
 from jaxdiag._verdict.status import Status
-
-_TITLES = {
-    "PsrfResult": "Potential scale reduction factor (Gelman-Rubin)",
-    "HeidelbergerWelchResult": "Heidelberger-Welch: stationarity test, then halfwidth test",
-    "RafteryLewisResult": "Raftery-Lewis run length",
-    "MixingResult": "Mixing test",
-}
 
 
 def table(
@@ -34,8 +25,9 @@ def table(
 
     Args:
         names: one name per component, or one per leaf.
-        per_chain: whether the leaves begin with a chain axis. By default they do for
-            `heidelberger_welch` and `raftery_lewis`. Pass True for `geweke` or `spectrum0`.
+        per_chain: whether the leaves begin with a chain axis. Results with several fields, and all
+            those of a `Chains`, say so themselves. Pass True for the bare arrays of `geweke`,
+            `ebfmi` or `spectrum0`.
 
     >>> print(jd.table({"theta": jnp.array([1.0012, 1.25])}))
               value
@@ -48,14 +40,15 @@ def table(
         return summary_table(result, names)
     if isinstance(result, Verdict):
         return _verdict_table(result, names)
-    has_fields = type(result).__module__.startswith("jaxdiag.") and hasattr(result, "_asdict")
+    has_fields = hasattr(result, "_caption")
+    caption = result._caption() if has_fields else Caption("")
     fields = result._asdict() if has_fields else {"value": result}
     # A field that is one number for the whole tree, as a monitor's count is, goes in the title.
     tree = list(fields.values())[-1]
     shape = _shapes(tree)
     overall = [f"{name} {x}" for name, x in fields.items() if _shapes(x) != shape]
     fields = {name: x for name, x in fields.items() if _shapes(x) == shape}
-    leading = int(_has_chain_axis(result, tree) if per_chain is None else per_chain)
+    leading = int(_has_chain_axis(caption, tree) if per_chain is None else per_chain)
     labels: Sequence[str] = Labels(tree, leading, names)
     values = {name: flatten(x, leading) for name, x in fields.items()}
     if leading:
@@ -64,24 +57,22 @@ def table(
         values = {"chain": chains} | {name: x.ravel() for name, x in values.items()}
         labels = list(labels) * num_chains
     columns = [_column(name, x) for name, x in values.items()]
-    if isinstance(result, HeidelbergerWelchResult):
-        columns = _blank_after_failure(columns, values["stest"])
-    return Table(
-        ", ".join(filter(None, [_TITLES.get(type(result).__name__), *overall])), labels, columns
-    )
+    if caption.gate:
+        passed = values[caption.gate]
+        columns = [_blank_unless(passed, x) if x.name in caption.gated else x for x in columns]
+    return Table(", ".join(filter(None, [caption.title, *overall])), labels, columns)
 
 
 def _shapes(tree: Any) -> Any:
     return jax.tree.map(np.shape, tree)
 
 
-def _has_chain_axis(result: Any, tree: Any) -> bool:
+def _has_chain_axis(caption: Caption, tree: Any) -> bool:
     leaves = jax.tree.leaves(tree)
     if getattr(leaves[0], "names", None) is not None:
         return leaves[0].per_chain
     firsts = {np.shape(leaf)[:1] for leaf in leaves}
-    is_per_chain = isinstance(result, HeidelbergerWelchResult | RafteryLewisResult)
-    return is_per_chain and len(firsts) == 1 and firsts != {()}
+    return caption.per_chain and len(firsts) == 1 and firsts != {()}
 
 
 def _column(name: str, values: np.ndarray) -> Column:
@@ -95,11 +86,8 @@ def _column(name: str, values: np.ndarray) -> Column:
     )
 
 
-def _blank_after_failure(columns: list[Column], passed: np.ndarray) -> list[Column]:
-    def blanked(column: Column) -> Column:
-        return column._replace(show=lambda row: column.show(row) if passed[row] else "")
-
-    return [x if x.name in ("chain", "stest", "pvalue") else blanked(x) for x in columns]
+def _blank_unless(passed: np.ndarray, column: Column) -> Column:
+    return column._replace(show=lambda row: column.show(row) if passed[row] else "")
 
 
 def _verdict_table(verdict: Verdict, names: Sequence[str] | None) -> Table:
@@ -114,4 +102,8 @@ def _verdict_table(verdict: Verdict, names: Sequence[str] | None) -> Table:
     ]
     title = "Converged" if verdict.converged else "Not converged"
     labels = Labels(verdict.status, names=names)
-    return Table(title, labels, [*columns, Column("status", status, lambda row: str(status[row]))])
+    columns.append(Column("status", status, lambda row: str(status[row])))
+    order = np.argsort(severity(flatten(verdict.status)), kind="stable")
+    return Table(
+        title, labels, columns, order, verdict.sampler.warnings() if verdict.sampler else []
+    )

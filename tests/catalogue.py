@@ -63,4 +63,12 @@ def everything(draws, num_draws=None):
     }
 
 
-compiled = jax.jit(everything)
+def with_verdict(draws, num_draws):
+    verdict, summary = jd.check(draws, num_draws=num_draws), jd.summary(draws, num_draws=num_draws)
+    estimates = {"mean": summary.mean, "sd": summary.sd, "quantiles": summary.quantiles}
+    return everything(draws, num_draws) | estimates | {"status": verdict.status}
+
+
+# Tests share this program by keeping to one shape.
+SHAPE = (4, 150, 2)
+compiled = jax.jit(with_verdict)

@@ -3,10 +3,13 @@
 import json
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy.signal import lfilter
+
+from jaxdiag._execute import route
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -42,6 +45,31 @@ def strict(x64=False):
         jax.numpy_dtype_promotion("strict"),
     ):
         yield
+
+
+def on_route(name):
+    """Pin concrete draws to `"host"` or `"jax"`, however many they are and however often seen."""
+    return mock.patch.multiple(
+        route,
+        has_earned_a_program=lambda program, settings, work: name == "jax" and work > 0,
+        suits_host=lambda work: True,
+    )
+
+
+@contextmanager
+def compilations():
+    """A list that gets an entry for each program that XLA compiles within the block."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_trees_close(actual, expected, rtol=1e-4, atol=0.0):

@@ -1,5 +1,7 @@
 """Awkward values. They lie side by side in one array, so none may disturb its neighbours."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,9 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag import Status
+from jaxdiag._execute import compiled
 from tests import catalogue, oracle
-from tests.support import ar1, assert_trees_close
+from tests.support import ar1, assert_trees_close, on_route
 
 pytestmark = pytest.mark.optimised
 
@@ -51,11 +54,12 @@ CASES = {
 DRAWS = np.stack(list(CASES.values()), axis=-1).astype(np.float32)
 
 
-@pytest.fixture(scope="module")
-def result():
+@pytest.fixture(scope="module", params=["host", "jax"])
+def result(request):
     """`result(case)` has every diagnostic of that case, and its status."""
-    results = {name: f(DRAWS) for name, f in catalogue.PER_COMPONENT.items()}
-    results["status"] = jd.check(DRAWS).status
+    with on_route(request.param):
+        results = {name: f(DRAWS) for name, f in catalogue.PER_COMPONENT.items()}
+        results["status"] = jd.check(DRAWS).status
     return lambda case: jax.tree.map(lambda x: np.asarray(x)[..., list(CASES).index(case)], results)
 
 
@@ -126,7 +130,7 @@ def test_scale_does_not_matter(result, case, scale):
         assert_trees_close(found[name] / scale, healthy[name], rtol=1e-3)
 
 
-def test_ranks_come_from_the_values_as_given(result):
+def test_ranks_come_from_the_values_as_given(result, route):
     for name in catalogue.RANK_BASED:
         assert_trees_close(result("many_magnitudes")[name], result("healthy")[name], rtol=1e-5)
     column = list(CASES).index("many_magnitudes")
@@ -146,7 +150,7 @@ def test_an_early_shift_is_discarded(result):
     assert 150 <= result("early_shift")["burn_in"] < 200
 
 
-def test_a_constant_has_a_mean_and_a_faulty_variable_has_none():
+def test_a_constant_has_a_mean_and_a_faulty_variable_has_none(route):
     result = jd.summary(DRAWS)
     constant, faulty = (list(CASES).index(case) for case in ("constant", "inf"))
     assert result.mean[constant] == np.float32(0.1)
@@ -177,7 +181,7 @@ def test_one_chain_has_split_diagnostics_only():
     assert jd.check(chain, jd.criteria.Psrf()).status == Status.UNDEFINED
 
 
-def test_every_type_of_draws_gives_the_result_of_its_exact_values():
+def test_every_type_of_draws_gives_the_result_of_its_exact_values(route):
     counts = np.round(3 * HEALTHY[:, :101]).astype(np.int64)
     clusters = counts + 2**30 * (ar1(0, counts.shape, 5) > 0)
     draws = {
@@ -198,7 +202,7 @@ def test_every_type_of_draws_gives_the_result_of_its_exact_values():
         assert_trees_close(result, {name: theirs(x) for name, x in exact.items()}, rtol=2e-5)
 
 
-def test_float64_host_draws_keep_their_digits_with_x64_off():
+def test_float64_host_draws_keep_their_digits_with_x64_off(route):
     noise = ar1(0.3, (4, 200), dtype=np.float64)
     shifted, plain = jd.summary(1e9 + noise), jd.summary(noise)
     for field in ("rhat", "ess_bulk", "ess_tail", "sd", "mcse_mean"):
@@ -211,7 +215,7 @@ def test_float64_host_draws_keep_their_digits_with_x64_off():
     assert not jax.config.jax_enable_x64
 
 
-def test_a_million_float32_draws_far_from_zero_do_not_cancel():
+def test_a_million_float32_draws_far_from_zero_do_not_cancel(route):
     draws = 1e4 + ar1(0.3, (4, 250_000))
     exact, result = draws.astype(float), jd.summary(draws)
     assert result.mean == pytest.approx(exact.mean(), abs=1e-3)
@@ -222,7 +226,7 @@ def test_a_million_float32_draws_far_from_zero_do_not_cancel():
     assert result.mcse_mean == pytest.approx(exact.std() / oracle.ess(exact) ** 0.5, rel=1e-4)
 
 
-def test_an_odd_chain_loses_its_middle_draw():
+def test_an_odd_chain_loses_its_middle_draw(route):
     odd = HEALTHY[:, :101].copy()
     odd[:, 50] = 1e3
     assert jd.rhat_basic(odd) == pytest.approx(oracle.rhat_basic(np.delete(odd, 50, axis=1)))
@@ -240,18 +244,35 @@ def test_results_have_exactly_the_event_shape():
     assert not jd.check(np.zeros((4, 50, 0), "f4")).converged
 
 
+@pytest.fixture(scope="module")
+def with_marked_shortcut():
+    """A compiled `rhat_basic` that gives its result the sign of the way that it took."""
+
+    def marked(formula, *arguments, _original=compiled.with_shortcut):
+        return _original(lambda *moments: -formula(*moments), *arguments)
+
+    with mock.patch.object(compiled, "with_shortcut", marked):
+        return jax.jit(jd.rhat_basic).lower(jax.ShapeDtypeStruct((4, 999, 41), "f4")).compile()
+
+
 @pytest.mark.parametrize(
     "case", ["healthy", "constant", "nan", "tiny", "huge", "each_stuck", "far"]
 )
-def test_a_large_batch_takes_the_shortcut_of_rhat_basic_only_where_it_is_sound(case):
+def test_a_large_batch_takes_the_shortcut_of_rhat_basic_only_where_it_is_sound(
+    case, with_marked_shortcut, on_jax
+):
     draws = ar1(0.3, (4, 999, 40))
     draws[..., 0] = (CASES | {"far": 1e6 + HEALTHY})[case][:, :999]
     assert_trees_close(jd.rhat_basic(draws), jd.rhat_basic(draws, num_draws=999), rtol=1e-6)
+    signed = with_marked_shortcut(np.dstack([draws, draws[..., 1]]))[:-1]
+    assert (signed[1] < 0) == (case in ("healthy", "constant", "far"))
+    with on_route("host"):
+        assert_trees_close(np.abs(signed), jd.rhat_basic(draws), rtol=1e-5)
     gradient = jax.grad(lambda x: jd.rhat_basic(x)[1:].sum())(draws)
     assert np.isfinite(gradient[..., 0 if case != "each_stuck" else 1 :]).all()
 
 
-def test_a_chain_that_cannot_be_judged_is_not_lost_among_many():
+def test_a_chain_that_cannot_be_judged_is_not_lost_among_many(route):
     draws = ar1(0, (256, 40, 40))
     draws[17, :, 3] = 0.5
     assert np.isnan(jd.burn_in(draws, method="mser", chain_axis=0)[3])

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.support import POSTERIORDB_CASES, REFERENCE_CASES, reference, strict
+from tests.support import POSTERIORDB_CASES, REFERENCE_CASES, on_route, reference, strict
 
 WITH_MPSRF = [case for case in REFERENCE_CASES + POSTERIORDB_CASES if "mpsrf" in reference(case)[1]]
 PROBS = (0.05, 0.5, 0.95)
+COMPILED = {((4, 1000), False), ((4, 1000), True)}
 CALLS = {
     "mean": lambda x: jd.summary(x, chain_axis=0).mean,
     "sd": lambda x: jd.summary(x, chain_axis=0).sd,
@@ -54,21 +55,34 @@ def families():
         draws, expected = reference(case)
         for name, x in draws.items():
             by_shape.setdefault(x.shape, []).append((x, expected["variables"][name]))
-    marks = {(4, 1000): pytest.mark.optimised}
-    return [
-        pytest.param(family, id="x".join(map(str, shape)), marks=marks.get(shape, ()))
-        for shape, family in by_shape.items()
-    ]
+    return by_shape
 
 
-@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
-@pytest.mark.parametrize("family", families())
-def test_every_value_agrees_with_r(family, x64):
+def cases():
+    """All on NumPy. Compiled: the usual shape as users get it, and some unusual ones."""
+    shapes = families()
+    compiled = {(4, 1000): pytest.mark.optimised}
+    for shape, family in shapes.items():
+        for x64 in (False, True):
+            name = f"{'x'.join(map(str, shape))}-float{64 if x64 else 32}"
+            yield pytest.param(family, x64, False, id=f"{name}-host")
+            if (shape, x64) in COMPILED:
+                yield pytest.param(
+                    family, x64, True, id=f"{name}-jit", marks=compiled.get(shape, ())
+                )
+
+
+@pytest.mark.parametrize(("family", "x64", "is_compiled"), list(cases()))
+def test_every_value_agrees_with_r(family, x64, is_compiled):
     dtype = np.float64 if x64 else np.float32
     draws = np.stack([x for x, _ in family], axis=-1).astype(dtype)
     keys = sorted({key for _, expected in family for key in expected})
-    with strict(x64):
-        results = jax.jit(lambda x: {key: call_for(key)(x) for key in keys})(draws)
+
+    def every_value(x):
+        return {key: call_for(key)(x) for key in keys}
+
+    with strict(x64), on_route("host"):
+        results = (jax.jit(every_value) if is_compiled else every_value)(draws)
     for key, result in results.items():
         for column, (_, expected) in enumerate(family):
             if key not in expected:

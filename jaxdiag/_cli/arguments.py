@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from jaxdiag import plots
+import jaxdiag.plots as plots
 from jaxdiag._diagnostics.geweke import geweke_options
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.io._combine import check_burn_in

@@ -2,40 +2,36 @@
 
 import sys
 from argparse import Namespace
-from concurrent.futures import CancelledError
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-import jax
 import numpy as np
 
 from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
-from jaxdiag._cli.sampler import SamplerReport, sampler_report
+from jaxdiag._cli.sampler import SamplerFacts, sampler_facts
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.sample import Sample
 from jaxdiag._summary import Summary
-from jaxdiag._summary.compute import read_summary, summary_and_verdict
+from jaxdiag._summary.compute import summary_and_verdict
 from jaxdiag._summary.result import summary_table
 from jaxdiag._util.grid import Column, Table
 from jaxdiag._util.words import wrapped
-from jaxdiag._verdict.result import Verdict, worst_first
+from jaxdiag._verdict.result import ONE_CHAIN, Verdict, worst_first
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._modern import rhat_and_ess
 
-_ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."
 _DIVERGENT = "Divergences fail the check. To accept them, pass --allow-divergences."
 
 
 def run(chains: Chains, options: Namespace) -> Exit:
     num_chains, num_draws, _ = chains.values.shape
     if num_chains == 1:
-        remark(_ONE_CHAIN)
-        chains = replace(chains, remarks=(*chains.remarks, _ONE_CHAIN))
+        remark(ONE_CHAIN)
+        chains = replace(chains, remarks=(*chains.remarks, ONE_CHAIN))
     summary, verdict = _diagnose(chains, options)
-    sampler = sampler_report(chains)
+    sampler = sampler_facts(chains)
     if sampler.divergences and not options.allow_divergences:
         verdict = replace(verdict, converged=np.False_)  # type: ignore[arg-type]
         sampler = sampler._replace(warnings=[*sampler.warnings, _DIVERGENT])
@@ -57,17 +53,6 @@ def run(chains: Chains, options: Namespace) -> Exit:
     return Exit.OK if verdict else Exit.NOT_CONVERGED
 
 
-def rehearse(shape: tuple[int, int, int]) -> None:
-    """Compile the program that `run` needs for draws of this shape."""
-
-    def stop(share: float, text: str) -> None:
-        raise CancelledError  # the first piece is done, so the program is compiled
-
-    # The setting of the caller's thread does not reach this one.
-    with jax.enable_x64(True), suppress(CancelledError):
-        read_summary(Sample.of(np.broadcast_to(0.0, shape), chain_axis=0), stop)
-
-
 def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
     criterion = rhat_and_ess(options.max_rhat, options.min_ess)
     with progress(options) as show:
@@ -84,10 +69,9 @@ def _table(summary: Summary, verdict: Verdict) -> Table:
     return Table(table.heading, table.labels, [*table.columns, status])
 
 
-def _conclusion(verdict: Verdict, sampler: SamplerReport) -> str:
-    lines = str(verdict).splitlines()
-    end_of_findings = 1 + next(
-        (index for index, line in enumerate(lines[1:]) if not line.startswith(" ")), len(lines)
-    )
-    lines[end_of_findings:end_of_findings] = sampler.in_brief()
-    return "\n".join([*lines, *map(wrapped, sampler.warnings)])
+def _conclusion(verdict: Verdict, sampler: SamplerFacts) -> str:
+    findings = verdict._findings()
+    # The sampler's line joins the indented ones, before the advice.
+    end = next((i for i, line in enumerate(findings) if not line.startswith(" ")), len(findings))
+    findings[end:end] = sampler.in_brief()
+    return "\n".join([verdict._headline(), *findings, *map(wrapped, sampler.warnings)])

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-import jaxdiag as jd
 from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
-from jaxdiag._diagnostics.raftery_lewis import independent_draws_needed
+from jaxdiag._diagnostics.geweke import geweke
+from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch
+from jaxdiag._diagnostics.mpsrf import mpsrf
+from jaxdiag._diagnostics.psrf import psrf
+from jaxdiag._diagnostics.raftery_lewis import independent_draws_needed, raftery_lewis
 from jaxdiag._draws.chains import Chains
 from jaxdiag._table import table
 from jaxdiag._util.grid import Column, Table
@@ -31,13 +34,13 @@ def run(chains: Chains, options: Namespace) -> Exit:
     for sentence in remarks:
         remark(sentence)
     tests: dict[str, Any] = {
-        "mpsrf": lambda draws: math.nan if _is_too_large(draws) else jd.mpsrf(draws),
-        "psrf": partial(jd.psrf, confidence=options.confidence),
-        "geweke": partial(jd.geweke, first=options.geweke_first, last=options.geweke_last),
+        "mpsrf": lambda draws: math.nan if _is_too_large(draws) else mpsrf(draws),
+        "psrf": partial(psrf, confidence=options.confidence),
+        "geweke": partial(geweke, first=options.geweke_first, last=options.geweke_last),
         "heidelberger_welch": partial(
-            jd.heidelberger_welch, eps=options.hw_eps, pvalue=options.hw_pvalue
+            heidelberger_welch, eps=options.hw_eps, pvalue=options.hw_pvalue
         ),
-        "raftery_lewis": partial(jd.raftery_lewis, **quantile),
+        "raftery_lewis": partial(raftery_lewis, **quantile),
     }
     results = {}
     with progress(options) as show:
@@ -45,15 +48,15 @@ def run(chains: Chains, options: Namespace) -> Exit:
             show(size_in_bytes(chains), done / len(tests), name)
             results[name] = test(chains)
         show(size_in_bytes(chains), 1, "done")
-    mpsrf = float(results.pop("mpsrf"))
+    joint = float(results.pop("mpsrf"))
 
     if options.format == "json":
-        overall = {"chains": num_chains, "draws": num_draws, "mpsrf": mpsrf}
+        overall = {"chains": num_chains, "draws": num_draws, "mpsrf": joint}
         write_json(overall | {"remarks": [*chains.remarks, *remarks]}, _entries(chains, results))
     elif options.format == "csv":
-        write_csv(_one_table(chains, results, mpsrf))
+        write_csv(_one_table(chains, results, joint))
     else:
-        print(*_sections(chains, results, mpsrf), sep="\n\n")
+        print(*_sections(chains, results, joint), sep="\n\n")
     return Exit.OK
 
 
@@ -88,10 +91,10 @@ def _entries(chains: Chains, results: dict[str, Any]) -> Iterator[tuple[str, Any
         yield name, {test: of_variable(result, index) for test, result in results.items()}
 
 
-def _one_table(chains: Chains, results: dict[str, Any], mpsrf: float) -> Table:
+def _one_table(chains: Chains, results: dict[str, Any], joint: float) -> Table:
     """A row for each chain and variable. What belongs to all chains is repeated."""
     num_chains, _, num_variables = chains.values.shape
-    fields: dict[str, Any] = {"chain": np.arange(num_chains)[:, None], "mpsrf": mpsrf}
+    fields: dict[str, Any] = {"chain": np.arange(num_chains)[:, None], "mpsrf": joint}
     for test, result in results.items():
         parts = result._asdict() if hasattr(result, "_asdict") else None
         fields |= {f"{test}_{field}": x for field, x in parts.items()} if parts else {test: result}
@@ -102,16 +105,16 @@ def _one_table(chains: Chains, results: dict[str, Any], mpsrf: float) -> Table:
     return Table("", chains.names * num_chains, columns)
 
 
-def _sections(chains: Chains, results: dict[str, Any], mpsrf: float) -> Iterator[str]:
+def _sections(chains: Chains, results: dict[str, Any], joint: float) -> Iterator[str]:
     def section(own: Table, badness: Any) -> str:
         return as_text(own, np.argsort(-np.ravel(badness), kind="stable"))
 
-    psrf, z, welch, raftery = results.values()
+    factors, z, welch, raftery = results.values()
     nouns = ("chain", "draw", "variable")
     yield " x ".join(map(plural, chains.values.shape, nouns))
     if chains.values.shape[0] > 1:
-        yield section(table(psrf), psrf.upper)
-        yield f"Multivariate PSRF: {'skipped' if _is_too_large(chains) else significant(mpsrf, 4)}"
+        yield section(table(factors), factors.upper)
+        yield f"Multivariate PSRF: {'skipped' if _is_too_large(chains) else significant(joint, 4)}"
     chain, score = (scores := table(z, per_chain=True)).columns
     title = "Geweke: early mean against late mean"
     yield section(Table(title, scores.labels, [chain, score._replace(name="z")]), np.abs(z))

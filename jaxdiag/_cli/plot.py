@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxdiag import plots
+import jaxdiag.plots as plots
 from jaxdiag._cli.console import Exit, progress
 from jaxdiag._cli.inputs import size_in_bytes
 from jaxdiag._draws.chains import Chains

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from jaxdiag._ops import xp
 
 
 class CompensatedSum(NamedTuple):
@@ -15,5 +16,5 @@ class CompensatedSum(NamedTuple):
     def add(self, value: Array) -> "CompensatedSum":
         corrected = value - self.excess
         total = self.total + corrected
-        excess = jnp.where(jnp.isfinite(total), (total - self.total) - corrected, 0)
+        excess = xp.where(xp.isfinite(total), (total - self.total) - corrected, 0)
         return CompensatedSum(total, excess)

@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from jaxdiag._core.autocovariance import PackedIndicator, autocovariance
+from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.series import Series, sample_variance
-from jaxdiag._ops.batching import any_in_batch
+from jaxdiag._ops import xp
 
-# Counting bits wins for the first lags. If a long chain needs many more, an FFT has them sooner.
-_LONGEST_WITHOUT_FFT = 2048
-_WORDS_PER_FFT = 6
+
+def shortest_time(size: Array) -> Array:
+    """The floor of the autocorrelation time, which keeps antithetic chains from a boundless ESS."""
+    return 1 / xp.log10(size)
 
 
 class GeyerSum(NamedTuple):
@@ -26,32 +26,32 @@ class GeyerSum(NamedTuple):
     @classmethod
     def start(cls, variance: Array) -> "GeyerSum":
         """An empty sum, which is NaN unless `variance` is positive."""
-        total = jnp.where(variance > 0, jnp.zeros_like(variance), jnp.nan)
-        return cls(total, total + jnp.inf, jnp.zeros_like(variance, jnp.int32), variance > 0)
+        total = xp.where(variance > 0, xp.zeros_like(variance), xp.nan)
+        return cls(total, total + xp.inf, xp.zeros_like(variance, xp.int32), variance > 0)
 
     def extend(self, rho: Array, n: Array) -> "GeyerSum":
         """Take in the autocorrelations at the next lags, for chains of `n` draws."""
         even, odd = rho[: rho.size - 1 : 2], rho[1::2]
-        k = self.num_pairs + jnp.arange(even.size, dtype=jnp.int32)
-        even = jnp.where(k == 0, 1, even)
+        k = self.num_pairs + xp.arange(even.size, dtype=xp.int32)
+        even = xp.where(k == 0, 1, even)
         pairs = even + odd
         stops = ~(pairs > 0) | (2 * k.astype(n.dtype) >= n - 5)
-        last = jnp.where(stops, k, k[-1] + 1).min()
-        monotone = jnp.minimum(lax.cummin(pairs), self.lowest_pair)
-        remainder = jnp.where((k == last) & ((even > 0) | (pairs >= 0)), even, 0)
-        added = jnp.sum(jnp.where(k < last, 2 * monotone, remainder))
+        last = xp.where(stops, k, k[-1] + 1).min()
+        monotone = xp.minimum(xp.cummin(pairs), self.lowest_pair)
+        remainder = xp.where((k == last) & ((even > 0) | (pairs >= 0)), even, 0)
+        added = xp.sum(xp.where(k < last, 2 * monotone, remainder))
         return GeyerSum(
-            total=self.total + jnp.where(self.is_open, added, 0),
+            total=self.total + xp.where(self.is_open, added, 0),
             lowest_pair=monotone[-1],
-            num_pairs=jnp.where(self.is_open, last, self.num_pairs),
+            num_pairs=xp.where(self.is_open, last, self.num_pairs),
             is_open=self.is_open & (last > k[-1]),
         )
 
     def tau(self, n: Array, num_chains: int) -> Array:
-        """The autocorrelation time. Its floor keeps antithetic chains from a boundless ESS."""
-        tau = jnp.where(self.num_pairs == 0, 2, self.total - 1)
-        tau = jnp.maximum(tau, 1 / jnp.log10(n * num_chains))
-        return jnp.where((n >= 3) & ~jnp.isnan(self.total), tau, jnp.nan)
+        """The autocorrelation time."""
+        tau = xp.where(self.num_pairs == 0, 2, self.total - 1)
+        tau = xp.maximum(tau, shortest_time(n * num_chains))
+        return xp.where((n >= 3) & ~xp.isnan(self.total), tau, xp.nan)
 
 
 def autocorrelation_time(halves: Series) -> Array:
@@ -68,8 +68,13 @@ def effective_size(halves: Series) -> Array:
 
 
 def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
-    """`effective_size` for boolean draws. It takes 32 lags at a time, until the sum has ended."""
-    packed = PackedIndicator(flags, dtype)
+    """`effective_size` for boolean draws. Packed ones give 32 lags at a time, as needed."""
+
+    def from_all_lags() -> Array:
+        return effective_size(flags.with_values(flags.values.astype(dtype)))
+
+    if (packed := xp.packed_indicator(flags.values, flags.length, dtype)) is None:
+        return from_all_lags()
     within, total = _variances(packed.variance, packed.rare_shares, packed.n)
 
     def more_lags(carry: tuple[Array, GeyerSum]) -> tuple[Array, GeyerSum]:
@@ -77,21 +82,13 @@ def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
         rho = 1 - (within - packed.autocovariance(word)) / total
         return word + 1, so_far.extend(rho, packed.n)
 
-    is_long = flags.capacity > _LONGEST_WITHOUT_FFT
-
     def goes_on(carry: tuple[Array, GeyerSum]) -> Array:
         word, so_far = carry
-        return any_in_batch(so_far.is_open) & ((word < _WORDS_PER_FFT) | (not is_long))
+        return so_far.is_open & (packed.most_words is None or word < packed.most_words)
 
-    _, whole = lax.while_loop(goes_on, more_lags, (jnp.int32(0), GeyerSum.start(total)))
+    _, whole = xp.while_any(goes_on, more_lags, (xp.int32(0), GeyerSum.start(total)))
     size = packed.n * flags.num_chains / whole.tau(packed.n, flags.num_chains)
-    if not is_long:
-        return size
-    return lax.cond(
-        any_in_batch(whole.is_open),
-        lambda: effective_size(flags.with_values(flags.values.astype(dtype))),
-        lambda: size,
-    )
+    return xp.if_any(packed.most_words is not None and whole.is_open, from_all_lags, size)
 
 
 def _variances(at_lag_zero: Array, chain_means: Array, n: Array) -> tuple[Array, Array]:

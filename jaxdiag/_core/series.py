@@ -4,17 +4,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdiag._ops.platform import materialised
+from jaxdiag._ops import xp
 
 Count = int | Array
 
 
 def sample_variance(values: Array) -> Array:
     """Variance over the last axis: exactly 0 for equal values, NaN for a single one."""
-    return jnp.var(values - values[..., :1], axis=-1, ddof=1)
+    offsets = values - values[..., :1]
+    deviations = offsets - offsets.mean(axis=-1, keepdims=True)
+    return xp.sum(deviations**2, axis=-1) / (values.shape[-1] - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +36,13 @@ class Series:
 
     @property
     def num_chains(self) -> int:
-        return self.values.shape[0] * (lax.axis_size(self.mesh_axes) if self.mesh_axes else 1)
+        return self.values.shape[0] * (xp.axis_size(self.mesh_axes) if self.mesh_axes else 1)
 
     @property
     def n(self) -> Array:
         """The draws per chain, as a number to compute with."""
-        is_float = jnp.issubdtype(self.values.dtype, jnp.floating)
-        return jnp.asarray(self.length).astype(self.values.dtype if is_float else jnp.float32)
+        is_float = xp.issubdtype(self.values.dtype, xp.floating)
+        return xp.asarray(self.length).astype(self.values.dtype if is_float else xp.float32)
 
     @property
     def size(self) -> Array:
@@ -51,19 +52,25 @@ class Series:
     def with_values(self, values: Array) -> "Series":
         return replace(self, values=values)
 
+    @property
+    def in_use(self) -> Array | None:
+        """A row of flags, or None if all draws are known to be in use."""
+        if isinstance(self.length, int) and self.length == self.capacity:
+            return None
+        return xp.arange(self.capacity, dtype=xp.int32)[None] < self.length
+
     def masked(self, fill: Any = 0) -> Array:
         """The values, with `fill` beyond `length`."""
-        if isinstance(self.length, int) and self.length == self.capacity:
+        if (in_use := self.in_use) is None:
             return self.values
-        in_use = jnp.arange(self.capacity, dtype=jnp.int32)[None] < self.length
-        return jnp.where(in_use, self.values, jnp.asarray(fill, self.values.dtype))
+        return xp.where(in_use, self.values, xp.asarray(fill, self.values.dtype))
 
     def window(self, start: Count, length: Count, capacity: int) -> "Series":
         """The `length` draws from `start` on, in a buffer of `capacity` draws."""
         if isinstance(start, int) and isinstance(length, int) and length > 0:
             return replace(self, values=self.values[:, start : start + length], length=length)
-        padded = jnp.pad(self.values, ((0, 0), (0, capacity)))
-        values = lax.dynamic_slice_in_dim(padded, start, capacity, axis=1)
+        padded = xp.pad(self.values, ((0, 0), (0, capacity)))
+        values = xp.window(padded, start, capacity)
         return replace(self, values=values, length=length)
 
     def split(self) -> "Series":
@@ -71,19 +78,17 @@ class Series:
         half, room = self.length // 2, self.capacity // 2
         halves = self.values
         if not (isinstance(self.length, int) and self.length == 2 * room):
-            late = lax.dynamic_slice_in_dim(self.values, self.length - half, room, axis=1)
-            halves = jnp.concatenate([self.values[:, :room], late], axis=1)
+            late = xp.window(self.values, self.length - half, room)
+            halves = xp.concatenate([self.values[:, :room], late], axis=1)
         return replace(self, values=halves.reshape(-1, room), length=half)
 
     def gather(self, per_chain: Array) -> Array:
         """A statistic of the local chains, extended to all chains."""
-        return (
-            lax.all_gather(per_chain, self.mesh_axes, tiled=True) if self.mesh_axes else per_chain
-        )
+        return xp.all_gather(per_chain, self.mesh_axes, tiled=True) if self.mesh_axes else per_chain
 
     def sum_over_chains(self, per_chain: Array) -> Array:
         total = per_chain.sum(axis=0)
-        return lax.psum(total, self.mesh_axes) if self.mesh_axes else total
+        return xp.psum(total, self.mesh_axes) if self.mesh_axes else total
 
     @cached_property
     def _offsets(self) -> Array:
@@ -97,7 +102,9 @@ class Series:
     @cached_property
     def deviations(self) -> Array:
         """Each draw less the mean of its chain, and 0 beyond `length`."""
-        return materialised(self.with_values(self._offsets - self._mean_offsets[:, None]).masked())
+        return xp.materialised(
+            self.with_values(self._offsets - self._mean_offsets[:, None]).masked()
+        )
 
     @cached_property
     def chain_means(self) -> Array:
@@ -105,7 +112,7 @@ class Series:
 
     @cached_property
     def chain_variances(self) -> Array:
-        return self.gather(jnp.sum(self.deviations**2, axis=1) / (self.n - 1))
+        return self.gather(xp.sum(self.deviations**2, axis=1) / (self.n - 1))
 
     @cached_property
     def mean(self) -> Array:
@@ -115,7 +122,7 @@ class Series:
     def squares(self) -> "Series":
         """The squared distances from the pooled mean."""
         return self.with_values(
-            materialised(self.with_values(self.values - self.mean).masked() ** 2)
+            xp.materialised(self.with_values(self.values - self.mean).masked() ** 2)
         )
 
     @property

@@ -1,23 +1,21 @@
 """One variable's draws, and the transforms that diagnostics share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.series import Count, Series
-from jaxdiag._ops.cpu.bits import power_of_two_below
-from jaxdiag._ops.cpu.indexing import take
-from jaxdiag._ops.cpu.keys import from_keys, largest_key, to_keys
-from jaxdiag._ops.platform import materialised
+from jaxdiag._ops import xp
 
 T = TypeVar("T")
+
+_MAGNIFICATION = 64  # as a power of two
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,25 +37,17 @@ class Variable:
     @cached_property
     def range(self) -> tuple[Array, Array]:
         """The lowest and the highest draw, if all are finite."""
-        values = lax.stop_gradient(self.raw.values)
-        limits: tuple[Any, Any] = (-np.inf, np.inf)
-        if jnp.issubdtype(values.dtype, jnp.integer):
-            limits = (np.iinfo(values.dtype).min, np.iinfo(values.dtype).max)
-        series = self.raw.with_values(values)
-        lowest = series.gather(series.masked(limits[1]).min()[None]).min()
-        return lowest, series.gather(series.masked(limits[0]).max()[None]).max()
+        ends = xp.extremes(xp.stop_gradient(self.raw.values), self.raw.in_use)
+        return xp.extremes(self.raw.gather(xp.stack(ends)), None) if self.raw.mesh_axes else ends
 
     @cached_property
     def is_finite(self) -> Array:
-        # The range cannot tell, because XLA's CPU `min` and `max` may drop a NaN.
-        finite = self.raw.with_values(jnp.isfinite(self.raw.values)).masked(True)
-        return self.raw.gather(finite.all()[None]).all()
+        return xp.isfinite(self.range[0]) & xp.isfinite(self.range[1])
 
     @cached_property
     def varies(self) -> Array:
         """Whether the draws are finite and not all the same, so that diagnostics are defined."""
-        lowest, highest = self.range
-        return self.is_finite & (lowest < highest)
+        return self.is_finite & xp.is_less(*self.range)
 
     @property
     def is_constant(self) -> Array:
@@ -68,7 +58,7 @@ class Variable:
         """The NaN rule: numbers become NaN and flags False, unless the variable varies."""
 
         def blank(value: Array) -> Array:
-            return jnp.where(self.varies, value, False if value.dtype == bool else jnp.nan)
+            return xp.where(self.varies, value, False if value.dtype == bool else xp.nan)
 
         return jax.tree.map(blank, result)
 
@@ -79,31 +69,51 @@ class Variable:
             chain = Variable(Series(values[None], self.raw.length))
             return chain.where_defined(statistic(chain))
 
-        return jax.tree.map(self.raw.gather, jax.vmap(one)(self.raw.values))
+        return jax.tree.map(self.raw.gather, xp.vmap(one)(self.raw.values))
+
+    # XLA takes subnormal numbers for 0, so tiny draws are magnified before they are subtracted.
+
+    @cached_property
+    def _is_tiny(self) -> Array:
+        lowest, highest = (end.astype(self.dtype) for end in self.range)
+        return xp.maximum(highest, -lowest) < float(np.finfo(self.dtype).tiny) * 2.0**_MAGNIFICATION
+
+    def _magnified(self, values: Array) -> Array:
+        is_float = xp.issubdtype(values.dtype, xp.floating)
+        return xp.magnified(values, _MAGNIFICATION, self._is_tiny) if is_float else values
+
+    def _reduced(self, values: Array) -> Array:
+        is_float = xp.issubdtype(self.raw.values.dtype, xp.floating)
+        return xp.where(self._is_tiny & is_float, values * 2.0**-_MAGNIFICATION, values)
 
     # Moments are taken of `unit`, where squares neither overflow nor cancel.
 
     @cached_property
-    def _origin(self) -> Array:
+    def _origin_and_scale(self) -> tuple[Array, Array]:
+        lowest, highest = map(self._magnified, self.range)
         # The point of the range nearest to zero: subtracting it never makes a draw coarser.
-        return jnp.clip(jnp.zeros_like(self.range[0]), *self.range)
+        origin = xp.clip(xp.zeros_like(lowest), lowest, highest)
+        down, up = ((end - origin).astype(self.dtype) for end in (lowest, highest))
+        return origin, xp.where(self.varies, xp.power_of_two_below(xp.maximum(up, -down)), 1)
 
     @cached_property
     def scale(self) -> Array:
         """The power of two that turns a difference of `unit` draws back into the user's units."""
-        lowest, highest = ((end - self._origin).astype(self.dtype) for end in self.range)
-        return jnp.where(self.varies, power_of_two_below(jnp.maximum(highest, -lowest)), 1)
+        return self._reduced(self._origin_and_scale[1])
 
     @cached_property
     def unit(self) -> Series:
         """The draws, shifted and scaled to a size of about 1. All 0 unless the variable varies."""
+        origin, scale = self._origin_and_scale
         # Masking the input keeps junk out of the gradients as well as the values.
-        shifted = jnp.where(self.varies, self.raw.values - self._origin, 0).astype(self.dtype)
-        return self.raw.with_values(self.raw.with_values(shifted).masked() * (1 / self.scale))
+        shifted = xp.where(self.varies, self._magnified(self.raw.values) - origin, 0)
+        masked = self.raw.with_values(shifted.astype(self.dtype)).masked()
+        return self.raw.with_values(masked * (1 / scale))
 
     def from_unit(self, location: Array) -> Array:
         """A location among the `unit` draws, in the user's units."""
-        return self._origin.astype(self.dtype) + self.scale * location
+        origin, scale = self._origin_and_scale
+        return self._reduced(origin.astype(self.dtype) + scale * location)
 
     # Ranks and quantiles come from `raw`, where no rounding has made ties.
 
@@ -115,7 +125,9 @@ class Variable:
     @cached_property
     def folded_scores(self) -> Series:
         """The normal scores of the split chains' distances from the median."""
-        return self._ranking.folded(*self._middle).normal_scores(self.dtype)
+        middle = (self.order_statistic(index // 2) for index in (self.count - 1, self.count))
+        ranking = replace(self._ranking, rising=self._magnified(self._ranking.rising))
+        return ranking.folded(*map(self._magnified, middle)).normal_scores(self.dtype)
 
     @property
     def count(self) -> Count:
@@ -128,52 +140,49 @@ class Variable:
 
     def order_statistic(self, index: Count) -> Array:
         """The draw that has `index` draws before it in rising order."""
-        keys, raw = self._ranking.keys, self.raw
-        index = jnp.clip(jnp.asarray(index, jnp.int32), 0, self.count - 1)
+        rising, raw = self._ranking.rising, self.raw
+        index = xp.clip(xp.asarray(index, xp.int32), 0, self.count - 1)
         if isinstance(raw.length, int) and raw.length % 2 == 0:
-            return from_keys(take(keys, index), raw.values.dtype)
+            return xp.take(rising, index)
         # The sort lacks each odd chain's middle draw, and those shift an index by at most one each.
-        unused = largest_key(keys)
-        middles = jnp.where(raw.length % 2 == 1, to_keys(raw.values[:, raw.length // 2]), unused)
-        near = index + jnp.arange(-raw.num_chains, 1, dtype=jnp.int32)
-        window = jnp.where(near < keys.size, take(keys, jnp.clip(near, 0, keys.size - 1)), unused)
-        candidates = lax.sort(jnp.append(jnp.where(near < 0, 0, window), middles))
-        return from_keys(candidates[raw.num_chains], raw.values.dtype)
+        first = xp.maximum(index - raw.num_chains, 0)
+        near = first + xp.arange(raw.num_chains + 1, dtype=xp.int32)
+        middles = xp.stop_gradient(raw.values)[:, raw.length // 2]
+        candidates = xp.concatenate([xp.take(rising, xp.minimum(near, rising.size - 1)), middles])
+        has_middles = xp.full(raw.num_chains, raw.length % 2 == 1)
+        in_use = xp.concatenate([near < self._ranking.count, has_middles])
+        return xp.take(xp.sort_where(candidates, in_use), index - first)
 
     def quantile(self, prob: Array | float) -> Array:
         """The quantile of all draws, interpolated linearly."""
         index, share = self._quantile_position(prob)
         below, above = (self.order_statistic(i).astype(self.dtype) for i in (index, index + 1))
-        return jnp.clip((1 - share) * below + share * above, below, above)
+        return xp.clip((1 - share) * below + share * above, below, above)
 
     def at_most_quantile(self, prob: Array | float, split: bool = False) -> Series:
         """Which draws are at most the quantile. At `prob` 1 that leaves out the highest draw."""
         index, _ = self._quantile_position(prob)
-        limit = materialised(self.order_statistic(jnp.minimum(index, self.count - 2)))
+        limit = xp.materialised(self.order_statistic(xp.minimum(index, self.count - 2)))
         draws = self._ranking.series if split else self.raw
-        return draws.with_values(draws.values <= limit)
+        return draws.with_values(~xp.is_less(limit, draws.values))
 
     def half_distance(self, below: Array, above: Array) -> Array:
         """Half the distance between two draws, without overflow or the rounding of integers."""
-        if jnp.issubdtype(below.dtype, jnp.integer):
-            return (to_keys(above) - to_keys(below)).astype(self.dtype) / 2
+        if xp.issubdtype(below.dtype, xp.integer):
+            return xp.integer_distance(below, above).astype(self.dtype) / 2
         return above / 2 - below / 2
 
     @cached_property
     def _ranking(self) -> Ranking:
-        return Ranking.of(self.raw.with_values(lax.stop_gradient(self.raw.values)).split())
-
-    @cached_property
-    def _middle(self) -> tuple[Array, Array]:
-        return self.order_statistic((self.count - 1) // 2), self.order_statistic(self.count // 2)
+        return Ranking.of(self.raw.split())
 
     def _quantile_position(self, prob: Array | float) -> tuple[Array, Array]:
-        position = jnp.asarray(prob, self.dtype) * jnp.asarray(self.count - 1).astype(self.dtype)
+        position = xp.asarray(prob, self.dtype) * xp.asarray(self.count - 1).astype(self.dtype)
         # 0.05 has no exact float, so a position that should be whole can land just below.
-        whole = jnp.round(position)
-        is_whole = jnp.abs(position - whole) <= np.finfo(self.dtype).eps * position
-        position = jnp.where(is_whole, whole, position)
-        return jnp.floor(position).astype(jnp.int32), position - jnp.floor(position)
+        whole = xp.round(position)
+        is_whole = xp.abs(position - whole) <= np.finfo(self.dtype).eps * position
+        position = xp.where(is_whole, whole, position)
+        return xp.floor(position).astype(xp.int32), position - xp.floor(position)
 
 
 def shared(statistic: Callable[[Variable], T]) -> Callable[[Variable], T]:

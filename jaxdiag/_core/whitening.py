@@ -1,10 +1,26 @@
 """Linear algebra on the subspace in which a model's draws vary."""
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from typing import NamedTuple
 
-from jaxdiag._execute.apply import Model
+import numpy as np
+from jax import Array
+
+from jaxdiag._ops import xp
+
+
+class Model(NamedTuple):
+    """All variables side by side, for statistics of the whole model.
+
+    Attributes:
+        unit: `(chain, draw, variable)` draws of size about 1, and 0 where unused or not varying.
+        length: how many draws of each chain are in use.
+        varies, is_finite: a flag per variable.
+    """
+
+    unit: Array
+    length: Array
+    varies: Array
+    is_finite: Array
 
 
 def varying_draws(model: Model) -> Array:
@@ -12,7 +28,7 @@ def varying_draws(model: Model) -> Array:
     chains, capacity, variables = model.unit.shape
     if variables <= chains * capacity:
         return model.unit
-    return model.unit[:, :, jnp.argsort(~model.varies, dtype=jnp.int32)[: chains * capacity]]
+    return model.unit[:, :, xp.flagged_first(model.varies)[: chains * capacity]]
 
 
 def whitening(covariance: Array) -> tuple[Array, Array]:
@@ -20,11 +36,11 @@ def whitening(covariance: Array) -> tuple[Array, Array]:
 
     Directions in which nothing varies, such as the sum of a simplex, get a column of zeros.
     """
-    variances = jnp.diag(covariance)
-    inverse_sd = jnp.where(variances > 0, lax.rsqrt(jnp.where(variances > 0, variances, 1)), 0)
-    values, vectors = jnp.linalg.eigh(inverse_sd[:, None] * covariance * inverse_sd[None])
+    variances = xp.diag(covariance)
+    inverse_sd = xp.where(variances > 0, xp.rsqrt(xp.where(variances > 0, variances, 1)), 0)
+    values, vectors = xp.eigh(inverse_sd[:, None] * covariance * inverse_sd[None])
     # Above the rounding of the arithmetic, and of draws that were written with six digits.
     noise = max(1e-10, float(np.finfo(covariance.dtype).eps) * max(8, 2 * len(covariance) ** 0.5))
     in_use = values > noise * values[-1]
-    lengths = jnp.where(in_use, lax.rsqrt(jnp.where(in_use, values, 1)), 0)
+    lengths = xp.where(in_use, xp.rsqrt(xp.where(in_use, values, 1)), 0)
     return inverse_sd[:, None] * vectors * lengths[None], in_use

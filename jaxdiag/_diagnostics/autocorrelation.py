@@ -1,6 +1,5 @@
 """Autocorrelation: how long does a chain remember where it was?"""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -9,14 +8,15 @@ from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_chain, per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
 
 def _autocorrelation(chain: Variable, num_lags: int) -> Array:
     covariances = autocovariance(chain.unit, max(num_lags, 1))
-    is_observed = jnp.arange(num_lags, dtype=jnp.int32) < chain.unit.length
-    return jnp.where(is_observed, covariances[:num_lags] / covariances[0], jnp.nan)
+    is_observed = xp.arange(num_lags, dtype=xp.int32) < chain.unit.length
+    return xp.where(is_observed, covariances[:num_lags] / covariances[0], xp.nan)
 
 
 def _autocorrelation_time(variable: Variable) -> Array:

@@ -1,14 +1,13 @@
 """How many leading draws to discard."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.extremes import highest
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch_of, second_half
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -20,20 +19,20 @@ def _stationary_from(chain: Variable) -> Array:
 def _least_error_from(chain: Variable) -> Array:
     series = chain.unit
     centred = series.with_values(series.values - second_half(series).chain_means[0]).masked()[0]
-    sums, squares = (lax.cumsum(x, reverse=True) for x in (centred, centred**2))
-    start = jnp.arange(series.capacity, dtype=jnp.int32)
-    kept = jnp.maximum(series.length - start, 1).astype(chain.dtype)
+    sums, squares = (xp.sums_to_end(x) for x in (centred, centred**2))
+    start = xp.arange(series.capacity, dtype=xp.int32)
+    kept = xp.maximum(series.length - start, 1).astype(chain.dtype)
     errors = (squares - sums**2 / kept) / kept**2
     # Near the end a few draws that happen to agree would win.
-    best = lax.argmin(jnp.where(start <= series.length // 2, errors, jnp.inf), 0, jnp.int32)
-    return jnp.where(series.length >= 4, best.astype(chain.dtype), jnp.nan)
+    best = xp.argmin(xp.where(start <= series.length // 2, errors, xp.inf))
+    return xp.where(series.length >= 4, best.astype(chain.dtype), xp.nan)
 
 
 _METHODS = {"heidelberger_welch": _stationary_from, "mser": _least_error_from}
 
 
 def _burn_in(variable: Variable, method: str) -> Array:
-    return highest(variable.each_chain(_METHODS[method]))
+    return xp.highest(variable.each_chain(_METHODS[method]))
 
 
 def burn_in(

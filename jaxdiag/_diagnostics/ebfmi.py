@@ -1,6 +1,5 @@
 """E-BFMI: can Hamiltonian Monte Carlo reach every energy level?"""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -8,6 +7,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_chain
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 
 LOW_EBFMI = 0.3
@@ -15,8 +15,8 @@ LOW_EBFMI = 0.3
 
 def _ebfmi(chain: Variable) -> Array:
     energy = chain.unit
-    jumps = Series(jnp.diff(energy.values, axis=1), energy.length - 1).masked()
-    return jnp.sum(jumps**2) / jnp.sum(energy.deviations**2)
+    jumps = Series(xp.diff(energy.values, axis=1), energy.length - 1).masked()
+    return xp.sum(jumps**2) / xp.sum(energy.deviations**2)
 
 
 def ebfmi(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -10,6 +9,7 @@ from jaxdiag._core.geyer import effective_size, indicator_effective_size
 from jaxdiag._core.variable import Variable, shared
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import at_each, per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -21,9 +21,9 @@ def ess_bulk_of(variable: Variable) -> Array:
 
 def ess_tail_of(variable: Variable) -> Array:
     # The indicator of a discrete variable can be constant in one tail, or in both.
-    tails = at_each(ess_quantile_of, variable, jnp.array([0.05, 0.95], variable.dtype))
-    lowest = jnp.fmin(tails[0], tails[1])
-    return jnp.where(jnp.isnan(lowest), ess_bulk_of(variable), lowest)
+    tails = at_each(ess_quantile_of, variable, xp.array([0.05, 0.95], variable.dtype))
+    lowest = xp.fmin(tails[0], tails[1])
+    return xp.where(xp.isnan(lowest), ess_bulk_of(variable), lowest)
 
 
 @shared

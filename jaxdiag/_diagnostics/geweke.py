@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -10,6 +9,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_chain
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.shares import ceil_share
 from jaxdiag._util.trees import PyTree
@@ -30,7 +30,7 @@ def geweke_of(chain: Variable, first: float, last: float, spectrum: str) -> Arra
     early = series.window(0, size(first, n), size(first, series.capacity))
     late = series.window(n - size(last, n), size(last, n), size(last, series.capacity))
     variance = sum(density_at_zero(window, spectrum) / window.n for window in (early, late))
-    return (early.chain_means - late.chain_means)[0] / jnp.sqrt(variance)
+    return (early.chain_means - late.chain_means)[0] / xp.sqrt(variance)
 
 
 def geweke(

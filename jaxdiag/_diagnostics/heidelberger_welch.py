@@ -4,19 +4,18 @@ import math
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.cramer import cramer_von_mises_survival
-from jaxdiag._core.extremes import lowest
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_chain, per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util import options
+from jaxdiag._util.grid import Caption
 from jaxdiag._util.shares import ceil_share
 from jaxdiag._util.trees import PyTree
 
@@ -31,6 +30,14 @@ class HeidelbergerWelchResult(NamedTuple):
     htest: PyTree
     mean: PyTree
     halfwidth: PyTree
+
+    def _caption(self) -> Caption:
+        return Caption(
+            "Heidelberger-Welch: stationarity test, then halfwidth test",
+            True,
+            "stest",
+            ("start", "htest", "mean", "halfwidth"),
+        )
 
 
 def heidelberger_welch_options(
@@ -48,30 +55,29 @@ def heidelberger_welch_of(
     chain: Variable, eps: float, pvalue: float, max_discard: float, spectrum: str
 ) -> HeidelbergerWelchResult:
     series, tenths = chain.unit, range(math.floor(10 * max_discard + 1e-9) + 1)
-    starts = jnp.stack([jnp.asarray(ceil_share(k / 10, series.length), jnp.int32) for k in tenths])
+    starts = xp.stack([xp.asarray(ceil_share(k / 10, series.length), xp.int32) for k in tenths])
     pvalues = _pvalues(series, starts, spectrum)
-    stest = jnp.any(pvalues > pvalue)
-    chosen = jnp.where(stest, lax.argmax(pvalues > pvalue, 0, jnp.int32), len(starts) - 1)
-    kept = series.window(starts[chosen], series.length - starts[chosen], series.capacity)
-    mean, halfwidth = (
-        jnp.where(stest, x, jnp.nan) for x in interval(chain, kept, pvalue, spectrum)
-    )
-    start = jnp.where(stest, starts[chosen].astype(chain.dtype), series.n)
-    start = jnp.where(jnp.isnan(pvalues[0]), jnp.nan, start)
-    htest = halfwidth <= eps * jnp.abs(mean)
-    return HeidelbergerWelchResult(stest, start, pvalues[chosen], htest, mean, halfwidth)
+    stest = xp.any(pvalues > pvalue)
+    chosen = xp.where(stest, xp.argmax(pvalues > pvalue), len(starts) - 1)
+    start = xp.take(starts, chosen)
+    kept = series.window(start, series.length - start, series.capacity)
+    mean, halfwidth = (xp.where(stest, x, xp.nan) for x in interval(chain, kept, pvalue, spectrum))
+    start = xp.where(stest, start.astype(chain.dtype), series.n)
+    start = xp.where(xp.isnan(pvalues[0]), xp.nan, start)
+    htest = halfwidth <= eps * xp.abs(mean)
+    return HeidelbergerWelchResult(stest, start, xp.take(pvalues, chosen), htest, mean, halfwidth)
 
 
 def interval(chain: Variable, kept: Series, pvalue: float, spectrum: str) -> tuple[Array, Array]:
     """The mean of `kept` and the half-width of its confidence interval, in the user's units."""
-    error = chain.scale * jnp.sqrt(density_at_zero(kept, spectrum) / kept.n)
+    error = chain.scale * xp.sqrt(density_at_zero(kept, spectrum) / kept.n)
     return chain.from_unit(kept.chain_means[0]), -NormalDist().inv_cdf(pvalue / 2) * error
 
 
 def lowest_pvalue_of(variable: Variable, spectrum: str) -> Array:
     """The stationarity test's p-value with nothing discarded, for the worst chain."""
-    from_start = jnp.zeros(1, jnp.int32)
-    return lowest(variable.each_chain(lambda chain: _pvalues(chain.unit, from_start, spectrum)[0]))
+    from_start = xp.zeros(1, xp.int32)
+    return -xp.highest(-variable.each_chain(lambda x: _pvalues(x.unit, from_start, spectrum)[0]))
 
 
 def second_half(series: Series) -> Series:
@@ -83,15 +89,14 @@ def _pvalues(series: Series, starts: Array, spectrum: str) -> Array:
     """The Cramer-von Mises test of the draws from each start on."""
     late = second_half(series)
     # Sums from the end serve every start, and a large transient does not round them.
-    sums = lax.cumsum(
-        series.with_values(series.values - late.chain_means[0]).masked()[0], reverse=True
-    )
-    time = jnp.arange(series.capacity, dtype=jnp.int32)
-    left = jnp.maximum(series.length - time, 0).astype(sums.dtype)
-    bridges = sums[None] - (sums[starts] / left[starts])[:, None] * left[None]
-    squares = jnp.sum(jnp.where(time[None] >= starts[:, None], bridges, 0) ** 2, axis=1)
+    sums = xp.sums_to_end(series.with_values(series.values - late.chain_means[0]).masked()[0])
+    time = xp.arange(series.capacity, dtype=xp.int32)
+    left = xp.maximum(series.length - time, 0).astype(sums.dtype)
+    kept = xp.take(left, starts)
+    bridges = sums[None] - (xp.take(sums, starts) / kept)[:, None] * left[None]
+    squares = xp.sum(xp.where(time[None] >= starts[:, None], bridges, 0) ** 2, axis=1)
     density = _density_unless_drifting(late, spectrum)
-    statistics = jnp.where(density == 0, jnp.inf, squares / left[starts] ** 2 / density)
+    statistics = xp.where(density == 0, xp.inf, squares / kept**2 / density)
     return cramer_von_mises_survival(statistics)
 
 
@@ -100,13 +105,13 @@ def _density_unless_drifting(late: Series, spectrum: str) -> Array:
 
     A steep trend would pass for slow mixing, and inflate the density until it hid itself.
     """
-    time = jnp.arange(late.capacity, dtype=late.values.dtype)[None] - (late.n - 1) / 2
+    time = xp.arange(late.capacity, dtype=late.values.dtype)[None] - (late.n - 1) / 2
     time = late.with_values(time / late.n).masked()
-    slope = jnp.sum(time * late.deviations) / jnp.sum(time**2)
-    both = jnp.stack([late.deviations, late.deviations - slope * time])
-    density, around_line = jax.vmap(lambda x: density_at_zero(late.with_values(x), spectrum))(both)
-    drifts = slope**2 * jnp.sum(time**2) > _GROSS_DRIFT**2 * around_line
-    return jnp.where(drifts, 0, density)
+    slope = xp.sum(time * late.deviations) / xp.sum(time**2)
+    both = xp.stack([late.deviations, late.deviations - slope * time])
+    density, around_line = xp.vmap(lambda x: density_at_zero(late.with_values(x), spectrum))(both)
+    drifts = slope**2 * xp.sum(time**2) > _GROSS_DRIFT**2 * around_line
+    return xp.where(drifts, 0, density)
 
 
 def _is_stationary(variable: Variable, pvalue: float) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,6 +10,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_mean_of, ess_quantile_of, ess_sd_of
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import at_each, per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -18,26 +18,26 @@ _ONE_SD_BELOW_AND_ABOVE = (0.1586553, 0.8413447)
 
 
 def sd_of(variable: Variable) -> Array:
-    return variable.scale * jnp.sqrt(variable.unit.variance)
+    return variable.scale * xp.sqrt(variable.unit.variance)
 
 
 def mcse_mean_of(variable: Variable) -> Array:
-    return sd_of(variable) / jnp.sqrt(ess_mean_of(variable))
+    return sd_of(variable) / xp.sqrt(ess_mean_of(variable))
 
 
 def mcse_sd_of(variable: Variable) -> Array:
     squares = variable.unit.squares
     spread = squares.squares.mean
-    return variable.scale * jnp.sqrt(spread / (4 * ess_sd_of(variable) * squares.mean))
+    return variable.scale * xp.sqrt(spread / (4 * ess_sd_of(variable) * squares.mean))
 
 
 def _mcse_quantile(variable: Variable, prob: Array) -> Array:
     ess, prob = ess_quantile_of(variable, prob), prob.astype(variable.dtype)
-    levels = jnp.array(_ONE_SD_BELOW_AND_ABOVE, variable.dtype)
+    levels = xp.array(_ONE_SD_BELOW_AND_ABOVE, variable.dtype)
     low, high = variable.unit.size * beta_quantile(levels, ess * prob + 1, ess * (1 - prob) + 1)
-    below = variable.order_statistic(jnp.floor(low).astype(jnp.int32) - 1)
-    above = variable.order_statistic(jnp.ceil(high).astype(jnp.int32) - 1)
-    return jnp.where(jnp.isnan(ess), jnp.nan, variable.half_distance(below, above))
+    below = variable.order_statistic(xp.floor(low).astype(xp.int32) - 1)
+    above = variable.order_statistic(xp.ceil(high).astype(xp.int32) - 1)
+    return xp.where(xp.isnan(ess), xp.nan, variable.half_distance(below, above))
 
 
 def _mcse_quantiles(variable: Variable, probs: Array) -> Array:

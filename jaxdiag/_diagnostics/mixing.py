@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,6 +12,8 @@ from jaxdiag._core.series import Series, sample_variance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops import xp
+from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree
 
 
@@ -21,28 +21,31 @@ class MixingResult(NamedTuple):
     statistic: PyTree
     pvalue: PyTree
 
+    def _caption(self) -> Caption:
+        return Caption("Mixing test")
+
 
 def mixing_of(variable: Variable) -> MixingResult:
-    both = jnp.stack([variable.scores.values, variable.folded_scores.values])
-    statistics, pvalues = jax.vmap(lambda x: _f_test(variable.scores.with_values(x)))(both)
+    both = xp.stack([variable.scores.values, variable.folded_scores.values])
+    statistics, pvalues = xp.vmap(lambda x: _f_test(variable.scores.with_values(x)))(both)
     # The fold of a balanced 0/1 variable is constant, and its NaN loses this comparison.
     fold_is_worse = pvalues[1] < pvalues[0]
-    statistic, pvalue = (jnp.where(fold_is_worse, x[1], x[0]) for x in (statistics, pvalues))
-    return MixingResult(statistic, jnp.minimum(2 * pvalue, 1))
+    statistic, pvalue = (xp.where(fold_is_worse, x[1], x[0]) for x in (statistics, pvalues))
+    return MixingResult(statistic, xp.minimum(2 * pvalue, 1))
 
 
 def _f_test(halves: Series) -> tuple[Array, Array]:
     """Compare the spread of the chain means with what the chains' own autocorrelation predicts."""
     m, n, covariances = halves.num_chains, halves.n, autocovariance(halves)
     geyer = GeyerSum.start(covariances[0]).extend(covariances / covariances[0], n)
-    window = jnp.minimum(4 * geyer.num_pairs.astype(n.dtype) + 1, jnp.floor(n / 2))
-    predicted = jnp.where(covariances[0] > 0, covariances[0] * geyer.tau(n, m), 0)
+    window = xp.minimum(4 * geyer.num_pairs.astype(n.dtype) + 1, xp.floor(n / 2))
+    predicted = xp.where(covariances[0] > 0, covariances[0] * geyer.tau(n, m), 0)
     # Centring each chain on its own mean shrinks the prediction by the share window / n.
-    statistic = jnp.where(
-        n >= 3, sample_variance(halves.chain_means) * (n - window) / predicted, jnp.nan
+    statistic = xp.where(
+        n >= 3, sample_variance(halves.chain_means) * (n - window) / predicted, xp.nan
     )
     return statistic, f_survival(
-        statistic, jnp.asarray(m - 1, n.dtype), jnp.floor(m * n / (2 * window))
+        statistic, xp.asarray(m - 1, n.dtype), xp.floor(m * n / (2 * window))
     )
 
 

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.whitening import varying_draws, whitening
+from jaxdiag._core.whitening import Model, varying_draws, whitening
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._execute.apply import Model, whole_model
-from jaxdiag._ops.platform import matmul
+from jaxdiag._execute.whole_model import whole_model
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -25,25 +24,25 @@ def mpsrf_of(model: Model, variant: str, autoburnin: bool) -> Array:
     draws = varying_draws(model)
     m, capacity, num_variables = draws.shape
     if m == 1:
-        return jnp.full((), jnp.nan, draws.dtype)
+        return xp.full((), xp.nan, draws.dtype)
     length = model.length // 2 if autoburnin else model.length
-    time = jnp.arange(capacity, dtype=jnp.int32)[None, :, None]
+    time = xp.arange(capacity, dtype=xp.int32)[None, :, None]
     in_use, n = (time >= model.length - length) & (time < model.length), length.astype(draws.dtype)
-    means = jnp.where(in_use, draws, 0).sum(axis=1) / n
-    deviations = jnp.where(in_use, draws - means[:, None], 0).reshape(-1, num_variables)
-    within = matmul(deviations.T, deviations) / (m * (n - 1))
+    means = xp.where(in_use, draws, 0).sum(axis=1) / n
+    deviations = xp.where(in_use, draws - means[:, None], 0).reshape(-1, num_variables)
+    within = xp.matmul(deviations.T, deviations) / (m * (n - 1))
     offsets = means - means[:1]
     offsets = (offsets - offsets.mean(axis=0, keepdims=True)) / (m - 1) ** 0.5
 
     # Whitening by the total keeps a direction in which chains differ although none moves.
-    whiten, varies = whitening(within + matmul(offsets.T, offsets))
-    white = matmul(offsets, whiten)
-    gram = matmul(white, white.T) if m < num_variables else matmul(white.T, white)
-    between_share = jnp.minimum(jnp.linalg.eigvalsh(gram)[-1], 1)
+    whiten, varies = whitening(within + xp.matmul(offsets.T, offsets))
+    white = xp.matmul(offsets, whiten)
+    gram = xp.matmul(white, white.T) if m < num_variables else xp.matmul(white.T, white)
+    between_share = xp.minimum(xp.eigh(gram)[0][-1], 1)
     count = varies.astype(draws.dtype).sum() if variant == "coda" else m
-    value = jnp.sqrt((n - 1) / n + (1 + 1 / count) * between_share / (1 - between_share))
-    has_enough = model.varies.sum(dtype=jnp.int32) <= m * (length - 1)
-    return jnp.where(has_enough & varies.any(), value, jnp.nan)
+    value = xp.sqrt((n - 1) / n + (1 + 1 / count) * between_share / (1 - between_share))
+    has_enough = model.varies.sum(dtype=xp.int32) <= m * (length - 1)
+    return xp.where(has_enough & varies.any(), value, xp.nan)
 
 
 def mpsrf(

@@ -3,19 +3,18 @@
 import math
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.geyer import effective_size
 from jaxdiag._core.series import Series
-from jaxdiag._core.whitening import varying_draws, whitening
+from jaxdiag._core.whitening import Model, varying_draws, whitening
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._execute.apply import Model, whole_model
-from jaxdiag._execute.blocks import map_variables
-from jaxdiag._ops.platform import matmul
+from jaxdiag._execute.measure import evaluate
+from jaxdiag._execute.results import as_jax
+from jaxdiag._execute.whole_model import whole_model
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -24,23 +23,24 @@ def multi_ess_of(model: Model) -> Array:
     draws = varying_draws(model)
     m, capacity, num_variables = draws.shape
     size = (m * model.length).astype(draws.dtype)
-    in_use = jnp.arange(capacity, dtype=jnp.int32)[None, :, None] < model.length
-    centred = jnp.where(in_use, draws - draws.sum(axis=(0, 1), keepdims=True) / size, 0)
+    in_use = xp.arange(capacity, dtype=xp.int32)[None, :, None] < model.length
+    centred = xp.where(in_use, draws - draws.sum(axis=(0, 1), keepdims=True) / size, 0)
 
     def covariance(left: Array, right: Array) -> Array:
-        return matmul(left.reshape(-1, num_variables).T, right.reshape(-1, num_variables)) / size
+        return xp.matmul(left.reshape(-1, num_variables).T, right.reshape(-1, num_variables)) / size
 
     # In any white basis the product of the autocorrelation times bounds the ratio of determinants
     # from above (Hadamard), so the ESS errs low. The lag-1 eigenvectors make the bound tight.
     whiten, varies = whitening(covariance(centred, centred))
-    lagged = matmul(whiten.T, matmul(covariance(centred[:, :-1], centred[:, 1:]), whiten))
+    lagged = xp.matmul(whiten.T, xp.matmul(covariance(centred[:, :-1], centred[:, 1:]), whiten))
     # Unused directions are put below every correlation, so that they stay apart.
-    unused = jnp.diag(jnp.where(varies, 0, -8).astype(draws.dtype))
-    correlations, basis = jnp.linalg.eigh((lagged + lagged.T) / 2 + unused)
-    modes = matmul(centred, matmul(whiten, basis)[None])
-    sizes = map_variables(lambda x: effective_size(Series(x, model.length).split()), modes)
-    value = jnp.exp(jnp.mean(jnp.log(sizes), where=correlations > -4))
-    return jnp.where(model.varies.sum(dtype=jnp.int32) <= m * (model.length - 1), value, jnp.nan)
+    unused = xp.diag(xp.where(varies, 0, -8).astype(draws.dtype))
+    correlations, basis = xp.eigh((lagged + lagged.T) / 2 + unused)
+    modes = xp.matmul(centred, xp.matmul(whiten, basis)[None])
+    sizes = xp.map_variables(lambda x: effective_size(Series(x, model.length).split()), modes)
+    is_used = correlations > -4
+    value = xp.exp(xp.where(is_used, xp.log(sizes), 0).sum() / is_used.astype(sizes.dtype).sum())
+    return xp.where(model.varies.sum(dtype=xp.int32) <= m * (model.length - 1), value, xp.nan)
 
 
 def min_ess(dim: ArrayLike, *, alpha: float = 0.05, eps: float = 0.05) -> Array:
@@ -55,15 +55,18 @@ def min_ess(dim: ArrayLike, *, alpha: float = 0.05, eps: float = 0.05) -> Array:
     """
     if not isinstance(dim, jax.core.Tracer):
         dim = options.integer("dim", dim, 1)
-    level, eps = 1 - options.inside("alpha", alpha, 0, 1), options.inside("eps", eps, 0)
-    return _min_ess(jnp.asarray(dim).astype(jnp.float32), level, eps)
+    alpha, eps = options.inside("alpha", alpha, 0, 1), options.inside("eps", eps, 0)
+    return as_jax(evaluate(min_ess_of, (), dim, 1 - alpha, eps))
 
 
-@jax.jit
+def min_ess_of(dim: ArrayLike, level: ArrayLike, eps: ArrayLike) -> Array:
+    return _min_ess(*(xp.asarray(x).astype(xp.float32) for x in (dim, level, eps)))
+
+
 def _min_ess(dim: Array, level: Array, eps: Array) -> Array:
-    chi_square = dim * f_quantile(level.astype(dim.dtype), dim, jnp.full_like(dim, jnp.inf))
-    unit_ball = math.pi * jnp.exp(-2 / dim * gammaln(dim / 2 + 1))
-    return jnp.round(unit_ball * chi_square / eps.astype(dim.dtype) ** 2)
+    chi_square = dim * f_quantile(level, dim, xp.full_like(dim, xp.inf))
+    unit_ball = math.pi * xp.exp(-2 / dim * xp.gammaln(dim / 2 + 1))
+    return xp.round(unit_ball * chi_square / eps**2)
 
 
 def multi_ess(

@@ -2,17 +2,14 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.extremes import highest
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
-from jaxdiag._ops.cpu.keys import from_keys
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -21,45 +18,42 @@ _SIDES = {"left": ("left",), "right": ("right",), "both": ("left", "right")}
 
 
 def _pareto_khat(variable: Variable, tail: str, r_eff: float) -> Array:
-    keys, count = Ranking.of(variable.raw).keys, jnp.asarray(variable.count, jnp.int32)
-    ordered = from_keys(keys, variable.raw.values.dtype)
+    rising, count = Ranking.of(variable.raw).rising, xp.asarray(variable.count, xp.int32)
     size = count.astype(variable.dtype)
     # Just under 3, so that rounding cannot lift a whole root to the next length.
-    root = jnp.ceil(3 * (1 - float(jnp.finfo(size.dtype).eps)) * jnp.sqrt(size / r_eff))
-    length = jnp.where(count > 225, root.astype(jnp.int32), (count + 4) // 5)
+    root = xp.ceil(3 * (1 - float(xp.finfo(size.dtype).eps)) * xp.sqrt(size / r_eff))
+    length = xp.where(count > 225, root.astype(xp.int32), (count + 4) // 5)
     longest = count // 2 if tail == "both" else count - 1
-    length = jnp.maximum(jnp.minimum(length, longest), _FEWEST)
-    room = max(min(math.ceil(3 * math.sqrt(keys.size / r_eff)) + 1, keys.size), 45)
-    outward = jnp.minimum(jnp.arange(1, room + 1, dtype=jnp.int32), length)
+    length = xp.maximum(xp.minimum(length, longest), _FEWEST)
+    room = max(min(math.ceil(3 * math.sqrt(rising.size / r_eff)) + 1, rising.size), 45)
+    outward = xp.minimum(xp.arange(1, room + 1, dtype=xp.int32), length)
 
     def excesses(side: str) -> Array:
-        if side == "left":
-            return variable.half_distance(ordered[length - outward], ordered[length])
-        return variable.half_distance(
-            ordered[count - 1 - length], ordered[count - 1 - length + outward]
-        )
+        edge = length if side == "left" else xp.maximum(count - 1 - length, 0)
+        places = (edge - outward, edge) if side == "left" else (edge, edge + outward)
+        return variable.half_distance(*(xp.take(rising, place) for place in places))
 
-    shapes = jax.vmap(lambda x: _fit_shape(x, length))(jnp.stack(list(map(excesses, _SIDES[tail]))))
-    heaviest = highest(shapes)
-    return jnp.where((longest >= _FEWEST) & (heaviest > -jnp.inf), heaviest, jnp.nan)
+    shapes = xp.vmap(lambda x: _fit_shape(x, length))(xp.stack(list(map(excesses, _SIDES[tail]))))
+    heaviest = xp.highest(shapes)
+    return xp.where((longest >= _FEWEST) & (heaviest > -xp.inf), heaviest, xp.nan)
 
 
 def _fit_shape(excesses: Array, length: Array) -> Array:
     """Zhang and Stephens' (2009) estimate from `length` rising excesses, shrunk towards 0.5."""
-    n, in_use = length.astype(excesses.dtype), jnp.arange(excesses.size, dtype=jnp.int32) < length
-    x = jnp.where(in_use, excesses / excesses[(length + 2) // 4 - 1], 0)
+    n, in_use = length.astype(excesses.dtype), xp.arange(excesses.size, dtype=xp.int32) < length
+    x = xp.where(in_use, excesses / xp.take(excesses, (length + 2) // 4 - 1), 0)
 
     def shape_at(theta: Array) -> Array:
-        return jnp.log1p(-theta * x).sum() / n
+        return xp.log1p(-theta * x).sum() / n
 
-    points = 30 + jnp.floor(jnp.sqrt(n))
-    index = jnp.arange(30 + math.isqrt(excesses.size), dtype=n.dtype)
-    thetas = 1 / x.max() + (1 - jnp.sqrt(points / (index + 0.5))) / 3
-    shapes = jax.vmap(shape_at)(thetas)
-    likelihood = jnp.where(index < points, n * (jnp.log(-thetas / shapes) - shapes), -jnp.inf)
-    shape = (n * shape_at(jnp.sum(thetas * jax.nn.softmax(likelihood))) + 5) / (n + 10)
+    points = 30 + xp.floor(xp.sqrt(n))
+    index = xp.arange(30 + math.isqrt(excesses.size), dtype=n.dtype)
+    thetas = 1 / x.max() + (1 - xp.sqrt(points / (index + 0.5))) / 3
+    shapes = xp.vmap(shape_at)(thetas)
+    likelihood = xp.where(index < points, n * (xp.log(-thetas / shapes) - shapes), -xp.inf)
+    shape = (n * shape_at(xp.sum(thetas * xp.softmax(likelihood))) + 5) / (n + 10)
     # A constant tail gives way to the other. One that is too tied to fit leaves the result NaN.
-    return jnp.where(excesses[0] == excesses[-1], -jnp.inf, shape)
+    return xp.where(excesses[0] == excesses[-1], -xp.inf, shape)
 
 
 def pareto_khat(

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdiag._core.fisher import f_quantile
@@ -10,13 +9,18 @@ from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util import options
+from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree
 
 
 class PsrfResult(NamedTuple):
     point: PyTree
     upper: PyTree
+
+    def _caption(self) -> Caption:
+        return Caption("Potential scale reduction factor (Gelman-Rubin)")
 
 
 def psrf_options(confidence: float, autoburnin: bool, transform: bool) -> dict[str, Any]:
@@ -34,7 +38,7 @@ def psrf_of(variable: Variable, confidence: float, autoburnin: bool, transform: 
     series = (_unbounded(variable) if transform else variable).unit
     m, n, variances = series.num_chains, series.n, series.chain_variances
     if m == 1:
-        return PsrfResult(*jnp.full(2, jnp.nan, variable.dtype))
+        return PsrfResult(*xp.full(2, xp.nan, variable.dtype))
     means = series.chain_means - series.chain_means[0]
     squares = (means - means.mean()) ** 2
     within, between = variances.mean(), (1 + 1 / m) * squares.sum() / (m - 1)
@@ -42,7 +46,7 @@ def psrf_of(variable: Variable, confidence: float, autoburnin: bool, transform: 
     # The pooled variance is estimated with about 2 * pooled^2 / its_variance degrees of freedom.
     shrink, spread = (n - 1) / n, sample_variance(variances)
     pooled = shrink * within + between
-    covariance = jnp.sum((variances - within) * squares) / (m - 1)
+    covariance = xp.sum((variances - within) * squares) / (m - 1)
     its_variance = (
         shrink**2 * spread / m
         + 2 * between**2 / (m - 1)
@@ -50,10 +54,10 @@ def psrf_of(variable: Variable, confidence: float, autoburnin: bool, transform: 
     )
     correction = 1 + 2 * its_variance / (2 * pooled**2 + its_variance)
 
-    within_df = jnp.where(spread > 0, 2 * m * within**2 / jnp.where(spread > 0, spread, 1), jnp.inf)
-    level = jnp.asarray((1 + confidence) / 2, variable.dtype)
-    factors = (1, f_quantile(level, jnp.asarray(m - 1, variable.dtype), within_df))
-    return PsrfResult(*(jnp.sqrt(correction * (shrink + f * between / within)) for f in factors))
+    within_df = xp.where(spread > 0, 2 * m * within**2 / xp.where(spread > 0, spread, 1), xp.inf)
+    level = xp.asarray((1 + confidence) / 2, variable.dtype)
+    factors = (1, f_quantile(level, xp.asarray(m - 1, variable.dtype), within_df))
+    return PsrfResult(*(xp.sqrt(correction * (shrink + f * between / within)) for f in factors))
 
 
 def _unbounded(variable: Variable) -> Variable:
@@ -62,13 +66,13 @@ def _unbounded(variable: Variable) -> Variable:
     is_positive = variable.varies & (low > 0)
     is_share = is_positive & (high < 1)
     x = variable.raw.with_values(variable.raw.values.astype(variable.dtype)).masked(0.5)
-    x = jnp.where(is_positive, x, 0.5)
+    x = xp.where(is_positive, x, 0.5)
     # Close together, the draws' logarithms would differ only in their last digits.
     is_narrow = is_positive & (high < 2 * low)
-    near = jnp.log1p(variable.unit.values * jnp.where(is_narrow, variable.scale / low, 0))
-    logarithm = jnp.where(is_narrow, near, jnp.log(x)) - jnp.log1p(-jnp.where(is_share, x, 0))
+    near = xp.log1p(variable.unit.values * xp.where(is_narrow, variable.scale / low, 0))
+    logarithm = xp.where(is_narrow, near, xp.log(x)) - xp.log1p(-xp.where(is_share, x, 0))
     return Variable(
-        variable.raw.with_values(jnp.where(is_positive, logarithm, variable.unit.values))
+        variable.raw.with_values(xp.where(is_positive, logarithm, variable.unit.values))
     )
 
 

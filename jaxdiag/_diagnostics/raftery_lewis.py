@@ -4,18 +4,16 @@ import math
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_chain
-from jaxdiag._ops.batching import any_in_batch
-from jaxdiag._ops.cpu.indexing import take
-from jaxdiag._ops.platform import materialised
+from jaxdiag._ops import xp
 from jaxdiag._util import options
+from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree
 
 
@@ -25,6 +23,9 @@ class RafteryLewisResult(NamedTuple):
     minimum: PyTree
     dependence: PyTree
     thin: PyTree
+
+    def _caption(self) -> Caption:
+        return Caption("Raftery-Lewis run length", per_chain=True)
 
 
 def raftery_lewis_options(q: float, r: float, s: float, eps: float) -> dict[str, Any]:
@@ -43,13 +44,13 @@ def raftery_lewis_of(
     thin, pairs = _thin_until_markov(chain.at_most_quantile(q), chain.dtype)
     up, down = pairs[0, 1] / pairs[0].sum(), pairs[1, 0] / pairs[1].sum()
     moves = up + down  # 1 less the second eigenvalue of the transition matrix
-    log_decay = jnp.log1p(-jnp.minimum(moves, 2 - moves))
-    burn_in = thin * jnp.ceil(jnp.log(eps * moves / jnp.maximum(up, down)) / log_decay)
-    total = burn_in + thin * jnp.ceil(up * down * (2 - moves) * _precision(r, s) / moves**3)
-    is_known = (chain.unit.n >= float(minimum)) & jnp.isfinite(total)
-    burn_in, total, thin = (jnp.where(is_known, x, jnp.nan) for x in (burn_in, total, thin))
+    log_decay = xp.log1p(-xp.minimum(moves, 2 - moves))
+    burn_in = thin * xp.ceil(xp.log(eps * moves / xp.maximum(up, down)) / log_decay)
+    total = burn_in + thin * xp.ceil(up * down * (2 - moves) * _precision(r, s) / moves**3)
+    is_known = (chain.unit.n >= float(minimum)) & xp.isfinite(total)
+    burn_in, total, thin = (xp.where(is_known, x, xp.nan) for x in (burn_in, total, thin))
     return RafteryLewisResult(
-        burn_in, total, jnp.full_like(total, float(minimum)), total / float(minimum), thin
+        burn_in, total, xp.full_like(total, float(minimum)), total / float(minimum), thin
     )
 
 
@@ -59,32 +60,31 @@ def _precision(r: float, s: float) -> float:
 
 def _thin_until_markov(flags: Series, dtype: Any) -> tuple[Array, Array]:
     """The least thinning at which BIC prefers a first-order chain, and its counts of pairs."""
-    states = materialised(flags.values[0].astype(jnp.int32))
-    time = jnp.arange(flags.capacity, dtype=jnp.int32)
+    states = flags.values[0].astype(xp.int32)
+    time = xp.arange(flags.capacity, dtype=xp.int32)
 
     def try_next(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, is_open, thin, pairs = carry
         length = (flags.length + k - 1) // k
-        y = take(states, jnp.where(time < length, time * k, 0))
-        codes = jnp.where(time[2:] < length, 4 * y[:-2] + 2 * y[1:-1] + y[2:], -1)
-        is_code = materialised(codes)[None] == jnp.arange(8, dtype=jnp.int32)[:, None]
-        triples = is_code.sum(axis=1, dtype=jnp.int32).reshape(2, 2, 2).astype(dtype)
-        first_pair = (jnp.arange(4, dtype=jnp.int32) == 2 * y[0] + y[1]).reshape(2, 2)
-        found = is_open & (length > 3) & (_second_order_gain(triples) < 2 * jnp.log(triples.sum()))
-        thin = jnp.where(found, k.astype(dtype), thin)
-        pairs = jnp.where(found, triples.sum(axis=0) + first_pair.astype(dtype), pairs)
+        y = xp.take(states, xp.where(time < length, time * k, 0))
+        codes = xp.where(time[2:] < length, 4 * y[:-2] + 2 * y[1:-1] + y[2:], -1)
+        triples = xp.count_codes(codes, 8).reshape(2, 2, 2).astype(dtype)
+        first_pair = (xp.arange(4, dtype=xp.int32) == 2 * y[0] + y[1]).reshape(2, 2)
+        found = is_open & (length > 3) & (_second_order_gain(triples) < 2 * xp.log(triples.sum()))
+        thin = xp.where(found, k.astype(dtype), thin)
+        pairs = xp.where(found, triples.sum(axis=0) + first_pair.astype(dtype), pairs)
         return k + 1, is_open & ~found & (length > 3), thin, pairs
 
-    unknown = jnp.full_like(states[0], jnp.nan, dtype)
-    start = (jnp.int32(1), jnp.isnan(unknown), unknown, jnp.broadcast_to(unknown, (2, 2)))
-    return lax.while_loop(lambda carry: any_in_batch(carry[1]), try_next, start)[2:]
+    unknown = xp.full_like(states[0], xp.nan, dtype)
+    start = (xp.int32(1), xp.isnan(unknown), unknown, unknown + xp.zeros((2, 2), dtype))
+    return xp.while_any(lambda carry: carry[1], try_next, start)[2:]
 
 
 def _second_order_gain(triples: Array) -> Array:
     """The likelihood-ratio statistic of a second-order chain against a first-order one."""
     before, after = triples.sum(axis=2, keepdims=True), triples.sum(axis=0, keepdims=True)
     fitted = before * after / triples.sum(axis=(0, 2), keepdims=True)
-    return 2 * jnp.sum(jnp.where(triples > 0, triples * jnp.log(triples / fitted), 0))
+    return 2 * xp.sum(xp.where(triples > 0, triples * xp.log(triples / fitted), 0))
 
 
 def raftery_lewis(

@@ -1,16 +1,13 @@
 """R-hat: do the chains agree with each other, and each with itself?"""
 
-from functools import partial
-
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.series import Count, Series, sample_variance
+from jaxdiag._core.series import Series, sample_variance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._execute.apply import per_variable
-from jaxdiag._ops.cpu.one_pass import chain_moments
+from jaxdiag._execute.apply import from_chain_moments, per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -18,17 +15,17 @@ from jaxdiag._util.trees import PyTree
 def scale_reduction(chain_means: Array, chain_variances: Array, n: Array) -> Array:
     """Gelman and Rubin's R for chains of `n` draws, which lie along the last axis."""
     ratio = sample_variance(chain_means) / chain_variances.mean(axis=-1)
-    return jnp.where(n >= 2, jnp.sqrt((n - 1) / n + ratio), jnp.nan)
+    return xp.where(n >= 2, xp.sqrt((n - 1) / n + ratio), xp.nan)
 
 
 def rhat_of(variable: Variable) -> Array:
-    return jnp.fmax(_bulk(variable), _folded(variable))  # a balanced 0/1 variable has no fold
+    return xp.fmax(_bulk(variable), _folded(variable))  # a balanced 0/1 variable has no fold
 
 
 def nested_rhat_of(variable: Variable, num_superchains: int) -> Array:
     series = variable.unit
     if series.num_chains == 1:
-        return jnp.full((), jnp.nan, variable.dtype)
+        return xp.full((), xp.nan, variable.dtype)
     if series.num_chains % num_superchains:
         raise ValueError(
             f"num_superchains={num_superchains} does not divide the {series.num_chains} chains. "
@@ -36,9 +33,9 @@ def nested_rhat_of(variable: Variable, num_superchains: int) -> Array:
         )
     means = series.chain_means.reshape(num_superchains, -1)
     between = sample_variance(means).mean() if means.shape[1] > 1 else 0
-    within = jnp.where(series.n > 1, series.chain_variances.mean(), 0)
+    within = xp.where(series.n > 1, series.chain_variances.mean(), 0)
     ratio = sample_variance(means.mean(axis=1)) / (between + within)
-    return jnp.where(series.size > num_superchains, jnp.sqrt(1 + ratio), jnp.nan)
+    return xp.where(series.size > num_superchains, xp.sqrt(1 + ratio), xp.nan)
 
 
 def _of_series(series: Series) -> Array:
@@ -51,18 +48,6 @@ def _bulk(variable: Variable) -> Array:
 
 def _folded(variable: Variable) -> Array:
     return _of_series(variable.folded_scores)
-
-
-def _basic(variable: Variable, split: bool) -> Array:
-    return _of_series(variable.unit.split() if split else variable.unit)
-
-
-def _basic_in_one_pass(draws: Array, length: Count, split: bool) -> tuple[Array, Array]:
-    moments, is_sound = chain_moments(draws, length, split)
-    return scale_reduction(*moments), is_sound
-
-
-_SHORTCUTS = {split: partial(_basic_in_one_pass, split=split) for split in (False, True)}
 
 
 def rhat(
@@ -144,8 +129,7 @@ def rhat_basic(
     2.94
     """
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
-    split = options.flag("split", split)
-    return per_variable(_basic, sample, moments_only=True, shortcut=_SHORTCUTS[split], split=split)
+    return from_chain_moments(scale_reduction, sample, split=options.flag("split", split))
 
 
 def rhat_nested(

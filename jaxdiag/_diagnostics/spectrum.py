@@ -3,10 +3,8 @@
 import math
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.autocovariance import autocovariance
@@ -14,7 +12,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_chain
-from jaxdiag._ops.platform import matmul
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 
@@ -29,17 +27,13 @@ def spectrum_option(name: str, method: str) -> str:
 def density_at_zero(chain: Series, method: str) -> Array:
     """The density of one chain: 0 if it never moves, and NaN if it is too short to tell."""
     if chain.capacity < 3:
-        return jnp.full((), jnp.nan, chain.values.dtype)
+        return xp.full((), xp.nan, chain.values.dtype)
     moves = chain.chain_variances[0] > 0
     # A stand-in keeps the logarithms and their gradients finite where the result is not used.
-    stand_in = (jnp.arange(chain.capacity, dtype=jnp.int32) == 1).astype(chain.values.dtype)
-    density = _METHODS[method](
-        chain.with_values(jnp.where(moves, chain.deviations, stand_in[None]))
-    )
+    stand_in = (xp.arange(chain.capacity, dtype=xp.int32) == 1).astype(chain.values.dtype)
+    density = _METHODS[method](chain.with_values(xp.where(moves, chain.deviations, stand_in[None])))
     # An infinite density would make any drift look harmless.
-    return jnp.where(
-        (chain.length >= 3) & jnp.isfinite(density), jnp.where(moves, density, 0), jnp.nan
-    )
+    return xp.where((chain.length >= 3) & xp.isfinite(density), xp.where(moves, density, 0), xp.nan)
 
 
 def _autoregressive(chain: Series) -> Array:
@@ -53,60 +47,62 @@ def _autoregressive(chain: Series) -> Array:
         # Schur's form of the recursion: every step is the same two vector updates.
         forward, backward = errors
         reflection = forward[0] / backward[0]
-        moved = jnp.append(forward[1:] - reflection * backward[1:], jnp.zeros_like(reflection))
+        moved = xp.concatenate(
+            [forward[1:] - reflection * backward[1:], xp.zeros_like(forward[:1])]
+        )
         return (moved, backward - reflection * forward), reflection
 
-    reflections = lax.scan(next_order, (rho[1:], rho[:-1]), length=len(shortest) - 1)[1]
-    orders = jnp.arange(len(shortest), dtype=rho.dtype)
-    allowed = np.array(shortest, np.int32) <= jnp.asarray(chain.length, jnp.int32)
-    reflections = jnp.where(allowed, jnp.pad(reflections, (1, 0)), 0)
-    log_innovation = lax.cumsum(jnp.log1p(-(reflections**2)))
+    reflections = xp.scan(next_order, (rho[1:], rho[:-1]), length=len(shortest) - 1)[1]
+    orders = xp.arange(len(shortest), dtype=rho.dtype)
+    allowed = np.array(shortest, np.int32) <= xp.asarray(chain.length, xp.int32)
+    reflections = xp.where(allowed, xp.pad(reflections, (1, 0)), 0)
+    log_innovation = xp.cumsum(xp.log1p(-(reflections**2)))
     aic = chain.n * log_innovation + 2 * orders
-    order = lax.argmin(jnp.where(allowed & jnp.isfinite(aic), aic, jnp.inf), 0, jnp.int32)
-    kept = jnp.where(orders <= orders[order], reflections, 0)
+    order = xp.argmin(xp.where(allowed & xp.isfinite(aic), aic, xp.inf)).astype(rho.dtype)
+    kept = xp.where(orders <= order, reflections, 0)
     # One logarithm: within a large sum, JAX 0.10 compiles log1p(x) - log1p(-x) to 0.
-    gain = jnp.exp(jnp.sum(jnp.log((1 + kept) / (1 - kept))))
-    return covariances[0] * gain * chain.n / (chain.n - orders[order] - 1)
+    gain = xp.exp(xp.sum(xp.log((1 + kept) / (1 - kept))))
+    return covariances[0] * gain * chain.n / (chain.n - order - 1)
 
 
 def _gamma_regression(chain: Series) -> Array:
     """A log-linear fit to the periodogram of at most 200 block means, read off at zero."""
-    dtype, length = chain.values.dtype, jnp.asarray(chain.length, jnp.int32)
-    width = jnp.maximum(-(-length // _MOST_BLOCKS), 1)
-    num_blocks, room = jnp.maximum(length // width, 1), min(chain.capacity, _MOST_BLOCKS)
-    block = jnp.arange(chain.capacity, dtype=jnp.int32) // width
-    sums = jax.ops.segment_sum(chain.values[0], jnp.where(block < num_blocks, block, room), room)
+    dtype, length = chain.values.dtype, xp.asarray(chain.length, xp.int32)
+    width = xp.maximum(-(-length // _MOST_BLOCKS), 1)
+    num_blocks, room = xp.maximum(length // width, 1), min(chain.capacity, _MOST_BLOCKS)
+    block = xp.arange(chain.capacity, dtype=xp.int32) // width
+    sums = xp.segment_sum(chain.values[0], xp.where(block < num_blocks, block, room), room)
 
     # The number of blocks may be traced, which rules out an FFT.
-    harmonic, time = jnp.arange(1, room // 2 + 1, dtype="i4"), jnp.arange(room, dtype="i4")
-    turns = (jnp.outer(harmonic, time) % num_blocks).astype(dtype) / num_blocks.astype(dtype)
-    power = sum(matmul(wave(2 * math.pi * turns), sums) ** 2 for wave in (jnp.cos, jnp.sin))
+    harmonic, time = xp.arange(1, room // 2 + 1, dtype="i4"), xp.arange(room, dtype="i4")
+    turns = (xp.outer(harmonic, time) % num_blocks).astype(dtype) / num_blocks.astype(dtype)
+    power = sum(xp.matmul(wave(2 * math.pi * turns), sums) ** 2 for wave in (xp.cos, xp.sin))
     count = num_blocks // 2
     in_use, count = harmonic <= count, count.astype(dtype)
-    log_power = jnp.log(jnp.maximum(power, np.finfo(dtype).tiny))
-    log_power = jnp.where(in_use, log_power, -jnp.inf)
+    log_power = xp.log(xp.maximum(power, np.finfo(dtype).tiny))
+    log_power = xp.where(in_use, log_power, -xp.inf)
     frequency = (2 * harmonic.astype(dtype) - (count + 1)) / (count + 1)  # centred; zero is at -1
 
     def newton(slope: Array, _: None) -> tuple[Array, None]:
         # With the intercept profiled out the likelihood is concave, and short steps cannot diverge.
-        weights = jax.nn.softmax(log_power - slope * frequency)
-        mean = jnp.sum(weights * frequency)
-        curvature = jnp.sum(weights * (frequency - mean) ** 2)
-        return slope + mean / jnp.maximum(curvature, jnp.abs(mean)), None
+        weights = xp.softmax(log_power - slope * frequency)
+        mean = xp.sum(weights * frequency)
+        curvature = xp.sum(weights * (frequency - mean) ** 2)
+        return slope + mean / xp.maximum(curvature, xp.abs(mean)), None
 
-    slope = lax.scan(newton, jnp.zeros_like(sums[0]), length=_NEWTON_STEPS)[0]
-    fit = jnp.exp(jax.nn.logsumexp(log_power - slope * frequency) - slope) / count
-    return jnp.where(count >= 2, fit / (num_blocks * width).astype(dtype), jnp.nan)
+    slope = xp.scan(newton, xp.zeros_like(sums[0]), length=_NEWTON_STEPS)[0]
+    fit = xp.exp(xp.logsumexp(log_power - slope * frequency) - slope) / count
+    return xp.where(count >= 2, fit / (num_blocks * width).astype(dtype), xp.nan)
 
 
 def _bartlett(chain: Series) -> Array:
     """Newey and West's estimate, with the bandwidth that Andrews (1991) gives for AR(1)."""
     covariances = autocovariance(chain)
-    rho = lax.stop_gradient(covariances[1] / covariances[0])
-    bandwidth = 1.1447 * jnp.cbrt(chain.n * (2 * rho / (1 - rho**2)) ** 2)
-    last = jnp.minimum(jnp.floor(bandwidth), chain.n - 1)
-    weights = jnp.maximum(1 - jnp.arange(chain.capacity, dtype=rho.dtype) / (last + 1), 0)
-    return jnp.maximum(2 * jnp.sum(weights * covariances) - covariances[0], 0)
+    rho = xp.stop_gradient(covariances[1] / covariances[0])
+    bandwidth = 1.1447 * xp.cbrt(chain.n * (2 * rho / (1 - rho**2)) ** 2)
+    last = xp.minimum(xp.floor(bandwidth), chain.n - 1)
+    weights = xp.maximum(1 - xp.arange(chain.capacity, dtype=rho.dtype) / (last + 1), 0)
+    return xp.maximum(2 * xp.sum(weights * covariances) - covariances[0], 0)
 
 
 _METHODS: dict[str, Callable[[Series], Array]] = {

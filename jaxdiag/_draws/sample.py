@@ -2,43 +2,32 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag._draws.axes import (
+    CHAIN_AXIS,
+    DRAW_AXIS,
+    LAYOUT_REMEDIES,
+    Axes,
+    find_axes,
+    named_axes,
+    require_agreement,
+    sizes,
+    to_chains_first,
+    unstacked,
+)
 from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.holders import LayoutWarning, as_holder, unwrap
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree, is_real
 
-Axes = tuple[int | None, ...]
-
 _MOST_LIKELY_CHAINS = 32
-_LAYOUT_REMEDIES = (
-    "If draws come first, as scan returns them, pass chain_axis=1, draw_axis=0. If they are from "
-    "NumPyro, use get_samples(group_by_chain=True)."
-)
-
-
-class LayoutWarning(UserWarning):
-    """The draws look as if their axes were not `(chain, draw, ...)`, which hides poor mixing."""
-
-
-class _Default(int):
-    """An axis that the caller did not choose."""
-
-
-CHAIN_AXIS: int | None = _Default(0)
-DRAW_AXIS: int = _Default(1)
-
-
-class Buffered:
-    """Base of objects that hold `num_draws` draws in a longer `buffer`, as a `Run` does."""
-
-    buffer: PyTree
-    num_draws: jax.Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +39,15 @@ class Sample:
         axes: for each leaf, its chain axis (None if it has none), draw axis and event axes.
         num_draws: how many draws of each chain are in use, or None for all.
         names: the names of the variables, if the draws were a `Chains`.
+        holder: the `Chains`, `Run` or `MCMC` object that they came in, if any.
     """
 
     leaves: list[Any]
     treedef: Any
     axes: list[Axes]
     num_draws: Any
-    names: tuple[str, ...] | None
+    names: tuple[str, ...] | None = None
+    holder: Any = None
 
     @classmethod
     def of(
@@ -69,32 +60,40 @@ class Sample:
         warn: bool = True,
     ) -> "Sample":
         """Check the arguments that every diagnostic takes. Call it from the public function."""
-        names = tuple(draws.names) if isinstance(draws, Chains) else None
-        if isinstance(draws, Chains | Buffered) or hasattr(draws, "get_samples"):
+        holder = as_holder(draws, chain_axis is not CHAIN_AXIS or draw_axis is not DRAW_AXIS)
+        names = tuple(holder.names) if isinstance(holder, Chains) else None
+        if holder is not None:
             if (chain_axis, draw_axis) != (0, 1):
                 raise ValueError(
                     f"A {type(draws).__name__} knows its layout. Omit chain_axis and draw_axis."
                 )
-            (draws, num_draws), warn = _unwrap(draws, num_draws), False
+            (draws, num_draws), warn = unwrap(holder, num_draws), False
         with_paths, treedef = jax.tree.flatten_with_path(draws)
         if not with_paths:
             raise ValueError(f"draws={draws!r} holds no arrays. Pass (chain, draw, ...) arrays.")
         labels = [f"draws{jax.tree_util.keystr(path)}" for path, _ in with_paths]
-        leaves = [_as_leaf(label, x) for label, (_, x) in zip(labels, with_paths, strict=True)]
+        given = [unstacked(x) for _, x in with_paths]
+        leaves = list(map(_as_leaf, labels, given))
+        named = [named_axes(x) if chain_axis is CHAIN_AXIS else None for x in given]
         axes = [
-            _find_axes(label, leaf.shape, chain_axis, draw_axis)
-            for label, leaf in zip(labels, leaves, strict=True)
+            own or find_axes(label, leaf.shape, chain_axis, draw_axis)
+            for label, leaf, own in zip(labels, leaves, named, strict=True)
         ]
-        _require_agreement(labels, leaves, axes)
+        require_agreement(labels, leaves, axes)
         num_draws = _checked_length(num_draws, leaves[0].shape[axes[0][1]])
-        sample = cls(leaves, treedef, axes, num_draws, names)
+        sample = cls(leaves, treedef, axes, num_draws, names, holder)
         if type(draws) in (list, tuple) and not sample.has_chain_axis and chain_axis is not None:
             raise ValueError(
                 "draws is a list of 1-D arrays. If they are chains, stack them with jnp.stack. "
                 "If they are variables, put them in a dict."
             )
-        if warn and chain_axis is CHAIN_AXIS and (doubt := _doubt(sample)):
-            warnings.warn(f"{doubt} {_LAYOUT_REMEDIES}", LayoutWarning, stacklevel=3)
+        if (
+            warn
+            and chain_axis is CHAIN_AXIS
+            and not all(named)
+            and (doubt := _doubt(sample, draws))
+        ):
+            warnings.warn(doubt, LayoutWarning, stacklevel=3)
         return sample
 
     @property
@@ -115,61 +114,55 @@ class Sample:
         """How many draws of each chain are in use."""
         return self.capacity if self.num_draws is None else self.num_draws
 
-    @property
+    @cached_property
     def event_shapes(self) -> tuple[tuple[int, ...], ...]:
         return tuple(sizes(x, axes)[2:] for x, axes in zip(self.leaves, self.axes, strict=True))
 
-    @property
+    @cached_property
     def num_variables(self) -> int:
         return sum(map(math.prod, self.event_shapes))
+
+    @property
+    def size(self) -> int:
+        return self.num_chains * self.capacity * self.num_variables
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type that the first leaf is computed in."""
+        return working_dtype(self.leaves[0].dtype)
+
+    def part(self, members: list[int]) -> "Sample":
+        """Some of the leaves."""
+        if len(members) == len(self.leaves):
+            return self
+        leaves, axes = ([x[index] for index in members] for x in (self.leaves, self.axes))
+        return replace(self, leaves=leaves, axes=axes, treedef=None)
+
+    def in_memory(self) -> list[Any]:
+        """The leaves as arrays that JAX takes."""
+        return [
+            x if isinstance(x, jax.Array) else in_native_order(np.asarray(x)) for x in self.leaves
+        ]
 
     def chains_first(self) -> PyTree:
         """The tree with every leaf as `(chain, draw, *event)`, unused draws included."""
         return self.treedef.unflatten(map(to_chains_first, self.leaves, self.axes))
 
 
-def to_chains_first(leaf: Any, axes: Axes) -> Any:
-    leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-    order = [axis for axis in axes if axis is not None]
-    leaf = leaf if order == sorted(order) else leaf.transpose(order)
-    return leaf[None] if axes[0] is None else leaf
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """The 32- or 64-bit type that holds every value of `dtype`."""
+    if dtype.itemsize < 4:
+        return np.dtype(np.float32)
+    return jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
 
 
-def grouped_samples(mcmc: Any) -> PyTree:
-    """The draws of a NumPyro `MCMC` object, chains first."""
-    if getattr(mcmc, "last_state", True) is None:
-        raise ValueError("This MCMC object has no draws yet. Call its run method first.")
-    if getattr(getattr(mcmc, "sampler", None), "_randomize_split", False):
-        warnings.warn(
-            "This ensemble kernel shuffles its walkers at every step, so a stuck one looks well "
-            "mixed. Build the kernel with randomize_split=False, or use sample_numpyro.",
-            LayoutWarning,
-            stacklevel=2,
-        )
-    return mcmc.get_samples(group_by_chain=True)
-
-
-def require_single_run(run: Buffered) -> None:
-    if shape := jnp.shape(run.num_draws):
-        raise ValueError(
-            f"This is a batch of runs, of shape {shape}, each with its own length. Use jax.vmap "
-            "over it, or pick one with jax.tree.map(lambda x: x[i], runs)."
-        )
-
-
-def _unwrap(holder: Any, num_draws: Any) -> tuple[PyTree, Any]:
-    if isinstance(holder, Chains):
-        return holder.values, num_draws
-    if not isinstance(holder, Buffered):
-        return grouped_samples(holder), num_draws
-    require_single_run(holder)
-    stored = holder.num_draws
-    return holder.buffer, stored if num_draws is None else jnp.minimum(num_draws, stored)
+def in_native_order(leaf: Any) -> Any:
+    return leaf if leaf.dtype.isnative else leaf.astype(leaf.dtype.newbyteorder("="))
 
 
 def _as_leaf(label: str, leaf: Any) -> Any:
     if hasattr(leaf, "posterior") or hasattr(leaf, "data_vars"):
-        raise TypeError(f"{label} is a {type(leaf).__name__}. Convert it with jaxdiag.from_arviz.")
+        raise TypeError(f"{label} is a {type(leaf).__name__}. Pass it alone, not inside a tree.")
     is_chunked = hasattr(leaf, "chunks") and isinstance(getattr(leaf, "dtype", None), np.dtype)
     if isinstance(leaf, np.ma.MaskedArray):
         leaf = np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
@@ -190,45 +183,6 @@ def _as_leaf(label: str, leaf: Any) -> Any:
     return leaf
 
 
-def _find_axes(label: str, shape: tuple[int, ...], chain_axis: int | None, draw_axis: int) -> Axes:
-    ndim = len(shape)
-
-    def resolve(name: str, axis: int) -> int:
-        is_chosen = not isinstance(axis, _Default)
-        if is_chosen and not -ndim <= options.integer(name, axis, -(2**31)) < ndim:
-            raise ValueError(f"{name}={axis} is not an axis of {label}, which has shape {shape}.")
-        return int(axis) % ndim
-
-    if ndim == 1:
-        return (None, 0)
-    chain = None if chain_axis is None else resolve("chain_axis", chain_axis)
-    draw = 0 if chain is None and draw_axis is DRAW_AXIS else resolve("draw_axis", draw_axis)
-    if chain == draw:
-        raise ValueError(
-            f"chain_axis={chain_axis} and draw_axis={draw_axis} are the same axis of {label}. "
-            "Pass both, as in chain_axis=1, draw_axis=0."
-        )
-    if chain is not None and shape[chain] == 0:
-        raise ValueError(f"{label} has shape {shape}, with no chains. Pass at least one chain.")
-    return (chain, draw, *(axis for axis in range(ndim) if axis not in (chain, draw)))
-
-
-def sizes(leaf: Any, axes: Axes) -> tuple[int, ...]:
-    """The shape of `leaf` as `(chain, draw, *event)`."""
-    return tuple(1 if axis is None else leaf.shape[axis] for axis in axes)
-
-
-def _require_agreement(labels: list[str], leaves: list[Any], axes: list[Axes]) -> None:
-    layouts = [(own[0] is None, sizes(x, own)[:2]) for x, own in zip(leaves, axes, strict=True)]
-    for label, leaf, layout in zip(labels, leaves, layouts, strict=True):
-        if layout != layouts[0]:
-            raise ValueError(
-                f"{labels[0]} has shape {leaves[0].shape} and {label} has shape {leaf.shape}, so "
-                f"they disagree on the numbers of chains or draws. {_LAYOUT_REMEDIES} For a "
-                "single chain, pass chain_axis=None."
-            )
-
-
 def _checked_length(num_draws: Any, capacity: int) -> Any:
     if num_draws is None:
         return None
@@ -246,13 +200,16 @@ def _checked_length(num_draws: Any, capacity: int) -> Any:
     return np.int32(num_draws)
 
 
-def _doubt(sample: Sample) -> str | None:
-    """Why the layout looks wrong, if it does."""
+def _doubt(sample: Sample, draws: PyTree) -> str | None:
+    """Why the layout looks wrong, if it does, and what to do."""
     if sample.num_chains > _MOST_LIKELY_CHAINS:
+        is_list = type(draws) in (list, tuple) and len({x.ndim for x in sample.leaves}) == 1
+        remedy = "If the list has an entry for each chain, stack them with np.stack."
         return (
             f"Reading the draws as {sample.num_chains} chains of {sample.capacity} draws. If that "
-            "is right, pass chain_axis=0."
+            f"is right, pass chain_axis=0. {remedy if is_list else LAYOUT_REMEDIES}"
         )
     if not sample.has_chain_axis and not jax.tree_util.treedef_is_leaf(sample.treedef):
-        return "Reading each 1-D leaf as one chain. If that is right, pass chain_axis=None."
+        reading = "Reading each 1-D leaf as one chain. If that is right, pass chain_axis=None."
+        return f"{reading} {LAYOUT_REMEDIES}"
     return None

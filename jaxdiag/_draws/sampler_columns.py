@@ -103,3 +103,8 @@ def _find(chains: Chains, candidates: Iterable[str]) -> np.ndarray | None:
         if columns:
             return np.fmax.reduce(columns)
     return None
+
+
+def num_divergent(chains: Chains) -> np.ndarray | None:
+    flags = divergences(chains)
+    return None if flags is None else flags.sum(axis=1)

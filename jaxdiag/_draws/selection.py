@@ -4,15 +4,18 @@ import difflib
 import math
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdiag._draws.sample import Axes, Sample, to_chains_first
+from jaxdiag._draws.axes import Axes, to_chains_first
+from jaxdiag._draws.sample import Sample
 from jaxdiag._draws.slabs import SLAB_BYTES
-from jaxdiag._util.trees import to_host
+from jaxdiag._util.labels import Labels
+from jaxdiag._util.trees import as_matrix, common_float, holds_tracers, to_host
 from jaxdiag._util.words import listed, printable, quoted
 
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[(]*[\])])")
@@ -46,6 +49,24 @@ def _matches(names: list[str], pattern: str) -> list[int]:
     close = difflib.get_close_matches(pattern, list(islice(bases, _MOST_NAMES_COMPARED)))
     remedy = f"Did you mean {listed(close)}?" if close else f"Choose from {listed(list(bases))}."
     raise ValueError(printable(f"No variable matches {quoted(pattern)}. {remedy}"))
+
+
+def labels_of(sample: Sample, names: Sequence[str] | None) -> Labels:
+    blanks = [np.broadcast_to(0, shape) for shape in sample.event_shapes]
+    return Labels(sample.treedef.unflatten(blanks), names=names)
+
+
+def selected(sample: Sample, patterns: str | Iterable[str], names: Sequence[str] | None) -> Sample:
+    """The components that match, as one leaf with names."""
+    labels = labels_of(sample, names)
+    positions = matching(labels, [patterns] if isinstance(patterns, str) else patterns)
+    if holds_tracers((sample.leaves, sample.num_draws)):
+        matrix = as_matrix(sample.chains_first(), 2, common_float(sample.leaves))[:, positions]
+        values = matrix.reshape(sample.num_chains, sample.capacity, len(positions))
+        chosen = Sample.of(values, sample.num_draws, 0)
+    else:
+        chosen = Sample.of(select(sample, positions), chain_axis=0)
+    return replace(chosen, names=tuple(labels[i] for i in positions.tolist()), holder=sample.holder)
 
 
 def select(sample: Sample, positions: np.ndarray) -> Any:
@@ -82,6 +103,8 @@ class _Columns:
 
 
 def _gather(leaf: Any, axes: Axes, shape: tuple[int, ...], positions: np.ndarray) -> np.ndarray:
+    if isinstance(leaf, jax.Array) and leaf.is_fully_addressable and leaf.nbytes <= SLAB_BYTES:
+        leaf = np.asarray(leaf)  # indexing it in JAX would compile
     if not shape:
         return to_host(to_chains_first(leaf, axes))[:, :, None]
     if len(shape) == 1 and isinstance(leaf, np.ndarray) and np.all(np.diff(positions) == 1):

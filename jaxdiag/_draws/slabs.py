@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdiag._draws.sample import Axes, sizes, to_chains_first
+from jaxdiag._draws.axes import Axes, sizes, to_chains_first
+from jaxdiag._draws.sample import Sample
 
 SLAB_BYTES = 2**26
 
@@ -20,49 +20,33 @@ def is_out_of_core(leaf: Any) -> bool:
     return not isinstance(leaf, jax.Array)
 
 
-class Source(NamedTuple):
-    """Leaves on the host whose components are read in order, as `dtype`."""
+def slab_width(sample: Sample) -> int:
+    """The most variables that are read at once."""
+    return max(1, SLAB_BYTES // max(1, sample.num_chains * sample.capacity * sample.dtype.itemsize))
 
-    leaves: Sequence[Any]
-    axes: Sequence[Axes]
-    dtype: np.dtype
 
-    @property
-    def matrix_shape(self) -> tuple[int, ...]:
-        """The numbers of chains and draws."""
-        return sizes(self.leaves[0], self.axes[0])[:2]
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        """That of a lone leaf, or else one axis for all components."""
-        shapes = [sizes(*pair)[2:] for pair in zip(self.leaves, self.axes, strict=True)]
-        return (sum(map(math.prod, shapes)),) if shapes[1:] else shapes[0]
-
-    @property
-    def slab_width(self) -> int:
-        """The most variables that are read at once."""
-        return max(1, SLAB_BYTES // max(1, math.prod(self.matrix_shape) * self.dtype.itemsize))
-
-    def pieces(self, width: int) -> Iterator[list[np.ndarray]]:
-        """`(chain, draw, variable)` views that make `width` variables, or at the end fewer."""
-        views: list[np.ndarray] = []
-        room = width
-        for slab in chain.from_iterable(map(self._slabs, self.leaves, self.axes)):
+def pieces(sample: Sample, width: int) -> Iterator[list[np.ndarray]]:
+    """`(chain, draw, variable)` views that make `width` variables, or at the end fewer."""
+    views: list[np.ndarray] = []
+    room, limit = width, slab_width(sample)
+    for leaf, axes in zip(sample.leaves, sample.axes, strict=True):
+        for slab in _slabs(leaf, axes, limit):
             while slab.shape[2]:
                 if not room:
                     yield views
                     views, room = [], width
                 views.append(slab[:, :, :room])
                 slab, room = slab[:, :, room:], room - views[-1].shape[2]
-        yield views
+    yield views
 
-    def _slabs(self, leaf: Any, axes: Axes) -> Iterator[np.ndarray]:
-        leaf = np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
-        for slices in _covering(sizes(leaf, axes)[2:], self.slab_width):
-            chosen = dict(zip(axes[2:], slices, strict=True))
-            key = tuple(chosen.get(axis, slice(None)) for axis in range(len(leaf.shape)))
-            slab = to_chains_first(leaf[key], axes)
-            yield slab.reshape(*self.matrix_shape, math.prod(slab.shape[2:]))
+
+def _slabs(leaf: Any, axes: Axes, limit: int) -> Iterator[np.ndarray]:
+    leaf = np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+    for slices in _covering(sizes(leaf, axes)[2:], limit):
+        chosen = dict(zip(axes[2:], slices, strict=True))
+        key = tuple(chosen.get(axis, slice(None)) for axis in range(len(leaf.shape)))
+        slab = to_chains_first(leaf[key], axes)
+        yield slab.reshape(*slab.shape[:2], math.prod(slab.shape[2:]))
 
 
 def _covering(event: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:

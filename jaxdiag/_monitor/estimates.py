@@ -11,9 +11,9 @@ from jax import Array
 from jaxdiag._core.geyer import autocorrelation_time
 from jaxdiag._core.series import Series
 from jaxdiag._diagnostics.rhat import scale_reduction
-from jaxdiag._execute.blocks import map_variables
 from jaxdiag._execute.sharded import Placement, map_shards
 from jaxdiag._monitor.batches import Batches, Draw, batch_size
+from jaxdiag._ops.blocks import map_variables
 
 
 class Estimates(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxdiag._execute.measure import Grouping
+from jaxdiag._execute.grouping import Grouping
 from jaxdiag._monitor.batches import Batches, Draw
 from jaxdiag._util.trees import PyTree, count_chains, is_real
 

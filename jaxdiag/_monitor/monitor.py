@@ -14,6 +14,7 @@ from jaxdiag._monitor import layout
 from jaxdiag._monitor.batches import Batches
 from jaxdiag._monitor.estimates import Estimates, estimate
 from jaxdiag._util import options
+from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree
 
 
@@ -40,6 +41,9 @@ class MonitorResult(NamedTuple):
     rhat_basic: PyTree
     ess_mean: PyTree
     mcse_mean: PyTree
+
+    def _caption(self) -> Caption:
+        return Caption("")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._draws.sample import Sample, require_single_run
+from jaxdiag._draws.holders import require_single_run
+from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.sharded import varying_alike, with_auto_axes
 from jaxdiag._ops.batching import any_in_batch, only_in_batch
 from jaxdiag._sampling import live
@@ -22,7 +23,7 @@ from jaxdiag._util.shares import floor_share
 from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.check import check_in_passing
 from jaxdiag._verdict.result import Verdict
-from jaxdiag.criteria._base import Criterion
+from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._modern import or_default
 
 
@@ -129,7 +130,9 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
 
     @jax.jit
     def judge(draws: PyTree, num_draws: Array, is_final: Array) -> Verdict:
-        return check_in_passing(Sample.of(draws, num_draws, 0), plan.criterion, is_final)
+        sample = Sample.of(draws, num_draws, 0)
+        fields = check_in_passing(sample, Rules.of(plan.criterion), is_final)
+        return Verdict(**fields, num_chains=sample.num_chains, criterion=plan.criterion)
 
     def advance_and_check(loop: _Loop) -> _Loop:
         walk = _advance(plan, take_step, loop.walk._replace(clock=loop.clock), loop)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
-from jaxdiag._draws.sample import Buffered, require_single_run
+from jaxdiag._draws.holders import require_single_run
 from jaxdiag._sampling import export
 from jaxdiag._sampling.tally import NEVER, Info, Tally
 from jaxdiag._util.labels import Labels, flatten
@@ -30,7 +30,7 @@ class Stop(enum.IntEnum):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Run(Buffered):
+class Run:
     """A finished run. Print it for the reason it stopped and the sampler's warnings.
 
     Every diagnostic takes it in place of draws, and `sample_until` continues it.

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,20 +10,25 @@ from jax.typing import ArrayLike
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
-from jaxdiag._diagnostics.rhat import rhat_of
+from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.selection import selected
 from jaxdiag._execute.apply import at_each
-from jaxdiag._execute.measure import Grouping, Kernel, measure
-from jaxdiag._execute.precision import in_full_precision, narrow
+from jaxdiag._execute.measure import measure
+from jaxdiag._execute.results import as_jax, in_full_precision, narrow
+from jaxdiag._execute.statistic import Statistic
+from jaxdiag._ops import xp
 from jaxdiag._summary.result import Summary
 from jaxdiag._util import options
 from jaxdiag._util.named import checked_names, with_names
 from jaxdiag._util.progress import Report, reporting
-from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.check import verdict_on, with_named_fields
-from jaxdiag._verdict.judge import Readings
+from jaxdiag._util.trees import PyTree, holds_tracers
+from jaxdiag._verdict.check import as_verdict, judged
+from jaxdiag._verdict.readings import Readings
 from jaxdiag._verdict.result import Verdict
-from jaxdiag.criteria._base import Criterion
+from jaxdiag._verdict.sampler import trouble
+from jaxdiag.criteria import NestedRhat
+from jaxdiag.criteria._base import Criterion, Rules
 
 _PROBS = (0.05, 0.5, 0.95)
 
@@ -34,6 +38,7 @@ def summary(
     *,
     probs: Sequence[float] | float = _PROBS,
     names: Sequence[str] | None = None,
+    variables: str | Sequence[str] | None = None,
     progress: bool = False,
     num_draws: ArrayLike | None = None,
     chain_axis: int | None = CHAIN_AXIS,
@@ -42,8 +47,13 @@ def summary(
     """Mean, sd, quantiles, their Monte Carlo errors, ESS and R-hat. It prints as a table.
 
     Trust a row when `rhat` is at most 1.01 and both ESS are 400 or more; `check` does that test.
-    `names` has one name per component, or one per leaf. `progress` shows a bar for draws that
-    are on disk or in the host's memory.
+    If the draws come with divergences, a warning follows the table.
+
+    Args:
+        names: one name per component, or one per leaf.
+        variables: only these: `"theta[1]"`, `"theta"` for all its components, or with `*` and `?`.
+            Each statistic is then one vector, which also takes a name as index.
+        progress: show a bar.
 
     >>> draws = {"theta": jax.random.normal(jax.random.key(0), (4, 1000, 8))}
     >>> result = jd.summary(draws)
@@ -58,9 +68,14 @@ def summary(
     if names is not None:
         labels = checked_names(names, sample.num_variables, len(sample.leaves))
 
+    if variables is not None:
+        sample = selected(sample, variables, labels)
+        labels = sample.names
+    statistic = Statistic(_summarise, (("num_superchains", _num_superchains(sample)),))
+
     def compute() -> dict[str, PyTree]:
         with reporting(progress) as show:
-            grouping, results = measure(Kernel(_summarise), sample, levels, report=show)
+            grouping, results = measure(statistic, sample, levels, report=show)
         return grouping.unpack(results)
 
     fields = in_full_precision(sample, compute, narrow=_narrow_all_but_locations)
@@ -74,36 +89,40 @@ def summary_and_verdict(
 
     64-bit draws need x64 mode.
     """
-    grouping, readings = read_summary(sample, show)
+    levels = np.array(_PROBS)
+    grouping, readings = measure(Statistic(_read), sample, levels, report=show)
     fields = grouping.unpack([group.values for group in readings])
-    return (
-        _as_summary(fields, sample, np.array(_PROBS), sample.names),
-        with_named_fields(verdict_on(sample, criterion, grouping, readings), sample),
-    )
-
-
-def read_summary(sample: Sample, show: Report) -> tuple[Grouping, list[Readings]]:
-    """The compiled pass of `summary_and_verdict`. It is the same for any thresholds."""
-    return measure(Kernel(_read), sample, np.array(_PROBS), report=show)
+    verdict = as_verdict(judged(sample, Rules.of(criterion), grouping, readings), sample, criterion)
+    return _as_summary(fields, sample, levels, sample.names), verdict
 
 
 def _read(variable: Variable, probs: Array) -> Readings:
     return Readings.of(variable, _summarise(variable, probs))
 
 
+def _num_superchains(sample: Sample) -> int | None:
+    """Those of a run that was judged by nested R-hat."""
+    rules = sample.holder.verdict.criterion._rules if hasattr(sample.holder, "verdict") else ()
+    return next((rule.num_superchains for rule in rules if isinstance(rule, NestedRhat)), None)
+
+
 def _as_summary(
     fields: dict[str, PyTree], sample: Sample, levels: np.ndarray, labels: tuple[str, ...] | None
 ) -> Summary:
+    length = sample.length
     return Summary(
         **with_names(fields, sample.names),
-        num_draws=jnp.asarray(sample.length, jnp.int32),
+        num_draws=length if holds_tracers(length) else as_jax(np.int32(length)),
         num_chains=sample.num_chains,
         probs=tuple(levels.tolist()) if levels.ndim else float(levels),
         names=labels,
+        sampler=trouble(sample),
     )
 
 
-def _summarise(variable: Variable, probs: Array) -> dict[str, Array]:
+def _summarise(
+    variable: Variable, probs: Array, num_superchains: int | None = None
+) -> dict[str, Array]:
     estimates = {
         "mean": variable.from_unit(variable.unit.mean),
         "sd": sd_of(variable),
@@ -116,9 +135,11 @@ def _summarise(variable: Variable, probs: Array) -> dict[str, Array]:
         "ess_tail": ess_tail_of(variable),
         "rhat": rhat_of(variable),
     }
+    if num_superchains:
+        diagnostics["rhat_nested"] = nested_rhat_of(variable, num_superchains)
     # A constant has a mean and quantiles, although it has no diagnostics.
     exists = variable.is_finite & (variable.raw.length > 0)
-    estimates = {name: jnp.where(exists, value, jnp.nan) for name, value in estimates.items()}
+    estimates = {name: xp.where(exists, value, xp.nan) for name, value in estimates.items()}
     return estimates | variable.where_defined(diagnostics)
 
 

@@ -13,6 +13,8 @@ from jaxdiag._util.grid import Column, Table
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, is_concrete
 from jaxdiag._util.words import plural, significant
+from jaxdiag._verdict.result import shortfall
+from jaxdiag._verdict.sampler import SamplerReport
 
 
 @jax.tree_util.register_dataclass
@@ -20,7 +22,8 @@ from jaxdiag._util.words import plural, significant
 class Summary:
     """The result of `summary`. Each statistic is a tree like the draws, with the event shapes.
 
-    `quantiles` has a leading axis for `probs`.
+    `quantiles` has a leading axis for `probs`. Only a run that was judged by `NestedRhat` has
+    `rhat_nested`, and `sampler` is that of a `Verdict`.
     """
 
     mean: PyTree
@@ -35,6 +38,8 @@ class Summary:
     num_chains: int = field(metadata={"static": True})
     probs: tuple[float, ...] | float = field(metadata={"static": True})
     names: tuple[str, ...] | None = field(metadata={"static": True})
+    rhat_nested: PyTree = None
+    sampler: SamplerReport | None = None
 
     def __repr__(self) -> str:
         if not is_concrete(self):
@@ -67,9 +72,12 @@ def summary_table(summary: Summary, names: Sequence[str] | None = None) -> Table
             return Column(name, values, lambda row: significant(float(values[row]), show))
         return Column(name, values, lambda row: format(values[row], show))
 
+    def factor(name: str) -> Column:
+        x = flatten(getattr(summary, name))
+        return Column(name, x, lambda row: significant(float(x[row]), 4 if x[row] >= 1 else 3))
+
     probs = np.atleast_1d(summary.probs)
     quantiles = np.atleast_2d(flatten(summary.quantiles, np.ndim(summary.probs)))
-    rhat = flatten(summary.rhat)
     columns = [
         location("mean", flatten(summary.mean)),
         column("sd", 3),
@@ -78,12 +86,14 @@ def summary_table(summary: Summary, names: Sequence[str] | None = None) -> Table
         column("mcse_sd", 2),
         column("ess_bulk", ".0f"),
         column("ess_tail", ".0f"),
-        Column("rhat", rhat, lambda row: significant(float(rhat[row]), 4 if rhat[row] >= 1 else 3)),
+        *(factor(name) for name in ("rhat", "rhat_nested") if getattr(summary, name) is not None),
     ]
     title = f"{plural(summary.num_chains, 'chain')} x {plural(int(summary.num_draws), 'draw')}"
-    return Table(
-        title, Labels(summary.mean, names=summary.names if names is None else names), columns
-    )
+    labels = Labels(summary.mean, names=summary.names if names is None else names)
+    badness = shortfall(*map(flatten, (summary.rhat, summary.ess_bulk, summary.ess_tail)))
+    badness = np.where(np.isnan(sd), np.inf, badness)  # a constant's NaN sorts last
+    warnings = summary.sampler.warnings() if summary.sampler else []
+    return Table(title, labels, columns, np.argsort(-badness, kind="stable"), warnings)
 
 
 def _in_step_with(value: float, sd: float) -> str:

@@ -5,14 +5,19 @@ import html
 import io
 import unicodedata
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdiag._util.labels import parameters
 from jaxdiag._util.optional import require
-from jaxdiag._util.words import inert, printable, short_name
+from jaxdiag._util.words import inert, printable, short_name, some_of, wrapped
 
 _MOST_ROWS = 200
+_ROWS_TO_SHARE = 40  # among the parameters of a longer table
+_WORST_ROWS = 10
+_MOST_NAMES = 1000
 
 
 class Column(NamedTuple):
@@ -23,16 +28,42 @@ class Column(NamedTuple):
     show: Callable[[int], str]
 
 
+class Caption(NamedTuple):
+    """What a result with several fields says of itself, in a method `_caption`.
+
+    Attributes:
+        per_chain: whether the leaves begin with a chain axis, if the draws had one.
+        gate: a field of flags. Where it is False, the fields in `gated` mean nothing.
+    """
+
+    title: str
+    per_chain: bool = False
+    gate: str | None = None
+    gated: tuple[str, ...] = ()
+
+
 class Table(str):
-    """What `table` returns. As a string, a table of over 200 rows keeps its first and last ones."""
+    """What `table` returns. As a string, a table of over 200 rows keeps each parameter's worst."""
 
     heading: str
     labels: Sequence[str]
     columns: Sequence[Column]
+    _worst_first: np.ndarray
+    _warnings: Sequence[str]
 
-    def __new__(cls, heading: str, labels: Sequence[str], columns: Sequence[Column]) -> "Table":
-        self = super().__new__(cls, _as_text(heading, labels, columns, _MOST_ROWS))
+    def __new__(
+        cls,
+        heading: str,
+        labels: Sequence[str],
+        columns: Sequence[Column],
+        worst_first: np.ndarray | None = None,
+        warnings: Sequence[str] = (),
+    ) -> "Table":
+        order = np.arange(len(labels)) if worst_first is None else worst_first
+        rows, notes = _abridged(labels, order)
+        self = super().__new__(cls, _as_text(heading, labels, columns, rows, [*notes, *warnings]))
         self.heading, self.labels, self.columns = heading, labels, columns
+        self._worst_first, self._warnings = order, warnings
         return self
 
     def __repr__(self) -> str:
@@ -43,7 +74,9 @@ class Table(str):
 
     def to_text(self) -> str:
         """Aligned text with every row."""
-        return _as_text(self.heading, self.labels, self.columns, None)
+        return _as_text(
+            self.heading, self.labels, self.columns, range(len(self.labels)), self._warnings
+        )
 
     def to_csv(self) -> str:
         """Every row at full precision. Names that a spreadsheet would run get an apostrophe."""
@@ -65,20 +98,25 @@ class Table(str):
             # A notebook typesets text between dollar signs, unless each is in its own element.
             return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"
 
-        (header, *rows), note = _cells(self.labels, self.columns, _MOST_ROWS, printable)
+        shown, notes = _abridged(self.labels, self._worst_first)
+        header, *rows = _cells(self.labels, self.columns, shown, printable)
         head = "".join(element("th", name) for name in header)
         body = "".join(
             f"<tr>{element('th', row[0])}{''.join(element('td', x) for x in row[1:])}</tr>"
             for row in rows
         )
-        caption = element("caption", f"{self.heading} {note}".strip())
+        caption = element("caption", " ".join([self.heading, *notes, *self._warnings]).strip())
         return f"<table>{caption}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
 def _as_text(
-    heading: str, labels: Sequence[str], columns: Sequence[Column], max_rows: int | None
+    heading: str,
+    labels: Sequence[str],
+    columns: Sequence[Column],
+    shown: Sequence[int],
+    notes: Sequence[str],
 ) -> str:
-    rows, note = _cells(labels, columns, max_rows, short_name)
+    rows = _cells(labels, columns, shown, short_name)
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
     def line(cells: list[str]) -> str:
@@ -86,30 +124,40 @@ def _as_text(
         numbers = (gap + x for gap, x in zip(gaps[1:], cells[1:], strict=True))
         return "  ".join([cells[0] + gaps[0], *numbers]).rstrip()
 
-    return "\n".join(filter(None, [heading, *map(line, rows), note]))
+    return "\n".join(filter(None, [heading, *map(line, rows), *map(wrapped, notes)]))
+
+
+def _abridged(labels: Sequence[str], worst_first: np.ndarray) -> tuple[Sequence[int], list[str]]:
+    """The rows to show, and notes on any others. Every parameter is named."""
+    if len(labels) <= _MOST_ROWS:
+        return range(len(labels)), []
+    names, owners = parameters(labels)
+    each = min(max(_ROWS_TO_SHARE // len(names), 1), _WORST_ROWS)
+    by_owner = np.argsort(owners[worst_first], kind="stable")
+    places = np.arange(len(labels)) - np.searchsorted(*[owners[worst_first][by_owner]] * 2)
+    picks = np.union1d(by_owner[places < each], np.arange(_WORST_ROWS))[:_MOST_ROWS]
+    rows = np.sort(worst_first[picks])
+    notes = [f"{len(rows)} of {len(labels):,} rows shown; to_pandas() has them all."]
+    if (missing := np.setdiff1d(owners, owners[rows])).size:
+        left_out = (short_name(names[index]) for index in missing)
+        notes.append(f"Not shown: {some_of(left_out, missing.size, _MOST_NAMES)}")
+    return rows.tolist(), notes
 
 
 def _cells(
     labels: Sequence[str],
     columns: Sequence[Column],
-    max_rows: int | None,
+    shown: Sequence[int],
     name: Callable[[str], str],
-) -> tuple[list[list[str]], str]:
-    """The header and the rows that are shown, and a note on any that are not."""
-
-    def row(index: int) -> list[str]:
-        return [name(labels[index]), *(column.show(index) for column in columns)]
-
-    header, total = ["", *(name(column.name) for column in columns)], len(labels)
-    if max_rows is None or total <= max_rows:
-        return [header, *map(row, range(total))], ""
-    half = min(max_rows // 2, 10)
-    rows = [
-        *map(row, range(half)),
-        ["...", *[""] * len(columns)],
-        *map(row, range(total - half, total)),
-    ]
-    return [header, *rows], f"{2 * half} of {total:,} rows shown; to_pandas() has them all."
+) -> list[list[str]]:
+    """The header and the rows, with dots wherever some are left out."""
+    cells = [["", *(name(column.name) for column in columns)]]
+    for previous, row in pairwise([-1, *shown, len(labels)]):
+        if row > previous + 1:
+            cells.append(["...", *[""] * len(columns)])
+        if row < len(labels):
+            cells.append([name(labels[row]), *(column.show(row) for column in columns)])
+    return cells
 
 
 def _width(text: str) -> int:

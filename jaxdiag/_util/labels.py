@@ -45,6 +45,15 @@ class Labels(Sequence[str]):
         return self.stems[leaf] + (f"[{','.join(map(str, place))}]" if place else "")
 
 
+def parameters(labels: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The names without their indices, and for each label the position of its own."""
+    if isinstance(labels, Labels) and labels._given is None:
+        return labels.stems, np.repeat(np.arange(len(labels.stems)), np.diff(labels._starts))
+    positions: dict[str, int] = {}
+    owners = [positions.setdefault(x.partition("[")[0], len(positions)) for x in labels]
+    return list(positions), np.array(owners)
+
+
 def flatten(tree: PyTree, num_leading: int = 0) -> np.ndarray:
     """The components of all leaves side by side, behind `num_leading` axes."""
     arrays = map(to_host, jax.tree.leaves(tree))

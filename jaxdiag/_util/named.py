@@ -12,15 +12,30 @@ T = TypeVar("T")
 class NamedArray(np.ndarray):
     """A NumPy array over the variables of a `Chains`, whose last axis can be indexed by name."""
 
-    names: tuple[str, ...] | None = None  # arrays derived from this one have none
+    names: tuple[str, ...] | None = None  # arrays computed from this one have none
     per_chain = False  # whether the first axis is that of the chains
 
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, str):
             return np.asarray(self)[index]
-        if index not in (self.names or ()):
-            raise KeyError(index)
-        return np.asarray(self)[..., (self.names or ()).index(index)][()]
+        names = self.names or ()
+        if index in names:
+            return np.asarray(self)[..., names.index(index)][()]
+        if components := [i for i, name in enumerate(names) if name.startswith(f"{index}[")]:
+            return np.asarray(self)[..., components]
+        raise KeyError(index)
+
+    def copy(self, order: Any = "C") -> Any:
+        return _named(np.array(self, order=order), self.names, self.per_chain)
+
+    def __copy__(self) -> Any:
+        return self.copy("K")
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.copy("K")
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _named, (np.asarray(self), self.names, self.per_chain)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
@@ -29,15 +44,19 @@ class NamedArray(np.ndarray):
         return repr(np.asarray(self))
 
 
+def _named(array: Any, names: tuple[str, ...] | None, per_chain: bool) -> NamedArray:
+    named = np.asarray(array).view(NamedArray)
+    named.names, named.per_chain = names, per_chain
+    return named
+
+
 def with_names(result: T, names: tuple[str, ...] | None, per_chain: bool = False) -> T:
     """`result` with `names` attached to each array that has one value per variable."""
 
     def attach(array: Any) -> Any:
         if isinstance(array, jax.core.Tracer) or array.shape[-1:] != (len(names or ()),):
             return array
-        named = np.asarray(array).view(NamedArray)
-        named.names, named.per_chain = names, per_chain
-        return named
+        return _named(array, names, per_chain)
 
     return result if names is None else jax.tree.map(attach, result)
 

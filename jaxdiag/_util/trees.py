@@ -59,22 +59,6 @@ def require_alike(name: str, tree: PyTree, model_name: str, model: PyTree) -> No
         )
 
 
-def common_float(tree: PyTree) -> np.dtype:
-    """float64 if any leaf is, else float32."""
-    is_wide = any(jnp.result_type(leaf) == np.float64 for leaf in jax.tree.leaves(tree))
-    return np.dtype(np.float64 if is_wide else np.float32)
-
-
-def as_matrix(tree: PyTree, num_batch_axes: int, dtype: np.dtype) -> Array:
-    """The leaves side by side, with a row per point and a column per coordinate."""
-
-    def flatten(leaf: Array) -> Array:
-        batch, event = leaf.shape[:num_batch_axes], leaf.shape[num_batch_axes:]
-        return leaf.reshape(math.prod(batch), math.prod(event))
-
-    return jnp.hstack([flatten(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)])
-
-
 def to_host(array: Any) -> np.ndarray:
     """`array` in NumPy. If it is spread over several processes, all of them must call this."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
@@ -89,3 +73,19 @@ def is_concrete(tree: PyTree) -> bool:
     """Whether a result holds values to print, and not tracers or shapes."""
     first = next(iter(jax.tree.leaves(tree)), None)
     return not holds_tracers(tree) and hasattr(first, "__array__")
+
+
+def common_float(tree: PyTree) -> np.dtype:
+    """float64 if any leaf is, else float32."""
+    is_wide = any(jnp.result_type(leaf) == np.float64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if is_wide else np.float32)
+
+
+def as_matrix(tree: PyTree, num_batch_axes: int, dtype: np.dtype, xp: Any = jnp) -> Array:
+    """The leaves side by side, with a row per point and a column per coordinate."""
+
+    def flatten(leaf: Array) -> Array:
+        batch, event = leaf.shape[:num_batch_axes], leaf.shape[num_batch_axes:]
+        return leaf.reshape(math.prod(batch), math.prod(event))
+
+    return xp.hstack([flatten(xp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)])

@@ -6,9 +6,10 @@ import numpy as np
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, to_host
 from jaxdiag._util.words import printable, short_name, significant, some_of, wrapped
+from jaxdiag._verdict.readings import FEWEST_UNUSUAL_DRAWS
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import Criterion
-from jaxdiag.criteria._base import named_rules
+from jaxdiag.criteria._base import Rules
 
 _MOST_NAMED = 3
 _NON_FINITE = "Look for overflow in the model, or for a step size that is too large."
@@ -16,6 +17,13 @@ _UNDEFINED = (
     "A statistic needs more draws or chains than these, or chains that move. Check the layout, "
     "which is (chain, draw, ...)."
 )
+_COPIED = (
+    "Chains with the same draws agree whatever the sampler does, and their ESS counts each draw "
+    "several times. Most likely one key or seed serves all chains: split it, give the noise the "
+    "chains' shape, or use vmap_chains."
+)
+_NEARLY_CONSTANT = f"Nearly constant (under {FEWEST_UNUSUAL_DRAWS} draws differ), so not judged"
+_HARDLY_MOVES = "Hardly anything moves. Look for rejected proposals, or for draws never written."
 _ALL_CONSTANT = "Nothing moves. Look for a sampler that rejects every proposal."
 
 
@@ -40,8 +48,9 @@ def findings(
     """A few lines for each rule, for variables in a special state, and for advice."""
     status, labels = flatten(codes), Labels(codes)
     judged = ~np.isin(status, (Status.CONSTANT, Status.NON_FINITE))
+    moves = judged & (status != Status.NEARLY_CONSTANT)
     lines, advice = [], []
-    for name, rule in named_rules(criterion).items():
+    for name, rule in Rules.of(criterion).items():
         is_joint = jax.tree.map(np.shape, statistics[name]) != jax.tree.map(np.shape, codes)
         values = flatten(statistics[name])
         rows = np.arange(1) if is_joint else np.flatnonzero(judged)
@@ -54,8 +63,10 @@ def findings(
         advice += [rule._advice] * has_misses
     for code, meaning, remedy in (
         (Status.NON_FINITE, "NaN or infinite draws", _NON_FINITE),
+        (Status.COPIED, "The same draws in two chains", _COPIED),
         (Status.UNDEFINED, "Cannot be judged", _UNDEFINED),
         (Status.CONSTANT, "Constant, so not judged", None if judged.any() else _ALL_CONSTANT),
+        (Status.NEARLY_CONSTANT, _NEARLY_CONSTANT, None if moves.any() else _HARDLY_MOVES),
     ):
         if (rows := np.flatnonzero(status == code)).size:
             lines.append(

@@ -1,103 +1,123 @@
-"""Turn the measured statistics into statuses and one boolean."""
+"""Turn what was measured into statuses and one boolean."""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._core.extremes import highest, lowest
-from jaxdiag._core.variable import Variable
-from jaxdiag._execute.measure import Grouping
-from jaxdiag._util.shares import floor_share
+from jaxdiag._execute.grouping import Grouping
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.readings import Readings
 from jaxdiag._verdict.status import Status
-from jaxdiag.criteria._base import Bounds, Criterion, Extent, named_rules
+from jaxdiag.criteria._base import Bounds, Extent, Rules
+
+_FIRST_THAT_APPLIES = (
+    Status.NON_FINITE,
+    Status.CONSTANT,
+    Status.COPIED,
+    Status.UNDEFINED,
+    Status.FAILED,
+    Status.NEARLY_CONSTANT,
+)
+_NEVER_TOLERATED = (Status.NON_FINITE, Status.COPIED, Status.UNDEFINED)
+_ROUNDING = 1 + 2e-7  # 0.29 of 100 is 29, although the floats' product is less
 
 
-class Readings(NamedTuple):
-    """What was measured on one group of leaves."""
-
-    values: dict[str, Array]
-    is_finite: Array
-    is_constant: Array
-    is_decisive: Array | None = None
-
-    @classmethod
-    def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
-        return cls(values, variable.is_finite, variable.is_constant)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def judge(
-    criterion: Criterion,
     grouping: Grouping,
     num_chains: int,
+    rules: Rules,
     readings: list[Readings],
     joint: dict[str, PyTree],
     num_draws: Array,
-) -> Verdict:
-    num_varying = _count([group.is_finite & ~group.is_constant for group in readings])
-    extent = Extent(num_chains, num_draws.astype(jnp.int32), num_varying.astype(jnp.float32))
-    failed = undefined = [jnp.zeros_like(group.is_finite) for group in readings]
-    converged = (num_varying > 0) & (_count([~group.is_finite for group in readings]) == 0)
-    values, limits = {}, {}
-    for name, rule in named_rules(criterion).items():
+) -> dict[str, Any]:
+    """The arrays of a `Verdict`, from each group's readings and the values of the joint rules."""
+    num_varying = _count([x.is_finite & ~x.is_constant for x in readings]).astype(xp.float32)
+    extent = Extent(num_chains, xp.asarray(num_draws, xp.int32), num_varying)
+    failed = undefined = unsupported = [xp.zeros_like(group.is_finite) for group in readings]
+    values, limits, is_tolerable = {}, {}, True
+    for name, rule in rules.items():
         bounds = rule._bounds(extent)
         if name in joint:
             values[name], packed = _condense(joint[name], grouping, bounds)
         else:
             packed = [group.values[name] for group in readings]
             values[name] = grouping.unpack(packed)
-        limits[name] = jnp.stack([jnp.asarray(x).astype(packed[0].dtype) for x in bounds])
+        limits[name] = xp.stack([xp.asarray(x).astype(packed[0].dtype) for x in bounds])
         missed = [~g.is_constant & misses(x, bounds) for x, g in zip(packed, readings, strict=True)]
-        converged &= _count(missed) <= floor_share(rule._tolerated_share(), num_varying)
-        failed = jax.tree.map(jnp.logical_or, failed, missed)
-        undefined = jax.tree.map(lambda so_far, x: so_far | jnp.isnan(x), undefined, packed)
-    status = list(map(_status, readings, undefined, failed))
-    converged &= _count([codes == int(Status.UNDEFINED) for codes in status]) == 0
-    return Verdict(
-        converged, grouping.unpack(status), values, limits, extent.num_draws, num_chains, criterion
-    )
+        allowed = rule._tolerated_share() * num_varying * _ROUNDING
+        is_tolerable &= _count(missed).astype(xp.float32) <= allowed
+        failed, undefined = _either(failed, missed), _either(undefined, list(map(xp.isnan, packed)))
+        unsupported = _either(unsupported, [x.falls_short_of(rule, bounds) for x in readings])
+    codes = list(map(_status, readings, failed, undefined, unsupported))
+    return {
+        "converged": passes(codes, is_tolerable),
+        "status": grouping.unpack(codes),
+        "values": values,
+        "limits": limits,
+        "num_draws": extent.num_draws,
+    }
 
 
-def _count(flags: list[Array]) -> Array:
-    return functools.reduce(jnp.add, (group.sum(dtype=jnp.int32) for group in flags))
+def status_of(causes: dict[Status, Array]) -> Array:
+    """A code for each component, from flags that say which statuses apply to it."""
+    codes = xp.full_like(next(iter(causes.values())), int(Status.PASSED), xp.int32)
+    for status in reversed(_FIRST_THAT_APPLIES):
+        if status in causes:
+            codes = xp.where(causes[status], int(status), codes)
+    return codes
+
+
+def passes(codes: list[Array], failures_are_tolerable: Array | bool = False) -> Array:
+    """The rule of every verdict: some component has passed, and none stands in the way."""
+
+    def occurs(status: Status) -> Array:
+        return _count([group == int(status) for group in codes]) > 0
+
+    is_blocked = functools.reduce(xp.logical_or, map(occurs, _NEVER_TOLERATED))
+    return occurs(Status.PASSED) & ~is_blocked & (~occurs(Status.FAILED) | failures_are_tolerable)
 
 
 def misses(value: Array, bounds: Bounds) -> Array:
-    low, high = (jnp.asarray(limit).astype(value.dtype) for limit in bounds)
+    low, high = (xp.asarray(limit).astype(value.dtype) for limit in bounds)
     return (value < low) | (value > high)
 
 
-def _status(group: Readings, undefined: Array, failed: Array) -> Array:
-    """The first status that applies."""
+def _status(group: Readings, failed: Array, undefined: Array, unsupported: Array) -> Array:
     causes = {
         Status.NON_FINITE: ~group.is_finite,
         Status.CONSTANT: group.is_constant,
-        Status.UNDEFINED: undefined,
+        Status.COPIED: group.is_copied,
+        Status.UNDEFINED: undefined | (unsupported & ~failed & ~group.is_nearly_constant),
         Status.FAILED: failed,
+        Status.NEARLY_CONSTANT: group.is_nearly_constant,
     }
-    codes = jnp.full_like(failed, int(Status.PASSED), jnp.int32)
-    for status, applies in reversed(causes.items()):
-        codes = jnp.where(applies, int(status), codes)
-    return codes
+    return status_of(causes)
+
+
+def _count(flags: list[Array]) -> Array:
+    return functools.reduce(xp.add, (group.sum(dtype=xp.int32) for group in flags))
+
+
+def _either(first: list[Array], second: list[Array]) -> list[Array]:
+    return list(map(xp.logical_or, first, second))
 
 
 def _condense(result: PyTree, grouping: Grouping, bounds: Bounds) -> tuple[PyTree, list[Array]]:
     """The worst value of `result` per component, or overall: as reported, and for each group."""
     leaves, treedef = jax.tree.flatten(result)
-    leaves = [x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(jnp.float32) for x in leaves]
+    leaves = list(map(xp.asarray, leaves))
+    leaves = [x if xp.issubdtype(x.dtype, xp.floating) else x.astype(xp.float32) for x in leaves]
     shapes = grouping.event_shapes
     if grouping.treedef == treedef and all(map(_ends_in, leaves, shapes)):
         worst = [_worst(x, shape, bounds) for x, shape in zip(leaves, shapes, strict=True)]
         return grouping.treedef.unflatten(worst), grouping.pack(worst)
     if not any(x.size for x in leaves):
         raise ValueError("The function of a Threshold returned no numbers. Return its diagnostic.")
-    overall = _worst(jnp.concatenate([x.ravel() for x in leaves]), (), bounds)
+    overall = _worst(xp.concatenate([x.ravel() for x in leaves]), (), bounds)
     return overall, [overall] * len(grouping.groups)
 
 
@@ -108,7 +128,5 @@ def _ends_in(array: Any, shape: tuple[int, ...]) -> bool:
 def _worst(values: Array, shape: tuple[int, ...], bounds: Bounds) -> Array:
     """Over the axes before `shape`, the value that is furthest out of bounds, or nearest to it."""
     leading = tuple(range(values.ndim - len(shape)))
-    low, high = lowest(values, leading), highest(values, leading)
-    if isinstance(bounds[1], float) and math.isinf(bounds[1]):
-        return low
-    return jnp.where(misses(low, (bounds[0], math.inf)), low, high)
+    low, high = -xp.highest(-values, leading), xp.highest(values, leading)
+    return xp.where(misses(low, (bounds[0], math.inf)) | xp.isinf(bounds[1]), low, high)

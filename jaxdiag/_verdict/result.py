@@ -8,17 +8,21 @@ from jax import Array
 
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, is_concrete, to_host
-from jaxdiag._util.words import plural
+from jaxdiag._util.words import plural, wrapped
 from jaxdiag._verdict.findings import describe_batch, findings
+from jaxdiag._verdict.sampler import SamplerReport
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.criteria._base import Criterion
 
+ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."
 _WORST_STATUS_FIRST = (
     Status.FAILED,
+    Status.COPIED,
     Status.NON_FINITE,
     Status.UNDEFINED,
     Status.PASSED,
+    Status.NEARLY_CONSTANT,
     Status.CONSTANT,
 )
 
@@ -34,6 +38,7 @@ class Verdict:
         values: each statistic by name: a tree like the draws, or one number for the whole model.
         limits: the lowest and the highest value that passes, by the same names.
         num_draws: the draws per chain that were judged.
+        sampler: the divergences and E-BFMI that came with the draws, if they call for a warning.
     """
 
     converged: Array
@@ -43,6 +48,7 @@ class Verdict:
     num_draws: Array
     num_chains: int = field(metadata={"static": True})
     criterion: Criterion = field(metadata={"static": True})
+    sampler: SamplerReport | None = None
 
     def __bool__(self) -> bool:
         # Otherwise `if check(draws):` would always hold.
@@ -53,8 +59,13 @@ class Verdict:
             return "Verdict(<abstract>)"
         if np.ndim(self.converged):
             return describe_batch("verdicts", to_host(self.converged))
-        headline = "Converged" if self.converged else "Not converged"
-        return "\n".join([f"{headline}: {self._extent()}.", *self._findings()])
+        remarks = [ONE_CHAIN] * (self.num_chains == 1) + (
+            self.sampler.warnings() if self.sampler else []
+        )
+        return "\n".join([self._headline(), *self._findings(), *map(wrapped, remarks)])
+
+    def _headline(self) -> str:
+        return f"{'Converged' if self.converged else 'Not converged'}: {self._extent()}."
 
     def _extent(self) -> str:
         counts = self.num_chains, int(self.num_draws), len(Labels(self.status))
@@ -67,6 +78,14 @@ class Verdict:
 def worst_first(verdict: Verdict) -> np.ndarray:
     """The components of a verdict on R-hat and ESS, by how far they are from the usual limits."""
     rhat, bulk, tail = (flatten(verdict.values[x]) for x in ("rhat", "ess_bulk", "ess_tail"))
+    return np.lexsort((-shortfall(rhat, bulk, tail), severity(flatten(verdict.status))))
+
+
+def shortfall(rhat: np.ndarray, bulk: np.ndarray, tail: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        shortfall = np.fmax((rhat - 1) / (Rhat.max - 1), BulkEss.min / np.fmin(bulk, tail))
-    return np.lexsort((-shortfall, np.argsort(_WORST_STATUS_FIRST)[flatten(verdict.status)]))
+        return np.fmax((rhat - 1) / (Rhat.max - 1), BulkEss.min / np.fmin(bulk, tail))
+
+
+def severity(codes: np.ndarray) -> np.ndarray:
+    """Each status as its place from the worst on."""
+    return np.argsort(_WORST_STATUS_FIRST)[codes]

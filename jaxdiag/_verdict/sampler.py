@@ -1,11 +1,61 @@
 """What the sampler itself warns of."""
 
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
+from jaxdiag._diagnostics.ebfmi import LOW_EBFMI, ebfmi
+from jaxdiag._draws import sampler_columns as columns
+from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.sample import Sample
+from jaxdiag._util.trees import holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
 
 _STEPS_FOR_EBFMI = 30  # in fewer, some of many healthy chains fall under the limit by chance
+
+
+class SamplerReport(NamedTuple):
+    """The steps of all chains, and each chain's divergences and E-BFMI, or None if not reported."""
+
+    num_steps: Any
+    num_divergent: Any
+    ebfmi: Any
+
+    def warnings(self) -> list[str]:
+        per_chain = (None if x is None else to_host(x) for x in (self.num_divergent, self.ebfmi))
+        return sampler_warnings(int(self.num_steps), *per_chain)
+
+
+def sampler_report(holder: Any) -> SamplerReport:
+    """What a `Run`, a `Chains` or NumPyro's `MCMC` object knows of its sampler."""
+    if isinstance(holder, Chains):
+        energy, num_steps = columns.energy(holder), math.prod(holder.values.shape[:2])
+        fractions = None if energy is None else np.asarray(ebfmi(energy, chain_axis=0))
+        return SamplerReport(num_steps, columns.num_divergent(holder), fractions)
+    if hasattr(holder, "num_divergent"):
+        num_steps = holder.num_steps if holds_tracers(holder) else int(holder.num_steps)
+        return SamplerReport(
+            num_steps * holder.verdict.num_chains, holder.num_divergent, holder.ebfmi
+        )
+    fields = holder.get_extra_fields(group_by_chain=True) if hasattr(holder, "sampler") else {}
+    flags = fields.get("diverging")
+    if flags is None:
+        return SamplerReport(0, None, None)
+    energy = fields.get("energy")
+    fractions = None if energy is None else ebfmi(energy, chain_axis=0)
+    counts = (flags if holds_tracers(flags) else to_host(flags)).sum(axis=1)
+    return SamplerReport(flags.size, counts, fractions)
+
+
+def trouble(sample: Sample) -> SamplerReport | None:
+    """The report of the sampler that made the draws, unless it is known to hold no warning."""
+    if sample.holder is None:
+        return None
+    report = sampler_report(sample.holder)
+    if report.num_divergent is None and report.ebfmi is None:
+        return None
+    return report if holds_tracers(report) or report.warnings() else None
 
 
 def sampler_warnings(

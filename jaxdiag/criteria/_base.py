@@ -1,9 +1,11 @@
 """What a criterion is made of."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxdiag._core.variable import Variable
@@ -55,6 +57,7 @@ class Rule(Criterion):
 
     _name: str  # the key in `Verdict.values`
     _advice: str
+    _thresholds: tuple[str, ...] = ()  # the fields that may be traced
 
     @property
     def _rules(self) -> tuple["Rule", ...]:
@@ -64,7 +67,11 @@ class Rule(Criterion):
         """The lowest and the highest value that passes."""
         raise NotImplementedError
 
-    def _tolerated_share(self) -> float:
+    def _tolerated_share(self) -> Limit:
+        return 0.0
+
+    def _ess_wanted(self, bounds: Bounds, sd: Array) -> Limit:
+        """The ESS that a pass would vouch for, of a variable with that `sd`."""
         return 0.0
 
     def _draws_needed(self, num_chains: int, num_variables: int) -> float:
@@ -100,13 +107,45 @@ def at_least(limit: Limit) -> Bounds:
     return limit, math.inf
 
 
-def named_rules(criterion: Criterion) -> dict[str, Rule]:
-    """The rules by their keys in `Verdict.values`. A name that repeats gets a number."""
-    rules: dict[str, Rule] = {}
-    for rule in criterion._rules:
-        keys = (rule._name, *(f"{rule._name}_{k}" for k in range(2, len(rules) + 2)))
-        rules[next(key for key in keys if key not in rules)] = rule
-    return rules
+@jax.tree_util.register_pytree_node_class
+class Rules(dict[str, Rule]):
+    """A criterion's rules by their keys in `Verdict.values`.
+
+    As a pytree its leaves are the thresholds, so that a new threshold does not compile anew.
+    """
+
+    @classmethod
+    def of(cls, criterion: Criterion) -> "Rules":
+        """A name that repeats gets a number."""
+        rules = cls()
+        for rule in criterion._rules:
+            keys = (rule._name, *(f"{rule._name}_{k}" for k in range(2, len(rules) + 2)))
+            rules[next(key for key in keys if key not in rules)] = rule
+        return rules
+
+    def of_kind(self, kind: type) -> Any:
+        return Rules({name: rule for name, rule in self.items() if isinstance(rule, kind)})
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[tuple[str, Rule], ...]]:
+        thresholds = [{key: _as_leaf(x, key) for key in x._thresholds} for x in self.values()]
+        blanks = (_with(rule, dict.fromkeys(rule._thresholds)) for rule in self.values())
+        return thresholds, tuple(zip(self, blanks, strict=True))
+
+    @classmethod
+    def tree_unflatten(cls, blanks: tuple[tuple[str, Rule], ...], thresholds: Any) -> "Rules":
+        pairs = zip(blanks, thresholds, strict=True)
+        return cls({name: _with(rule, own) for (name, rule), own in pairs})
+
+
+def _as_leaf(rule: Rule, key: str) -> Any:
+    value = getattr(rule, key)
+    return float(value) if isinstance(value, int) else value  # 400 and 400.5 share a program
+
+
+def _with(rule: Rule, thresholds: dict[str, Any]) -> Rule:
+    changed = copy.copy(rule)
+    changed._settle(**thresholds)
+    return changed
 
 
 def _parts(criterion: Criterion) -> tuple[Criterion, ...]:

@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._core.extremes import highest
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.geweke import geweke_of, geweke_options
 from jaxdiag._diagnostics.heidelberger_welch import (
@@ -22,7 +20,8 @@ from jaxdiag._diagnostics.raftery_lewis import (
     raftery_lewis_options,
 )
 from jaxdiag._draws.sample import Sample
-from jaxdiag._execute.apply import whole_model
+from jaxdiag._execute.whole_model import whole_model
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag.criteria._base import (
     Bounds,
@@ -54,6 +53,7 @@ class Psrf(VariableRule):
     transform: bool = False
 
     _advice = CHAINS_DISAGREE
+    _thresholds = ("max", "tolerate")
 
     def __post_init__(self) -> None:
         self._settle(
@@ -85,6 +85,7 @@ class Mpsrf(SampleRule):
 
     _name = "mpsrf"
     _advice = CHAINS_DISAGREE
+    _thresholds = ("max",)
 
     def __post_init__(self) -> None:
         self._settle(
@@ -115,6 +116,7 @@ class Geweke(VariableRule):
 
     _name = "geweke"
     _advice = _STILL_MOVING
+    _thresholds = ("max", "tolerate")
 
     def __post_init__(self) -> None:
         self._settle(
@@ -133,7 +135,7 @@ class Geweke(VariableRule):
                 )
             variable = Variable(raw.with_values(raw.values[self.chain, None]))
         scores = variable.each_chain(lambda x: geweke_of(x, self.first, self.last, self.spectrum))
-        return highest(jnp.abs(scores))
+        return xp.highest(xp.abs(scores))
 
     def _bounds(self, extent: Extent) -> Bounds:
         return at_most(self.max)
@@ -158,6 +160,7 @@ class HeidelbergerWelch(VariableRule):
 
     _name = "heidelberger_welch"
     _advice = _STILL_MOVING
+    _thresholds = ("pvalue", "eps")
 
     def __post_init__(self) -> None:
         settings = heidelberger_welch_options(
@@ -167,7 +170,9 @@ class HeidelbergerWelch(VariableRule):
 
     @property
     def _rules(self) -> tuple[Rule, ...]:
-        return (self, _Halfwidth(self)) if self.halfwidth else (self,)
+        return (
+            (self, _Halfwidth(self.eps, self.pvalue, self.spectrum)) if self.halfwidth else (self,)
+        )
 
     def _measure(self, variable: Variable) -> Array:
         return lowest_pvalue_of(variable, self.spectrum)
@@ -178,19 +183,22 @@ class HeidelbergerWelch(VariableRule):
 
 @dataclass(frozen=True)
 class _Halfwidth(VariableRule):
-    test: HeidelbergerWelch
+    eps: float
+    pvalue: float
+    spectrum: str
 
     _name = "relative_halfwidth"
     _advice = IMPRECISE_MEAN
+    _thresholds = ("eps",)
 
     def _measure(self, variable: Variable) -> Array:
         mean, halfwidth = variable.each_chain(
-            lambda chain: interval(chain, chain.unit, self.test.pvalue, self.test.spectrum)
+            lambda chain: interval(chain, chain.unit, self.pvalue, self.spectrum)
         )
-        return highest(jnp.abs(halfwidth / mean))
+        return xp.highest(xp.abs(halfwidth / mean))
 
     def _bounds(self, extent: Extent) -> Bounds:
-        return at_most(self.test.eps)
+        return at_most(self.eps)
 
 
 @dataclass(frozen=True)
@@ -213,7 +221,7 @@ class RafteryLewis(VariableRule):
             lambda x: raftery_lewis_of(x, self.q, self.r, self.s, self.eps)
         )
         # A chain that crosses the quantile once and never returns is said to need no draws at all.
-        return highest(jnp.where(result.total <= result.burn_in, math.inf, result.total))
+        return xp.highest(xp.where(result.total <= result.burn_in, math.inf, result.total))
 
     def _bounds(self, extent: Extent) -> Bounds:
         return at_most(extent.num_draws)

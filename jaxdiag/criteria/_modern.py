@@ -3,22 +3,23 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_mean_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, sd_of
 from jaxdiag._diagnostics.mixing import mixing_of
-from jaxdiag._diagnostics.multi_ess import min_ess, multi_ess_of
+from jaxdiag._diagnostics.multi_ess import min_ess, min_ess_of, multi_ess_of
 from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
 from jaxdiag._draws.sample import Sample
-from jaxdiag._execute.apply import whole_model
+from jaxdiag._execute.whole_model import whole_model
+from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag.criteria._base import (
     Bounds,
     Criterion,
     Extent,
+    Limit,
     SampleRule,
     VariableRule,
     at_least,
@@ -41,6 +42,7 @@ class Rhat(VariableRule):
 
     _name = "rhat"
     _advice = CHAINS_DISAGREE
+    _thresholds = ("max",)
 
     def __post_init__(self) -> None:
         self._settle(max=options.number("max", self.max))
@@ -61,6 +63,7 @@ class NestedRhat(VariableRule):
 
     _name = "rhat_nested"
     _advice = "The superchains still remember their starting points. Warm up for longer."
+    _thresholds = ("max",)
 
     def __post_init__(self) -> None:
         count = options.integer("num_superchains", self.num_superchains, 2)
@@ -78,13 +81,17 @@ class _EssFloor(VariableRule):
     min: float = 400
 
     _advice = TOO_FEW_EFFECTIVE
+    _thresholds = ("min",)
 
     def __post_init__(self) -> None:
         floor = options.number("min", self.min, 0)
         self._settle(min=int(floor) if floor.is_integer() else floor)
 
     def _bounds(self, extent: Extent) -> Bounds:
-        return at_least(float(self.min))
+        return at_least(self.min)
+
+    def _ess_wanted(self, bounds: Bounds, sd: Array) -> Limit:
+        return bounds[0]
 
     def _draws_needed(self, num_chains: int, num_variables: int) -> float:
         return self.min / num_chains
@@ -121,6 +128,7 @@ class Mcse(VariableRule):
     absolute: float | None = None
 
     _advice = IMPRECISE_MEAN
+    _thresholds = ("relative", "absolute")
 
     def __post_init__(self) -> None:
         limits = {"relative": self.relative, "absolute": self.absolute}
@@ -132,14 +140,18 @@ class Mcse(VariableRule):
 
     def _measure(self, variable: Variable) -> Array:
         if self.absolute is None:
-            return 1 / jnp.sqrt(ess_mean_of(variable))
+            return 1 / xp.sqrt(ess_mean_of(variable))
         if self.relative is None:
             return mcse_mean_of(variable)
-        return mcse_mean_of(variable) / jnp.maximum(self.relative * sd_of(variable), self.absolute)
+        return mcse_mean_of(variable) / xp.maximum(self.relative * sd_of(variable), self.absolute)
 
     def _bounds(self, extent: Extent) -> Bounds:
         limits = [limit for limit in (self.relative, self.absolute) if limit is not None]
         return at_most(limits[0] if len(limits) == 1 else 1.0)
+
+    def _ess_wanted(self, bounds: Bounds, sd: Array) -> Limit:
+        relative, absolute = (0.0 if x is None else x for x in (self.relative, self.absolute))
+        return xp.maximum(relative, absolute / sd) ** -2
 
     def _draws_needed(self, num_chains: int, num_variables: int) -> float:
         return self.relative**-2 / num_chains if self.relative else 0.0
@@ -157,6 +169,7 @@ class Mixing(VariableRule):
 
     _name = "mixing"
     _advice = CHAINS_DISAGREE
+    _thresholds = ("alpha",)
 
     def __post_init__(self) -> None:
         self._settle(alpha=options.inside("alpha", self.alpha, 0, 1))
@@ -177,6 +190,7 @@ class MultiEss(SampleRule):
 
     _name = "multi_ess"
     _advice = TOO_FEW_EFFECTIVE
+    _thresholds = ("alpha", "eps")
 
     def __post_init__(self) -> None:
         alpha, eps = options.inside("alpha", self.alpha, 0, 1), options.inside("eps", self.eps, 0)
@@ -186,7 +200,10 @@ class MultiEss(SampleRule):
         return whole_model(multi_ess_of, sample)
 
     def _bounds(self, extent: Extent) -> Bounds:
-        return at_least(min_ess(extent.num_varying, alpha=self.alpha, eps=self.eps))
+        return at_least(min_ess_of(extent.num_varying, 1 - self.alpha, self.eps))
+
+    def _ess_wanted(self, bounds: Bounds, sd: Array) -> Limit:
+        return bounds[0]
 
     def _draws_needed(self, num_chains: int, num_variables: int) -> float:
         with jax.core.eval_context():  # a shape depends on it, so it cannot wait for the trace

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 
 import jax
 
-from jaxdiag._draws.sample import LayoutWarning, Sample
+from jaxdiag._draws.holders import LayoutWarning
+from jaxdiag._draws.sample import Sample
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
-from jaxdiag.criteria._base import Bounds, Extent, SampleRule
+from jaxdiag.criteria._base import Bounds, Extent, Limit, SampleRule
+
+_ESS_MODULES = ("jaxdiag._diagnostics.ess", "jaxdiag._diagnostics.multi_ess")
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +32,7 @@ class Threshold(SampleRule):
     name: str | None = None
 
     _advice = "A diagnostic of your own is out of range."
+    _thresholds = ("min", "max")
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -52,6 +56,10 @@ class Threshold(SampleRule):
             -math.inf if self.min is None else self.min,
             math.inf if self.max is None else self.max,
         )
+
+    def _ess_wanted(self, bounds: Bounds, sd: jax.Array) -> Limit:
+        function = getattr(self.fn, "func", self.fn)
+        return bounds[0] if getattr(function, "__module__", "") in _ESS_MODULES else 0.0
 
     def _evaluate(self, sample: Sample) -> PyTree:
         draws = sample.chains_first()

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-import jaxdiag as jd
+from jaxdiag._diagnostics.autocorrelation import autocorrelation as autocorrelation_of_draws
+from jaxdiag._diagnostics.geweke import geweke as geweke_of_draws
+from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch
 from jaxdiag._util.words import plural
 from jaxdiag.plots._run_panels import num_points
 from jaxdiag.plots._style import GREY, INK, RED, Axes, by_chain, is_blank, is_crowd, note, threshold
@@ -21,7 +23,7 @@ _GEWEKE_LIMIT = 1.96
 def trace(axes: Sequence[Axes], subject: Subject) -> None:
     # Unless a crowd shares the level, some of its chains always fail by chance.
     level = _LEVEL / subject.num_chains if is_crowd(subject.num_chains) else _LEVEL
-    test = jd.heidelberger_welch(subject.values, pvalue=level, chain_axis=0)
+    test = heidelberger_welch(subject.values, pvalue=level, chain_axis=0)
     for index, ax in enumerate(axes):
         values = subject.values[:, :, index].astype(float)
         is_finite = np.isfinite(values)
@@ -95,7 +97,9 @@ def _rank_shares(values: np.ndarray, num_bins: int) -> np.ndarray:
 def autocorrelation(axes: Sequence[Axes], subject: Subject, max_lag: int | None = None) -> None:
     if max_lag is None:
         max_lag = int(np.clip(subject.num_draws // 20, min(20, subject.num_draws - 1), 1000))
-    correlations = np.asarray(jd.autocorrelation(subject.values, max_lag=max_lag, chain_axis=0))
+    correlations = np.asarray(
+        autocorrelation_of_draws(subject.values, max_lag=max_lag, chain_axis=0)
+    )
     for index, ax in enumerate(axes):
         ax.set(xlabel="lag", ylabel="autocorrelation")
         if not is_blank(ax, lines := correlations[:, :, index]):
@@ -107,9 +111,7 @@ def autocorrelation(axes: Sequence[Axes], subject: Subject, max_lag: int | None 
 
 def geweke(axes: Sequence[Axes], subject: Subject) -> None:
     def after(start: int) -> np.ndarray:
-        # Rolling keeps the shape, and with it the compiled program.
-        rolled = np.roll(subject.values, -start, axis=1)
-        return np.asarray(jd.geweke(rolled, num_draws=subject.num_draws - start, chain_axis=0))
+        return np.asarray(geweke_of_draws(subject.values[:, start:], chain_axis=0))
 
     starts = np.unique(np.linspace(0, subject.num_draws // 2, num_points(subject)).astype(int))
     scores = np.stack(list(map(after, starts)), axis=1)

@@ -23,9 +23,11 @@ if TYPE_CHECKING:
 
 _STATES = {
     Status.FAILED: "failing",
+    Status.COPIED: "copied",
     Status.NON_FINITE: "not finite",
     Status.UNDEFINED: "undefined",
     Status.CONSTANT: "constant",
+    Status.NEARLY_CONSTANT: "nearly constant",
 }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-import jaxdiag as jd
+from jaxdiag._diagnostics.psrf import psrf
 from jaxdiag.criteria import Psrf
 from jaxdiag.plots._style import GREY, INK, RED, Axes, is_blank, note, threshold
 from jaxdiag.plots._subject import Subject
@@ -44,7 +44,7 @@ def ess_and_rhat(ess_axes: Sequence[Axes], rhat_axes: Sequence[Axes], subject: S
 
 def shrink(axes: Sequence[Axes], subject: Subject) -> None:
     lengths = _lengths(subject)
-    factors = np.array([jd.psrf(subject.values, num_draws=n, chain_axis=0) for n in lengths])
+    factors = np.array([psrf(subject.values, num_draws=n, chain_axis=0) for n in lengths])
     for ax, (point, upper) in zip(axes, factors.T, strict=True):
         ax.set(xlabel=_XLABEL, ylabel="shrink factor (PSRF)")
         if not is_blank(ax, point, "needs two chains" if subject.num_chains == 1 else "undefined"):

@@ -11,15 +11,14 @@ from jax.typing import ArrayLike
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._draws.sampler_columns import divergences
-from jaxdiag._draws.selection import matching, select
-from jaxdiag._sampling.run import Run
+from jaxdiag._draws.selection import labels_of, matching, select
 from jaxdiag._util import options
-from jaxdiag._util.labels import Labels
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree, to_host
 from jaxdiag._util.words import plural
 from jaxdiag._verdict.check import check, check_sample
 from jaxdiag._verdict.result import Verdict, worst_first
+from jaxdiag._verdict.sampler import sampler_report
 from jaxdiag.criteria import Criterion
 
 MAX_VARIABLES = 5
@@ -75,7 +74,6 @@ class Subject:
         return self.verdict_after(self.num_draws)
 
     def verdict_after(self, num_draws: int) -> Verdict:
-        """`num_draws` is traced, so all lengths share one compiled program."""
         return check(self.values, self.criterion, num_draws=num_draws, chain_axis=0)
 
 
@@ -92,8 +90,7 @@ def subject_of(
     require("matplotlib", "plots")
     most = options.integer("max_variables", max_variables, 1)
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
-    blanks = [np.broadcast_to(0, shape) for shape in sample.event_shapes]
-    labels = Labels(sample.treedef.unflatten(blanks), names=sample.names)
+    labels = labels_of(sample, sample.names)
     if not len(labels) or not int(sample.length):
         raise ValueError("There is nothing to plot. Pass at least one draw of one variable.")
     if variables is None:
@@ -111,9 +108,10 @@ def subject_of(
             verdict = check(select(sample, positions), criterion, chain_axis=0)
         positions = positions[worst_first(verdict)[:most]]
     values = np.asarray(select(sample, np.sort(positions)))[:, :, positions.argsort().argsort()]
-    divergent = divergences(draws) if isinstance(draws, Chains) else None
+    holder = sample.holder
+    divergent = divergences(holder) if isinstance(holder, Chains) else None
     divergent = None if divergent is None else divergent[:, : values.shape[1]]
-    counts = draws.num_divergent if isinstance(draws, Run) else divergent
+    counts = None if holder is None else sampler_report(holder).num_divergent
     num_divergent = 0 if counts is None else int(to_host(counts).sum())
     names = [labels[position] for position in positions.tolist()]
     return Subject(values, names, criterion, num_candidates, verdict, divergent, num_divergent)

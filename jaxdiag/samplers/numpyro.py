@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiag._draws.sample import grouped_samples
+from jaxdiag._draws.holders import grouped_samples
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable

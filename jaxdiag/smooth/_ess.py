@@ -1,15 +1,15 @@
 """Effective sample size with a fixed lag window in place of Geyer's stopping rule."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.autocovariance import autocovariance
+from jaxdiag._core.geyer import shortest_time
 from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 from jaxdiag.smooth._arguments import width
 
@@ -20,15 +20,15 @@ def _windowed_ess(variable: Variable, bandwidth: Array) -> Array:
     halves = variable.unit.split()
     # Differences between chains count as correlation that never decays.
     covariances = autocovariance(halves) + sample_variance(halves.chain_means)
-    rho = covariances / jnp.where(covariances[0] > 0, covariances[0], 1)
-    lags = jnp.arange(halves.capacity, dtype=variable.dtype)
-    taper = (lags / jnp.asarray(bandwidth, variable.dtype) - _FLAT_SHARE) / (1 - _FLAT_SHARE)
-    window = jnp.where(lags < halves.n, jnp.cos(jnp.pi / 2 * jnp.clip(taper, 0, 1)) ** 2, 0)
-    tau = 2 * jnp.sum(window * rho) - 1
+    rho = covariances / xp.where(covariances[0] > 0, covariances[0], 1)
+    lags = xp.arange(halves.capacity, dtype=variable.dtype)
+    taper = (lags / xp.asarray(bandwidth, variable.dtype) - _FLAT_SHARE) / (1 - _FLAT_SHARE)
+    window = xp.where(lags < halves.n, xp.cos(xp.pi / 2 * xp.clip(taper, 0, 1)) ** 2, 0)
+    tau = 2 * xp.sum(window * rho) - 1
     # The floor of `ess_mean`, with its corner rounded.
-    floor = 1 / jnp.log10(halves.size)
-    tau = floor * (1 + jax.nn.softplus(20 * (tau / floor - 1)) / 20)
-    return jnp.where((halves.n >= 3) & (covariances[0] > 0), halves.size / tau, jnp.nan)
+    floor = shortest_time(halves.size)
+    tau = floor * (1 + xp.logaddexp(20 * (tau / floor - 1), 0) / 20)
+    return xp.where((halves.n >= 3) & (covariances[0] > 0), halves.size / tau, xp.nan)
 
 
 def ess(

@@ -1,11 +1,13 @@
 """The expected squared jump: how far does one step of a sampler move?"""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdiag._execute.measure import evaluate
+from jaxdiag._execute.results import as_jax
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree, as_matrix, common_float, require_alike
 
 
@@ -38,34 +40,34 @@ def jump(position: PyTree, proposal: PyTree, accept_prob: ArrayLike) -> Array:
             f"position has the shapes {shapes} and accept_prob has {np.shape(accept_prob)}. Put "
             "the chains on the first axis of every leaf, and pass one probability per chain."
         )
-    return _jump(position, proposal, jnp.broadcast_to(jnp.asarray(accept_prob), batch))
+    return as_jax(evaluate(_jump, (batch,), position, proposal, accept_prob), position)
 
 
-@jax.jit
-def _jump(position: PyTree, proposal: PyTree, accept_prob: Array) -> Array:
+def _jump(batch: tuple[int, ...], position: PyTree, proposal: PyTree, accept_prob: Array) -> Array:
+    accept_prob = xp.broadcast_to(xp.asarray(accept_prob), batch)
     dtype = common_float((position, proposal))
-    start, end = (as_matrix(x, accept_prob.ndim, dtype) for x in (position, proposal))
+    start, end = (as_matrix(x, accept_prob.ndim, dtype, xp) for x in (position, proposal))
     weight = accept_prob.astype(dtype).reshape(-1, 1)
     # Masking the inputs keeps a proposal that overflowed out of the gradient too.
-    weight, move = jnp.where(weight > 0, weight, 0), jnp.where(weight > 0, end, start) - start
+    weight, move = xp.where(weight > 0, weight, 0), xp.where(weight > 0, end, start) - start
     of_x = _log_mean_square(weight, move)
     if len(start) == 1:
         return of_x.mean()
     # Centring on the starts alone would reward mirror jumps when the chains are few.
     start = start - start.mean(axis=0, keepdims=True)
-    centre = jnp.mean(start + weight * move / 2, axis=0, keepdims=True)
+    centre = xp.mean(start + weight * move / 2, axis=0, keepdims=True)
     of_square = _log_mean_square(weight, move, 2 * (start - centre) + move)
-    return jnp.mean(of_x + of_square) / 2
+    return xp.mean(of_x + of_square) / 2
 
 
 def _log_mean_square(weight: Array, *factors: Array) -> Array:
     """The log weighted mean square of a product, by column. It is finite even if nothing moves."""
     tiny = np.finfo(weight.dtype).tiny
-    product, log_scale = jnp.ones_like(weight), jnp.zeros((), weight.dtype)
+    product, log_scale = xp.ones_like(weight), xp.zeros((), weight.dtype)
     for factor in factors:
         # Fourth powers overflow early. The scale cancels, so it needs no gradient.
-        scale = lax.stop_gradient(jnp.abs(jnp.sqrt(weight) * factor).max(axis=0))
-        scale = jnp.where(scale > tiny, scale, 1)
-        product, log_scale = product * (factor / scale[None]), log_scale + jnp.log(scale)
-    mean_square = jnp.mean(weight * product * product, axis=0)
-    return jnp.log(jnp.where(mean_square <= tiny, tiny, mean_square)) + 2 * log_scale
+        scale = xp.stop_gradient(xp.abs(xp.sqrt(weight) * factor).max(axis=0))
+        scale = xp.where(scale > tiny, scale, 1)
+        product, log_scale = product * (factor / scale[None]), log_scale + xp.log(scale)
+    mean_square = xp.mean(weight * product * product, axis=0)
+    return xp.log(xp.where(mean_square <= tiny, tiny, mean_square)) + 2 * log_scale

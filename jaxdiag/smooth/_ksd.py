@@ -2,19 +2,20 @@
 
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdiag._draws.axes import Axes, to_chains_first
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._execute.precision import in_full_precision
-from jaxdiag._execute.sharded import replicated
+from jaxdiag._execute.measure import evaluate
+from jaxdiag._execute.results import in_full_precision
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree, as_matrix, common_float, require_alike
 from jaxdiag.smooth._arguments import width
 
 _BLOCK = 2**20  # differences held at once
+_PAIRS_PER_DRAW = 4  # that cost as much as a draw does in other diagnostics
 
 
 def ksd(
@@ -54,39 +55,38 @@ def ksd(
     require_alike("scores", given[1], "draws", given[0])
     bandwidth = width("bandwidth", bandwidth)
 
+    operands = sample.in_memory(), slopes.in_memory(), sample.length, bandwidth
+    work = sample.size * sample.num_chains * sample.capacity // _PAIRS_PER_DRAW
+
     def compute() -> Array:
-        return _ksd(sample.chains_first(), slopes.chains_first(), sample.length, bandwidth)
+        return evaluate(_ksd, (tuple(sample.axes),), *operands, work=work, gathers=True)
 
     return in_full_precision(sample, compute, *slopes.leaves, bandwidth)
 
 
-@jax.jit
-def _ksd(draws: PyTree, scores: PyTree, length: Array, bandwidth: Array) -> Array:
-    return replicated(_root_mean_over_pairs, draws, scores, length, bandwidth)
-
-
-def _root_mean_over_pairs(draws: PyTree, scores: PyTree, length: Array, bandwidth: Array) -> Array:
+def _ksd(
+    axes: tuple[Axes, ...], draws: list[Array], scores: list[Array], length: Array, bandwidth: Array
+) -> Array:
+    draws, scores = (list(map(to_chains_first, x, axes)) for x in (draws, scores))
     dtype = common_float((draws, scores))
-    num_chains, capacity = jax.tree.leaves(draws)[0].shape[:2]
-    in_use = jnp.tile(jnp.arange(capacity, dtype=jnp.int32) < length, num_chains)
+    num_chains, capacity = draws[0].shape[:2]
+    in_use = xp.tile(xp.arange(capacity, dtype=xp.int32) < length, num_chains)
     points, slopes = (
-        jnp.where(in_use[:, None], as_matrix(x, 2, dtype), 0) for x in (draws, scores)
+        xp.where(in_use[:, None], as_matrix(x, 2, dtype, xp), 0) for x in (draws, scores)
     )
     if not points.size:
-        return jnp.full((), jnp.nan, dtype)
-    against_all = partial(_stein_kernel, points.T, slopes.T, bandwidth.astype(dtype))
+        return xp.full((), xp.nan, dtype)
+    against_all = partial(_stein_kernel, points.T, slopes.T, xp.asarray(bandwidth, dtype))
 
-    @jax.checkpoint
-    def row_sum(row: tuple[Array, Array]) -> Array:
-        return jnp.where(in_use, against_all(*row), 0).sum()
+    @xp.checkpoint
+    def row_sum(point: Array, slope: Array) -> Array:
+        return xp.where(in_use, against_all(point, slope), 0).sum()
 
     num_rows = min(len(points), max(1, _BLOCK // points.size))
-    # Whole blocks spare compiling a remainder.
-    rows = (jnp.pad(x, ((0, -len(points) % num_rows), (0, 0))) for x in (points, slopes))
-    sums = lax.map(row_sum, tuple(rows), batch_size=num_rows)[: len(points)]
-    total = jnp.maximum(jnp.where(in_use, sums, 0).sum(), np.finfo(dtype).tiny)
-    is_defined = jnp.isfinite(points).all() & jnp.isfinite(slopes).all() & (length > 0)
-    return jnp.where(is_defined, jnp.sqrt(total) / (length.astype(dtype) * num_chains), jnp.nan)
+    sums = xp.map_rows(row_sum, (points, slopes), num_rows)
+    total = xp.maximum(xp.where(in_use, sums, 0).sum(), np.finfo(dtype).tiny)
+    is_defined = xp.isfinite(points).all() & xp.isfinite(slopes).all() & (length > 0)
+    return xp.where(is_defined, xp.sqrt(total) / (xp.asarray(length, dtype) * num_chains), xp.nan)
 
 
 def _stein_kernel(
@@ -95,8 +95,8 @@ def _stein_kernel(
     """The Stein kernel between one point and each column of `points`."""
     # Distances from a matrix product would cancel for draws that are far from the origin.
     gaps = point[:, None] - points
-    distance = jnp.sum(gaps**2, axis=0)
-    kernel = lax.rsqrt(bandwidth**2 + distance)
-    alignment = jnp.sum(slope[:, None] * slopes, axis=0)
-    drift = jnp.sum((slope[:, None] - slopes) * gaps, axis=0)
+    distance = xp.sum(gaps**2, axis=0)
+    kernel = xp.rsqrt(bandwidth**2 + distance)
+    alignment = xp.sum(slope[:, None] * slopes, axis=0)
+    drift = xp.sum((slope[:, None] - slopes) * gaps, axis=0)
     return kernel * (alignment + kernel**2 * (drift + len(point) - 3 * distance * kernel**2))

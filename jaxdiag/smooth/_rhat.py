@@ -1,7 +1,5 @@
 """Rank-normalised R-hat with each of its hard choices softened."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +8,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.rhat import scale_reduction
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 from jaxdiag.smooth._arguments import width
 from jaxdiag.smooth._ranks import soft_median, soft_scores
@@ -18,8 +17,8 @@ _RHAT_RESOLUTION = 0.01  # the size of a difference in R-hat that matters
 
 
 def _soft_rhat(variable: Variable, temperature: Array) -> Array:
-    series, temperature = variable.unit, jnp.asarray(temperature, variable.dtype)
-    softness = temperature * jnp.sqrt(jnp.where(variable.varies, series.variance, 1))
+    series, temperature = variable.unit, xp.asarray(temperature, variable.dtype)
+    softness = temperature * xp.sqrt(xp.where(variable.varies, series.variance, 1))
 
     def of_values(values: Array) -> Array:
         scores = soft_scores(series.with_values(values).split(), softness)
@@ -27,10 +26,10 @@ def _soft_rhat(variable: Variable, temperature: Array) -> Array:
         variances = scores.chain_variances + np.finfo(variable.dtype).eps
         return scale_reduction(scores.chain_means, variances, scores.n)
 
-    distances = jnp.hypot(series.values - soft_median(series, softness), softness)
-    bulk, folded = jax.vmap(of_values)(jnp.stack([series.values, distances]))
+    distances = xp.hypot(series.values - soft_median(series, softness), softness)
+    bulk, folded = xp.vmap(of_values)(xp.stack([series.values, distances]))
     lead = folded - bulk
-    return bulk + lead * jax.nn.sigmoid(lead / (_RHAT_RESOLUTION * temperature))
+    return bulk + lead * xp.sigmoid(lead / (_RHAT_RESOLUTION * temperature))
 
 
 def rhat(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from jaxdiag._cli import main
+from jaxdiag._cli.main import main
 from tests.support import ar1
 
 

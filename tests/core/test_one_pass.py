@@ -9,7 +9,7 @@ from jaxdiag._ops.cpu.one_pass import chain_moments
 from tests import oracle
 from tests.support import ar1
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("on_jax")]
 
 DRAWS = ar1(0.5, (3, 111, 2)) + np.float32([[[0]], [[0.5]], [[0]]])
 moments = jax.jit(chain_moments, static_argnums=2)

@@ -1,3 +1,6 @@
+from contextlib import nullcontext
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ import jaxdiag as jd
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
+from jaxdiag._ops import on_host, xp
 from jaxdiag._ops.cpu.sorting import sort_valley_with
 from jaxdiag._util.shares import ceil_share, floor_share
 from tests import oracle
@@ -18,39 +22,43 @@ from tests.support import ar1, with_ties
 pytestmark = pytest.mark.optimised
 
 SHAPE = (3, 45)
+jitted = cache(jax.jit)
 
 
-@jax.jit
+def run(route, function, *arrays):
+    with on_host() if route == "host" else nullcontext():
+        return (function if route == "host" else jitted(function))(*arrays)
+
+
 def transforms(values, length):
     variable = Variable(Series(values, length))
     scores = variable.scores.values
-    return scores, jax.vmap(variable.order_statistic)(jnp.arange(values.size, dtype="i4"))
+    return scores, xp.vmap(variable.order_statistic)(xp.arange(values.size, dtype="i4"))
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i4", "u4", "i8"])
 @given(data=st.data(), length=st.integers(2, SHAPE[1]))
-def test_ranks_and_order_statistics_are_exact_for_any_values(dtype, data, length):
+def test_ranks_and_order_statistics_are_exact_for_any_values(route, dtype, data, length):
     finite = {"allow_nan": False, "allow_infinity": False} if "f" in dtype else None
     values = data.draw(arrays(dtype, SHAPE, elements=finite))
     with jax.enable_x64("8" in dtype):
-        scores, ordered = map(np.asarray, transforms(values, np.int32(length)))
+        scores, ordered = map(np.asarray, run(route, transforms, values, np.int32(length)))
     used, half = values[:, :length], length // 2
     halves = np.hstack([used[:, :half], used[:, -half:]]).reshape(-1, half)
     np.testing.assert_allclose(scores[:, :half], oracle.scores(halves), atol=1e-5)
     np.testing.assert_array_equal(ordered[: used.size], np.sort(used, axis=None))
 
 
-@jax.jit
 def both_scores(values, length):
     def one(values):
         variable = Variable(Series(values, length))
         return variable.scores.values, variable.folded_scores.values
 
-    return jax.vmap(one)(values)
+    return xp.vmap(one)(values)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i4"])
-def test_a_poor_guess_at_the_order_changes_no_rank(dtype):
+def test_a_poor_guess_at_the_order_changes_no_rank(route, dtype):
     """Whole numbers, so that their distances from the median are exact in every type."""
     noise = np.random.default_rng(0).standard_normal((3, 417))
     spike = np.where(np.arange(417) % 39 == 0, 2**22, noise * 30)  # just where the guess looks
@@ -58,7 +66,9 @@ def test_a_poor_guess_at_the_order_changes_no_rank(dtype):
     values = np.round([*shapes, spike, -spike, np.sort(noise) * 50, 0 * noise]).astype(dtype)
     for length in (417, 416, 353, 5):
         with jax.enable_x64(dtype == "f8"):
-            results = np.asarray(both_scores(values, np.int32(length)))[..., : length // 2]
+            results = np.asarray(run(route, both_scores, values, np.int32(length)))[
+                ..., : length // 2
+            ]
         for used, *actual in zip(values[..., :length].astype(float), *results, strict=True):
             for scores, x in zip(actual, (used, np.abs(used - np.median(used))), strict=True):
                 halves = np.stack(np.split(oracle.split(x), 2), axis=1).reshape(scores.shape)
@@ -78,7 +88,7 @@ def test_a_valley_is_merged_at_any_size_and_bottom(size):
 
 
 @pytest.mark.parametrize("length", [401, 4500, 40_000])
-def test_the_tails_of_a_lone_variable_at_any_length_and_speed(length):
+def test_the_tails_of_a_lone_variable_at_any_length_and_speed(route, length):
     """Long chains count bits at first, and turn to an FFT if they mix slowly."""
     for phi in (0.5, 0.998):
         draws = with_ties(ar1(phi, (2, length)))

@@ -5,6 +5,7 @@ from scipy import integrate, special, stats
 
 from jaxdiag._core.cramer import cramer_von_mises_survival, scaled_bessel_k
 from jaxdiag._core.fisher import beta_quantile, f_quantile, f_survival
+from jaxdiag._ops import on_host
 from tests.support import strict
 
 pytestmark = pytest.mark.optimised
@@ -19,10 +20,17 @@ def grid(dtype, *axes):
 
 
 def evaluate(function, *arrays):
+    """The values from JAX and from NumPy, stacked."""
     with strict(arrays[0].dtype == np.float64):
         result = jax.jit(function)(*arrays)
-    assert result.dtype == arrays[0].dtype
-    return np.asarray(result)
+    with on_host():
+        plain = function(*arrays)
+    assert result.dtype == plain.dtype == arrays[0].dtype
+    return np.stack([result, plain])
+
+
+def assert_both(actual, expected, rtol):
+    np.testing.assert_allclose(actual, np.broadcast_to(expected, actual.shape), rtol=rtol)
 
 
 def scipy_quantile(prob, df1, df2):
@@ -35,7 +43,7 @@ def scipy_quantile(prob, df1, df2):
 @PRECISIONS
 def test_f_quantile(dtype, rtol):
     args = grid(dtype, [0.001, 0.3, 0.5, 0.75, 0.975, 0.9995, 0.999999], DF1, DF2)
-    np.testing.assert_allclose(evaluate(f_quantile, *args), scipy_quantile(*args), rtol=rtol)
+    assert_both(evaluate(f_quantile, *args), scipy_quantile(*args), rtol=rtol)
 
 
 @PRECISIONS
@@ -43,13 +51,13 @@ def test_f_survival_keeps_its_digits_far_in_the_tail(dtype, rtol):
     tail, df1, df2 = grid("f8", [0.999, 0.6, 0.1, 1e-4, 1e-9], DF1, DF2[:7])
     x = stats.f.isf(tail, df1, df2).astype(dtype)
     actual = evaluate(f_survival, x, df1.astype(dtype), df2.astype(dtype))
-    np.testing.assert_allclose(actual, stats.f.sf(x.astype(float), df1, df2), rtol=rtol)
+    assert_both(actual, stats.f.sf(x.astype(float), df1, df2), rtol=rtol)
 
 
 def test_f_survival_at_its_ends():
     x = np.array([0, 1e30, np.inf, np.nan], "f4")
     actual = evaluate(f_survival, x, np.full(4, 7, "f4"), np.full(4, 300, "f4"))
-    np.testing.assert_array_equal(actual, [1, 0, 0, np.nan])
+    assert_both(actual, [1, 0, 0, np.nan], rtol=0)
 
 
 @PRECISIONS
@@ -57,14 +65,14 @@ def test_beta_quantile(dtype, rtol):
     sizes = [1, 1.5, 20, 4e3, 1e6, 3e7]
     args = grid(dtype, [0.1586553, 0.8413447], sizes, sizes)
     expected = stats.beta.ppf(*(x.astype(float) for x in args))
-    np.testing.assert_allclose(evaluate(beta_quantile, *args), expected, rtol=rtol)
+    assert_both(evaluate(beta_quantile, *args), expected, rtol=rtol)
 
 
 @PRECISIONS
 def test_bessel_k(dtype, rtol):
     x = np.logspace(-6, 8, 57).astype(dtype)
     actual = evaluate(lambda x: scaled_bessel_k(0.25, x), x)
-    np.testing.assert_allclose(actual, special.kve(0.25, x.astype(float)), rtol=rtol)
+    assert_both(actual, special.kve(0.25, x.astype(float)), rtol=rtol)
 
 
 @PRECISIONS
@@ -74,7 +82,7 @@ def test_cramer_von_mises_against_the_full_series(dtype, rtol):
     u = (4 * k + 1) ** 2 / (16 * exact)
     terms = special.gamma(k + 0.5) / special.factorial(k) * np.sqrt(4 * k + 1) * np.exp(-u)
     cdf = np.sum(terms * special.kv(0.25, u), axis=0) / (np.pi**1.5 * np.sqrt(exact))
-    np.testing.assert_allclose(evaluate(cramer_von_mises_survival, q), 1 - cdf, rtol=rtol)
+    assert_both(evaluate(cramer_von_mises_survival, q), 1 - cdf, rtol=rtol)
 
 
 def test_cramer_von_mises_falls_to_zero():
@@ -87,4 +95,4 @@ def test_cramer_von_mises_falls_to_zero():
         epsrel=1e-6,
     )
     expected = [1, 0.05, 2 / np.pi * far, 0, 0]
-    np.testing.assert_allclose(evaluate(cramer_von_mises_survival, q), expected, rtol=1e-3)
+    assert_both(evaluate(cramer_von_mises_survival, q), expected, rtol=1e-3)

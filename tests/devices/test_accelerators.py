@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._execute import blocks
-from jaxdiag._ops import platform
+from jaxdiag._ops import blocks, platform
 from tests import catalogue
 from tests.support import ar1, assert_trees_close, with_ties
 
@@ -77,10 +76,12 @@ def test_an_exported_check_runs_on_the_cpu():
 
 
 def test_the_accelerator_forms_give_the_same_numbers(monkeypatch):
-    draws = with_ties(ar1(0.5, (4, 1001, 40)))
-    expected = jd.summary(draws)
+    draws = with_ties(ar1(0.5, (4, 1001, 70)))
+    expected, sizes, map_blocks = jd.summary(draws), [], blocks._map_blocks
     monkeypatch.setattr(platform, "by_platform", lambda *args, cpu, accelerator: accelerator(*args))
     monkeypatch.setattr(blocks, "ACCELERATOR_BLOCK", 2**17)
+    monkeypatch.setattr(blocks, "_map_blocks", lambda *x: sizes.append(x[2]) or map_blocks(*x))
     # Unused room changes the shape, so that no program is shared with the other tests.
-    actual = jd.summary(np.pad(draws, ((0, 0), (0, 3), (0, 0))), num_draws=1001)
+    actual = jax.jit(jd.summary)(np.pad(draws, ((0, 0), (0, 3), (0, 0))), num_draws=1001)
+    assert sizes == [2**17]
     assert_trees_close(actual, expected, atol=1e-6)

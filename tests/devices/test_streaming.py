@@ -8,9 +8,9 @@ import zarr
 
 import jaxdiag as jd
 from jaxdiag._draws import slabs
-from jaxdiag._execute import measure
-from jaxdiag._execute import streamed as streaming
-from tests.support import ar1, assert_trees_close
+from jaxdiag._execute import host, pieces, streamed
+from jaxdiag._execute import route as routes
+from tests.support import ar1, assert_trees_close, on_route
 
 DRAWS = ar1(0.5, (4, 100, 3, 7))
 
@@ -32,37 +32,36 @@ def on_disk(request, tmp_path, slabs_of_five_variables):
             yield file.create_dataset("x", data=DRAWS)
 
 
-def test_streamed_results_are_those_in_memory(on_disk, capsys):
-    in_memory = jax.numpy.asarray(DRAWS)
-    assert_trees_close(jd.summary(on_disk), jd.summary(in_memory), atol=1e-6)
+def test_streamed_results_are_those_in_memory(on_disk, route, capsys):
+    with on_route("host"):
+        summary, verdict = jd.summary(DRAWS), jd.check(DRAWS)
+    assert_trees_close(jd.summary(on_disk), summary, atol=1e-6)
     assert not capsys.readouterr().err
-    assert_trees_close(jd.check(on_disk, progress=True), jd.check(in_memory))
+    assert_trees_close(jd.check(on_disk, progress=True), verdict)
     frames = capsys.readouterr().err.split("\r")[1:]
-    assert len(frames) == 21
+    assert len(frames) == 5
     assert frames[-1].endswith("21 of 21 variables\n")
 
 
-def test_other_layouts_and_leaves_stream_too(on_disk):
+def test_other_layouts_and_leaves_stream_too(on_disk, route):
     layout = {"chain_axis": 2, "draw_axis": 1, "num_draws": 77}
     actual = jd.ebfmi({"big": on_disk, "small": DRAWS[:1, :, :, 0]}, **layout)
     assert_trees_close(actual["big"], jd.ebfmi(jax.numpy.asarray(DRAWS), **layout))
     assert_trees_close(actual["small"], actual["big"][:, :1, 0])
 
 
-def test_many_draws_in_memory_are_shared_among_threads(monkeypatch):
-    monkeypatch.setattr(measure, "_MANY_VALUES", 1000)
-    monkeypatch.setattr(streaming, "_PIECE", 9 * 400)
+def test_many_draws_in_memory_are_shared_among_threads(route, monkeypatch):
+    monkeypatch.setattr(routes, "_WORTH_THREADS", 1000)
+    monkeypatch.setattr(host if route == "host" else streamed, "_PIECE", 9 * 400)
     wide = ar1(0.5, (100, 4, 70), seed=1).astype(np.float16)
     draws = {"a": DRAWS.swapaxes(0, 1), "b": wide, "empty": wide[..., :0], "one": wide[..., 0]}
     draws = jax.device_put(draws, device := jax.devices()[1])
     rhat = partial(jd.rhat_bulk, chain_axis=1, draw_axis=0, num_draws=77)
     with monkeypatch.context() as patch:
-        pieces, each = [], streaming._in_threads
-        patch.setattr(
-            streaming, "_in_threads", lambda *x: (pieces.append(y) or y for y in each(*x))
-        )
+        done, each = [], pieces._in_threads
+        patch.setattr(pieces, "_in_threads", lambda *x: (done.append(y) or y for y in each(*x)))
         result = rhat(draws)
-    assert len(pieces) > 10
+    assert len(done) > 10
     assert_trees_close(result, jax.jit(rhat)(draws))
     assert result["a"].devices() == {device}
 

@@ -7,7 +7,11 @@ from jax.custom_batching import custom_vmap
 
 
 def take(values: Array, indices: Array) -> Array:
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.asarray(values)
+        .at[..., indices]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 @custom_vmap

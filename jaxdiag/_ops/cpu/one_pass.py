@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._core.series import Count
 from jaxdiag._ops.batching import any_in_batch
+from jaxdiag._ops.cpu.keys import sign_bit, to_keys
 from jaxdiag._ops.platform import materialised
+
+Count = int | Array
 
 # Draws that one kernel adds up. Fewer leave more to add afterwards, and more spill registers.
 _GROUP = 25
@@ -30,9 +32,6 @@ class Moments(NamedTuple):
     chain_means: Array
     chain_variances: Array
     n: Array
-
-
-Shortcut = Callable[[Array, Count], tuple[Array, Array]]
 
 
 def chain_moments(draws: Array, length: Count, split: bool) -> tuple[Moments, Array]:
@@ -56,24 +55,30 @@ def chain_moments(draws: Array, length: Count, split: bool) -> tuple[Moments, Ar
     within, squares = variances.mean(axis=0), whole.imag.sum(axis=0)
     is_ordinary = (within > _SMALLEST) & (within < _LARGEST) & (offsets**2 < _LARGEST).all(axis=0)
     is_precise = squares < _MOST_CANCELLATION * len(sums) * n * within
-    is_constant = (squares == 0) & (offsets == 0).all(axis=0)
+    # Close to 0, XLA would have flushed any differences.
+    level = to_keys(origin[0, 0])
+    is_clear = (jnp.abs(origin[0, 0]) > _SMALLEST) | (level == sign_bit(level.dtype))
+    is_constant = (squares == 0) & (offsets == 0).all(axis=0) & is_clear
     is_sound = (is_ordinary & is_precise | is_constant).all()
     return Moments((offsets + means).T, variances.T, n), is_sound
 
 
 def with_shortcut(
-    shortcut: Shortcut,
+    formula: Callable[..., Array],
+    split: bool,
     careful: Callable[[Array | None, Array], Array],
     num_draws: Array | None,
     draws: Array,
 ) -> Array:
-    """The value of `shortcut` if it vouches for it, and else that of `careful`."""
+    """`formula` of the one-pass moments if they can be relied on, and else `careful`."""
     if draws.shape[1] < _GROUP or draws.dtype not in (jnp.float32, jnp.float64):
         return careful(num_draws, draws)
 
     @jax.custom_jvp
     def either(num_draws: Array | None, draws: Array) -> Array:
-        value, is_sound = shortcut(draws, draws.shape[1] if num_draws is None else num_draws)
+        length = draws.shape[1] if num_draws is None else num_draws
+        moments, is_sound = chain_moments(draws, length, split)
+        value = formula(*moments)
         return lax.cond(any_in_batch(~is_sound), careful, lambda *_: value, num_draws, draws)
 
     # The shortcut does not mask its input, so even unused it would put NaN in the gradient.

@@ -1,6 +1,5 @@
 """Exact sorting of integer keys, in the form that each platform does fastest."""
 
-from collections.abc import Callable
 from itertools import combinations
 
 import jax
@@ -12,10 +11,12 @@ from jaxdiag._ops import platform
 from jaxdiag._ops.cpu import bits
 from jaxdiag._ops.cpu.indexing import take
 from jaxdiag._ops.cpu.keys import largest_key, sign_bit
+from jaxdiag._util.sizes import fast_size
 
 _SHORTEST_RADIX_SORT = 2**10
 # Below these sizes padding costs more than it saves. Above them a guess is left too few bits.
 _GUESSED_SIZES = range(700, 2**16 + 1)
+_DRAWS_FOR_A_GUESS = 32
 
 
 def sort_with(keys: Array, payload: Array) -> tuple[Array, Array]:
@@ -23,18 +24,14 @@ def sort_with(keys: Array, payload: Array) -> tuple[Array, Array]:
     return platform.by_platform(keys, payload, cpu=_sort_packed, accelerator=_sort_plain)
 
 
-def sort_guessing(keys: Array, guess: Callable[[], Array]) -> tuple[Array, Array]:
-    """The sorted keys, and where each came from.
-
-    `guess()` has a number from 0 to 1 for each key, which should rise with it and be spread evenly.
-    A poor guess costs time, but does not change the result.
-    """
+def sort_guessing(keys: Array, draws: Array, in_use: Array | None) -> tuple[Array, Array]:
+    """The sorted keys of the pooled `(chain, draw)` matrix, and where each came from."""
     positions = jnp.arange(keys.size, dtype=jnp.int32)
     if platform.IS_OLDER_XLA or keys.size not in _GUESSED_SIZES:
         return sort_with(keys, positions)
     return platform.by_platform(
         keys,
-        guess(),
+        _guess_places(keys, draws, in_use),
         cpu=_sort_roughly_then_exactly,
         accelerator=lambda keys, _: _sort_plain(keys, positions),
     )
@@ -55,6 +52,21 @@ def _sort_plain(keys: Array, payload: Array) -> tuple[Array, Array]:
     # Under `shard_map` the payload must be typed as varying, as it is after the packed sort.
     payload += jnp.zeros_like(keys, payload.dtype)
     return lax.sort_key_val(keys, payload, is_stable=False)
+
+
+def _guess_places(keys: Array, draws: Array, in_use: Array | None) -> Array:
+    """From 0 to 1, about where each draw lies among all. A poor guess costs only time.
+
+    One half spreads the middle of a distribution. The other, like a logarithm, spreads the rest.
+    """
+    values, step = draws.astype(f"f{draws.dtype.itemsize}"), draws.size // _DRAWS_FOR_A_GUESS
+    few, counts = values[:, ::step], None if in_use is None else in_use[:, ::step]
+    centre = few.mean(where=counts)
+    spread = 1.5 * jnp.abs(few - centre).mean(where=counts)
+    squashed = (values - centre) / (spread + jnp.abs(values - centre))
+    squashed = squashed if in_use is None else jnp.where(in_use, squashed, 1)
+    leading = (keys >> (8 * keys.dtype.itemsize - 24)).astype(jnp.int32).astype(jnp.float32)
+    return (squashed.ravel().astype(jnp.float32) + 1) / 4 + leading / 2**25
 
 
 def _sort_roughly_then_exactly(keys: Array, guesses: Array) -> tuple[Array, Array]:
@@ -115,7 +127,7 @@ def _bitonic_merge(words: Array) -> Array:
         return jnp.where(is_left, lax.min(first, second), lax.max(first, second)).ravel(), None
 
     # Halving ends at groups of 1, 3 or 5, whichever needs the least padding.
-    group, stages = bits.fast_size(words.size)
+    group, stages = fast_size(words.size)
     padding = [(0, (group << stages) - words.size, 0)]
     padded = lax.pad(platform.materialised(words), largest_key(words), padding)
     # Two stages per iteration alternate between two buffers, which saves a copy.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,28 @@ ACCELERATOR_BLOCK = 2**25
 _SKIPPABLE_BLOCK = 2**16
 
 
+class Schedule(NamedTuple):
+    """How to go through the blocks.
+
+    Attributes:
+        until: once it holds for any variable's result, the blocks after that one may be skipped,
+            and come back as zeros.
+        block_size: the draws in a block. Without it, there is a trace for each platform.
+    """
+
+    until: Callable[[Any], Array] | None = None
+    block_size: int | None = None
+
+
 def map_variables(
-    function: Callable[[Any], Any],
-    draws: Any,
-    until: Callable[[Any], Array] | None = None,
-    block_size: int | None = None,
+    function: Callable[[Any], Any], draws: Any, schedule: Schedule | None = None
 ) -> Any:
     """Apply `function` to each `(chain, draw)` matrix of `(chain, draw, variable)` draws.
 
     `draws` may be a tree of such arrays. Variables come first in the results, and working memory
-    is that of one block. Once `until` holds for any variable's result, the blocks after it may be
-    skipped, and come back as zeros. Without a `block_size` it is traced for each platform.
+    is that of one block.
     """
+    until, block_size = schedule or Schedule()
     on_cpu = block_size or (CPU_BLOCK if until is None else _SKIPPABLE_BLOCK)
     if block_size or _size(draws) <= on_cpu:
         return _map_blocks(function, until, on_cpu, draws)

@@ -1,0 +1,81 @@
+"""Objects that hold draws and know their own layout."""
+
+import warnings
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._draws.chains import Chains
+from jaxdiag._util import options
+from jaxdiag._util.trees import PyTree, holds_tracers
+
+# The readers lie in a later layer, so the package hands them in: from labelled data to `Chains`.
+read_labelled: Any = None
+
+
+class LayoutWarning(UserWarning):
+    """The draws look as if their axes were not `(chain, draw, ...)`, which hides poor mixing."""
+
+
+@runtime_checkable
+class Buffered(Protocol):
+    """Holds `num_draws` draws in a longer `buffer`, as a `Run` does."""
+
+    @property
+    def buffer(self) -> PyTree: ...
+    @property
+    def num_draws(self) -> jax.Array: ...
+
+
+def as_holder(draws: Any, has_given_axes: bool) -> Any:
+    """`draws` as a `Chains`, a `Run` or NumPyro's `MCMC` object, or None for a tree of arrays."""
+    if isinstance(draws, jax.Array | np.ndarray | dict):
+        return None
+    if isinstance(draws, Chains | Buffered) or hasattr(draws, "get_samples"):
+        return draws
+    if hasattr(type(draws), "iloc"):
+        names = [*draws.index.names, *(draws.columns if draws.ndim == 2 else ())]
+        has_chains = any("chain" in str(name).lower() for name in names)
+        if has_chains or (draws.ndim == 2 and not has_given_axes):
+            return read_labelled(draws if draws.ndim == 2 else draws.to_frame(draws.name or "x"))
+    elif hasattr(draws, "data_vars") or callable(getattr(draws, "groups", None)):
+        return read_labelled(draws)
+    return None
+
+
+def unwrap(holder: Any, num_draws: Any) -> tuple[PyTree, Any]:
+    """The `(chain, draw, ...)` leaves of a holder, and how many draws of them are to be used."""
+    if isinstance(holder, Chains):
+        return holder.values, num_draws
+    if not isinstance(holder, Buffered):
+        return grouped_samples(holder), num_draws
+    require_single_run(holder)
+    if num_draws is None:
+        return holder.buffer, holder.num_draws
+    if holds_tracers((num_draws, holder.num_draws)):
+        return holder.buffer, jnp.minimum(num_draws, holder.num_draws)
+    return holder.buffer, min(options.integer("num_draws", num_draws), int(holder.num_draws))
+
+
+def require_single_run(run: Buffered) -> None:
+    if shape := jnp.shape(run.num_draws):
+        raise ValueError(
+            f"This is a batch of runs, of shape {shape}, each with its own length. Use jax.vmap "
+            "over it, or pick one with jax.tree.map(lambda x: x[i], runs)."
+        )
+
+
+def grouped_samples(mcmc: Any) -> PyTree:
+    """The draws of a NumPyro `MCMC` object, chains first."""
+    if getattr(mcmc, "last_state", True) is None:
+        raise ValueError("This MCMC object has no draws yet. Call its run method first.")
+    if getattr(getattr(mcmc, "sampler", None), "_randomize_split", False):
+        warnings.warn(
+            "This ensemble kernel shuffles its walkers at every step, so a stuck one looks well "
+            "mixed. Build the kernel with randomize_split=False, or use sample_numpyro.",
+            LayoutWarning,
+            stacklevel=2,
+        )
+    return mcmc.get_samples(group_by_chain=True)

@@ -1,0 +1,79 @@
+"""The route of one compiled program, which takes the variables in blocks wherever they lie."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiag._draws.axes import Axes, to_chains_first
+from jaxdiag._draws.sample import Sample, in_native_order, working_dtype
+from jaxdiag._execute.sharded import (
+    Placement,
+    map_shards,
+    placement_of,
+    with_auto_axes,
+    with_whole_axis,
+)
+from jaxdiag._execute.statistic import OfChainMoments, Statistic, as_variable
+from jaxdiag._ops.blocks import Schedule, map_variables
+from jaxdiag._ops.cpu.one_pass import with_shortcut
+from jaxdiag._util.programs import run_compiled
+
+
+def measure_compiled(
+    statistic: Statistic, sample: Sample, operands: tuple[Any, ...], schedule: Schedule
+) -> Any:
+    placement = placement_of(sample.leaves[0], sample.axes[0])
+    static = statistic, schedule, placement, tuple(sample.axes)
+    leaves = list(map(in_native_order, sample.leaves))
+    return run_compiled(_measure, static, leaves, sample.num_draws, operands)
+
+
+def _measure(
+    statistic: Statistic,
+    schedule: Schedule,
+    placement: Placement | None,
+    axes: tuple[Axes, ...],
+    leaves: list[Array],
+    *shared: Any,
+) -> Any:
+    leaves = list(map(to_chains_first, leaves, axes))
+    local = partial(_measure_local, statistic, schedule, placement)
+    if placement is None:
+        results = with_auto_axes(local, leaves, *shared)
+    else:
+        results = map_shards(local, placement, leaves, *shared)
+    event = range(leaves[0].ndim - 2 if len(leaves) == 1 else 1)
+    return jax.tree.map(lambda x: x.transpose((*range(len(event), x.ndim), *event)), results)
+
+
+def _measure_local(
+    statistic: Statistic,
+    schedule: Schedule,
+    placement: Placement | None,
+    leaves: list[Array],
+    num_draws: Array | None,
+    operands: tuple[Any, ...],
+) -> Any:
+    """Measure one device's share of `(chain, draw, *event)` leaves. Event axes come out first."""
+    chain_axes, draw_axes = (placement.chain, placement.draw) if placement else ((), ())
+    kept_axes, traded_axes = (chain_axes, ()) if statistic.moments_only else ((), chain_axes)
+
+    def careful(num_draws: Array | None, draws: Array) -> Any:
+        return map_variables(
+            lambda x: statistic(as_variable(x, num_draws, kept_axes), *operands), draws, schedule
+        )
+
+    run: Callable[[Array], Any] = partial(careful, num_draws)
+    if isinstance(statistic, OfChainMoments) and not kept_axes:
+        run = partial(with_shortcut, statistic.function, statistic.split, careful, num_draws)
+    run = partial(with_whole_axis, run, 0, traded_axes)
+    run = partial(with_whole_axis, run, 1, draw_axes)
+    flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves]
+    if len(leaves) > 1:
+        return run(jnp.concatenate([x.astype(working_dtype(x.dtype)) for x in flat], axis=2))
+    return jax.tree.map(lambda x: x.reshape((*leaves[0].shape[2:], *x.shape[1:])), run(flat[0]))

@@ -1,0 +1,78 @@
+"""Results get the same types on every route, and 64-bit host draws keep their digits."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxdiag._draws.sample import Sample
+from jaxdiag._util.trees import PyTree, holds_tracers
+
+T = TypeVar("T")
+
+
+def narrow(result: T) -> T:
+    """`result` with each float64 array as float32."""
+
+    def one(array: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.asarray(array).astype(np.float32) if array.dtype == np.float64 else array
+
+    return jax.tree.map(one, result)
+
+
+def in_full_precision(
+    sample: Sample, compute: Callable[[], T], *operands: Any, narrow: Callable[[T], T] = narrow
+) -> T:
+    """Call `compute`, in 64 bits if JAX would round the sample's host arrays, and narrow after.
+
+    Rounding first would tie distinct draws, and erase unit noise around 1e9 altogether.
+    """
+    if holds_tracers((sample.leaves, sample.num_draws, operands)):
+        return as_jax(compute(), ())
+    is_wide = any(not isinstance(x, jax.Array) and x.dtype.itemsize == 8 for x in sample.leaves)
+    # All these settings are local to this thread and this block. The last evaluates at once,
+    # also within an enclosing trace, which would be lowered in 32-bit mode.
+    with without_guards(), jax.core.eval_context():
+        if not is_wide or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+            return as_jax(compute(), sample.leaves)
+        lacks_float64 = jax.default_backend() == "tpu"
+        cpu = jax.default_device(jax.local_devices(backend="cpu")[0]) if lacks_float64 else None
+        with jax.enable_x64(True), cpu or nullcontext():
+            result = narrow(compute())
+        return as_jax(result, sample.leaves)
+
+
+def as_jax(result: T, inputs: PyTree = ()) -> T:
+    """`result` in JAX arrays, on the device of `inputs`. Those it would round stay NumPy's."""
+    leaves, treedef = jax.tree.flatten(result)
+    places = [
+        index
+        for index, x in enumerate(leaves)
+        if isinstance(x, np.ndarray | np.generic)
+        and jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype
+    ]
+    if not places:
+        return result
+    moved = jax.device_put([leaves[index] for index in places], home_of(inputs))
+    for index, array in zip(places, moved, strict=True):
+        leaves[index] = array
+    return treedef.unflatten(leaves)
+
+
+def home_of(inputs: PyTree) -> Any:
+    """The one device that `inputs` are committed to, or None."""
+    if holds_tracers(inputs):
+        return None
+    committed = (x.devices() for x in jax.tree.leaves(inputs) if getattr(x, "committed", False))
+    devices = set().union(*committed)
+    return devices.pop() if len(devices) == 1 else None
+
+
+@contextmanager
+def without_guards() -> Iterator[None]:
+    """NaN and infinity are proper results here, and options have to reach the device."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        yield

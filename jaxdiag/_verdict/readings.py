@@ -1,0 +1,79 @@
+"""What a verdict needs to know of each variable, beside the statistics of its criterion."""
+
+import math
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxdiag._core.series import sample_variance
+from jaxdiag._core.variable import Variable
+from jaxdiag._diagnostics.mcse import sd_of
+from jaxdiag._ops import xp
+from jaxdiag._verdict.copies import has_copies
+from jaxdiag.criteria._base import Bounds, Rule
+
+FEWEST_UNUSUAL_DRAWS = 20
+_DRAWS_THAT_SHOW_RARITY = 200
+_SHORT_CHAIN = 100  # from here on, a sum of lags that the chain's end cuts off misses little
+_STANDARD_ERRORS = 3.9
+
+
+class Readings(NamedTuple):
+    """What was measured on one variable, or on a group of them.
+
+    Attributes:
+        most_effective, sd: for short chains, the highest ESS that their means allow, and the sd.
+        is_decisive: whether the verdict is known to fail, in a check that may stop early.
+    """
+
+    values: dict[str, Array]
+    is_finite: Array
+    is_constant: Array
+    is_nearly_constant: Array
+    is_copied: Array
+    most_effective: Array
+    sd: Array
+    is_decisive: Array | None = None
+
+    @classmethod
+    def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
+        flags = variable.is_finite, variable.is_constant, _is_nearly_constant(variable)
+        one = xp.ones_like(variable.range[0], variable.dtype)
+        ceiling = xp.if_any(
+            variable.raw.length < _SHORT_CHAIN,
+            lambda: (_most_effective(variable), sd_of(variable)),
+            (math.inf * one, one),
+        )
+        return cls(values, *flags, has_copies(variable), *ceiling)
+
+    def falls_short_of(self, rule: Rule, bounds: Bounds) -> Array:
+        """Whether the chains are too short to support the ESS that `rule` would vouch for."""
+        wanted = xp.asarray(rule._ess_wanted(bounds, self.sd)).astype(self.sd.dtype)
+        return self.most_effective < wanted
+
+
+def _is_nearly_constant(variable: Variable) -> Array:
+    """Ranks make so few unusual draws look independent, wherever they lie."""
+    raw, num_asked = variable.raw, 2 * FEWEST_UNUSUAL_DRAWS - 1
+    if raw.values.size < _DRAWS_THAT_SHOW_RARITY:
+        return xp.zeros_like(variable.is_finite)
+    # If it is, the commonest value has the majority among any that many draws.
+    few = raw.values[:, : -(-num_asked // raw.num_chains)].ravel()[:num_asked]
+    usual = xp.sort_where(xp.stop_gradient(few), None)[num_asked // 2]
+    differs = raw.with_values(xp.is_less(raw.values, usual) | xp.is_less(usual, raw.values))
+    is_rare = differs.masked(False).sum(dtype=xp.int32) < FEWEST_UNUSUAL_DRAWS
+    return is_rare & (variable.count >= _DRAWS_THAT_SHOW_RARITY)
+
+
+def _most_effective(variable: Variable) -> Array:
+    """An upper confidence bound on the ESS, from how far the means of whole chains lie apart.
+
+    Geyer's sum ends with the chain, so it credits a short chain that never moves with up to five
+    effective draws. Under 12 draws it takes in no lag at all, and one chain can vouch for nothing.
+    """
+    series, m = variable.unit, variable.raw.num_chains
+    if m == 1:
+        return xp.where(series.n < 12, 0, xp.inf + series.n)
+    chance = (1 + _STANDARD_ERRORS * math.sqrt(2 / (9 * (m - 1)))) ** 3  # Wilson and Hilferty
+    bound = m * series.variance / sample_variance(series.chain_means)
+    return xp.where(series.n < 12, bound, chance * bound)

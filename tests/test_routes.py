@@ -1,0 +1,151 @@
+"""NumPy and JAX give the same results, and compiling happens only where it pays."""
+
+import gc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxdiag as jd
+from jaxdiag._execute import route as routes
+from jaxdiag._util import programs
+from jaxdiag.criteria import BulkEss, Geweke, Mcse, Mixing, MultiEss, Psrf, Rhat, Threshold
+from tests import catalogue
+from tests.support import ar1, assert_trees_close, compilations, on_route, strict, with_ties
+
+CAPACITY = catalogue.SHAPE[1]
+KINDS = {
+    "continuous": lambda x, rng: x,
+    "ties": lambda x, rng: with_ties(x, rng.integers(99)),
+    "few levels": lambda x, rng: np.round(2 * x),
+    "indicator": lambda x, rng: x > rng.normal(),
+    "constant": lambda x, rng: 0 * x + 0.1,
+    "one stuck": lambda x, rng: np.where(np.arange(4)[:, None] == 0, 0.5, x),
+    "nan": lambda x, rng: np.where(rng.random(x.shape) < 0.005, np.nan, x),
+    "copy": lambda x, rng: x[[0, 1, 2, 0]],
+}
+
+
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@settings(max_examples=60)
+@given(
+    kinds=st.tuples(*[st.sampled_from(list(KINDS))] * 2),
+    length=st.integers(0, 12) | st.integers(13, CAPACITY) | st.just(CAPACITY),
+    phi=st.sampled_from([-0.5, 0, 0.5, 0.9]),
+    seed=st.integers(0, 10**6),
+)
+def test_the_routes_agree(x64, kinds, length, phi, seed):
+    rng, chains = np.random.default_rng(seed), ar1(phi, catalogue.SHAPE, seed, float)
+    columns = [KINDS[kind](chains[..., i], rng) for i, kind in enumerate(kinds)]
+    draws = np.stack(columns, axis=-1).astype("f8" if x64 else "f4")
+    with strict(x64), on_route("host"):
+        expected, actual = (
+            f(draws, np.int32(length)) for f in (catalogue.with_verdict, catalogue.compiled)
+        )
+    assert [x.dtype for x in jax.tree.leaves(actual)] == [
+        x.dtype for x in jax.tree.leaves(expected)
+    ]
+    for name in expected:
+        assert_trees_close(
+            {name: actual[name]}, {name: expected[name]}, *((1e-7, 1e-9) if x64 else (2e-3, 2e-5))
+        )
+
+
+def every_small_call(draws):
+    one, tree = jax.tree.leaves(draws)[0], draws
+    criterion = Mixing() & MultiEss() & Geweke() & Psrf() & Mcse(0.1) & Threshold(jd.ess_sd, min=1)
+    yield catalogue.everything(tree), catalogue.everything(tree, 500)
+    yield str(jd.summary(tree)), str(jd.check(tree)), str(jd.check(tree, criterion, progress=True))
+    yield str(jd.summary(tree, variables="*[1]")), str(jd.table(jd.psrf(tree))), jd.min_ess(3)
+    yield jd.smooth.ess(tree, 10), jd.smooth.rhat(one, 0.1), jd.smooth.jump(one, one, 0.5)
+    yield jd.smooth.ksd(one, one, num_draws=50)
+
+
+@pytest.mark.parametrize("place", [np.asarray, jax.device_put], ids=["numpy", "jax"])
+def test_small_draws_compile_nothing(place):
+    values = ar1(0.5, (4, 1000, 100))
+    draws = jax.tree.map(place, {"a": values[..., :2], "b": values[..., 2:10] > 0})
+    wide = place(values)
+    with compilations() as compiled:
+        results = [*every_small_call(draws), str(jd.summary(wide)), str(jd.check(wide))]
+    assert compiled == []
+    assert {type(x) for x in jax.tree.leaves(results[0])} == {type(jnp.zeros(()))}
+
+
+def test_the_counter_sees_a_compilation():
+    with compilations() as compiled, on_route("jax"):
+        jd.ebfmi(np.zeros((3, 17), "f4"))
+    assert len(compiled) == 1
+
+
+def test_a_call_that_keeps_coming_back_earns_a_program(monkeypatch):
+    draws = ar1(0.5, (4, 93, 2))
+    monkeypatch.setattr(routes, "COST_OF_COMPILING", 3 * draws.size)
+    counts = []
+    for _ in range(6):
+        with compilations() as compiled:
+            jd.ebfmi(draws)
+        counts.append(len(compiled))
+    assert counts == [0, 0, 0, 1, 0, 0]
+
+
+@pytest.fixture
+def all_draws_are_many(monkeypatch):
+    monkeypatch.setattr(routes, "suits_host", lambda work: not work)
+
+
+def test_a_new_threshold_compiles_nothing(all_draws_are_many):
+    def criterion(x):
+        return Rhat(1 + x) & BulkEss(4000 * x) & Mcse(x, x / 2) & Psrf(1 + x, tolerate=x)
+
+    draws = ar1(0.5, (4, 125, 3))
+    with compilations() as compiled:
+        strictly = jd.check(draws, criterion(0.001))
+    assert len(compiled) == 1
+    with compilations() as compiled:
+        loosely = jd.check(draws[..., :2], criterion(0.05))
+        jd.check(draws, criterion(0.5))
+    assert compiled == []
+    assert not strictly
+    with on_route("host"):
+        assert_trees_close(loosely, jd.check(draws[..., :2], criterion(0.05)))
+
+
+def test_growing_chains_and_models_share_programs(all_draws_are_many):
+    draws = ar1(0.5, (4, 180, 30))
+    with compilations() as compiled:
+        results = {n: jd.rhat_bulk(draws[:, :n, : n // 6]) for n in range(100, 181, 10)}
+    assert len(compiled) == 2
+    with on_route("host"):
+        assert_trees_close(results, {n: jd.rhat_bulk(draws[:, :n, : n // 6]) for n in results})
+
+
+def test_the_store_of_programs_is_bounded(monkeypatch, on_jax):
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
+    client, alive = jax.devices()[0].client, []
+    for length in range(11, 17):
+        jd.ebfmi(np.zeros((1, length), "f4"))
+        gc.collect()
+        alive.append(len(client.live_executables()))
+    assert alive[2:] == [alive[1]] * 4
+
+
+def test_disabled_jit(monkeypatch):
+    monkeypatch.setattr(routes, "COST_OF_COMPILING", 0)
+    draws = ar1(0.5, (4, 40, 2))
+    with jax.disable_jit():
+        verdict, batched = jd.check(draws), jax.vmap(jd.rhat, 2)(draws)
+        slope = jax.grad(lambda x: jd.rhat_basic(x).sum())(draws)
+    assert_trees_close(batched, verdict.values["rhat"])
+    assert_trees_close(slope, jax.grad(lambda x: jd.rhat_basic(x).sum())(draws), atol=1e-7)
+
+
+def test_debugging_flags_and_the_transfer_guard_let_a_check_through(route):
+    draws = jax.device_put(np.dstack([ar1(0, (4, 200)), np.ones((4, 200), "f4")]))
+    with jax.debug_nans(True), jax.debug_infs(True), jax.transfer_guard("disallow"):
+        verdict = jd.check(draws)
+        assert "Constant" in str(verdict)
+    assert verdict.converged
