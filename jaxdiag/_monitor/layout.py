@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxdiag._execute.measure import Grouping
+from jaxdiag._execute.grouping import Grouping
 from jaxdiag._monitor.batches import Batches, Draw
 from jaxdiag._util.trees import PyTree, count_chains, is_real
 
@@ -70,7 +70,14 @@ def with_remainder(leaf: Any) -> tuple[Any, Any]:
         return leaf, None
     with np.errstate(over="ignore", invalid="ignore"):
         high = leaf.astype(np.float32)
-        return high, (leaf - high.astype(leaf.dtype)).astype(np.float32)
+        low = (leaf - high.astype(leaf.dtype)).astype(np.float32)
+    # Numbers too small for float32 must not look constant, so each gets a subnormal of its own.
+    mark = (
+        (leaf.astype(np.float64).view(np.uint64) % (2**23 - 1) + 1)
+        .astype(np.uint32)
+        .view(np.float32)
+    )
+    return high, np.where((high == 0) & (leaf != 0), mark, low)
 
 
 def as_draw(leaves: list[tuple[Array, Array | None]], like: Array) -> Draw:

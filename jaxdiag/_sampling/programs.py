@@ -13,30 +13,52 @@ from types import MethodType
 from typing import Any
 
 import jax
-import numpy as np
 
-MOST_PROGRAMS = 32
+from jaxdiag._util.programs import signature
+
+MOST_PROGRAMS = 16
 
 
 def program(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    """`jax.jit(function, static_argnums=0)`, for a first argument that holds users' functions.
+    """`jax.jit(function, static_argnums=0)`, for a first argument that holds users' functions."""
 
-    Equal first arguments share a program until one of those functions dies, or until
-    `MOST_PROGRAMS` others have been used since.
+    def new_jit(*_: Any) -> Callable[..., Any]:
+        # JAX's caches are keyed weakly by the function, so a new one takes its programs with it.
+        def lent(loan: _Loan, *operands: Any) -> Any:
+            return function(loan.static, *operands)
+
+        lent.__name__ = function.__name__
+        return jax.jit(lent, static_argnums=0, **jit_options)
+
+    compiled_for = remembered(new_jit)
+
+    def call(static: Any, *operands: Any) -> Any:
+        loan = _Loan(static)
+        try:
+            return compiled_for(static, *operands)(loan, *operands)
+        finally:
+            loan.static = None
+
+    return call
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep the result for equal first arguments and further ones of equal shapes.
+
+    It goes when a function in the first argument dies, or after `MOST_PROGRAMS` other results.
     """
+
+    @lru_cache(MOST_PROGRAMS)
+    def slot_for(*key: Hashable) -> dict[str, Any]:
+        return {}
 
     def call(static: Any, *operands: Any) -> Any:
         mortal: list[Any] = []
-        shapes = tuple((np.shape(x), getattr(x, "dtype", None)) for x in jax.tree.leaves(operands))
-        slot = _slot(call, _fingerprint(static, mortal), shapes)
-        if (compiled := slot.get("compiled")) is None:
-            compiled = slot["compiled"] = _new_jit(function, jit_options)
+        slot = slot_for(_fingerprint(static, mortal), hash(signature(operands)))
+        if (result := slot.get("result")) is None:
+            result = slot["result"] = function(static, *operands)
             slot["watched"] = [_watch(part, slot.clear) for part in mortal]
-        loan = _Loan(static)
-        try:
-            return compiled(loan, *operands)
-        finally:
-            loan.static = None
+        return result
 
     return call
 
@@ -59,21 +81,6 @@ class _Loan:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Loan)
-
-
-@lru_cache(MOST_PROGRAMS)
-def _slot(*key: Hashable) -> dict[str, Any]:
-    return {}
-
-
-def _new_jit(function: Callable[..., Any], jit_options: dict[str, Any]) -> Callable[..., Any]:
-    """JAX's caches are keyed weakly by the function, so a new one takes its programs with it."""
-
-    def lent(loan: _Loan, *operands: Any) -> Any:
-        return function(loan.static, *operands)
-
-    lent.__name__ = function.__name__
-    return jax.jit(lent, static_argnums=0, **jit_options)
 
 
 def _fingerprint(value: Any, mortal: list[Any]) -> Any:

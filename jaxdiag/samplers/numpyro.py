@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiag._draws.sample import grouped_samples, require_single_run
+from jaxdiag._draws.holders import grouped_samples, require_single_run
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
 from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.programs import without_debug_guards
