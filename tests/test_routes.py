@@ -83,7 +83,7 @@ def test_the_counter_sees_a_compilation():
 
 def test_a_call_that_keeps_coming_back_earns_a_program(monkeypatch):
     draws = ar1(0.5, (4, 93, 2))
-    monkeypatch.setattr(routes, "COST_OF_COMPILING", 3 * draws.size)
+    monkeypatch.setattr(routes, "_SMALL_CALLS", 3)
     counts = []
     for _ in range(6):
         with compilations() as compiled:

@@ -12,6 +12,6 @@ def autocovariance(series: Series, num_lags: int | None = None) -> Array:
     num_lags = series.capacity if num_lags is None else num_lags
     odd, shift = fast_size((series.capacity + num_lags + 1) // 2)
     size = 2 * odd << shift  # even, which a real FFT wants
-    spectra = xp.fft.rfft(series.deviations, size)
+    spectra = xp.rfft(series.deviations, size)
     power = series.sum_over_chains(xp.materialised(spectra.real**2 + spectra.imag**2))
     return xp.fft.irfft(power, size)[:num_lags] / series.size

@@ -75,6 +75,15 @@ def evaluate(
     return run_compiled(function, static, *operands)
 
 
+def conclude(
+    function: Callable[..., Any], static: tuple[Hashable, ...], results: Any, *operands: Any
+) -> Any:
+    """`evaluate` for the results of `measure`, which stay on the device if they are there."""
+    if any(isinstance(x, jax.Array) for x in jax.tree.leaves(results)):
+        return run_compiled(function, static, results, *operands)
+    return evaluate(function, static, results, *operands)
+
+
 def _gathered(function: Callable[..., Any], static: tuple[Hashable, ...], *operands: Any) -> Any:
     return replicated(partial(function, *static), *operands)
 

@@ -74,5 +74,5 @@ def home_of(inputs: PyTree) -> Any:
 @contextmanager
 def without_guards() -> Iterator[None]:
     """NaN and infinity are proper results here, and options have to reach the device."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard_host_to_device("allow"):
         yield

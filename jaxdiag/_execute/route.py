@@ -21,8 +21,9 @@ from jaxdiag._util.programs import signature
 from jaxdiag._util.trees import holds_tracers
 
 # Work is counted in draws. On the host, this much takes about as long as compiling does.
-COST_OF_COMPILING = 2**26
+COST_OF_COMPILING = 2**25
 _WORTH_A_SECOND_CALL = 2**20  # from here on, one repeat is taken for the start of many
+_SMALL_CALLS = 32  # that are answered at once, before the next is taken for part of a long loop
 _LEAST_PER_VARIABLE = 256
 _WORTH_THREADS = 2**19
 _MOST_REMEMBERED = 256
@@ -77,18 +78,18 @@ def has_earned_a_program(program: Hashable, settings: Any, work: int) -> bool:
         if len(calls) > _MOST_REMEMBERED:
             calls.clear()
         calls[these] += 1
-        calls["earned"] = calls[these] > (
-            1 if work >= _WORTH_A_SECOND_CALL else COST_OF_COMPILING // work
-        )
+        calls["earned"] = calls[these] > (1 if work >= _WORTH_A_SECOND_CALL else _SMALL_CALLS)
     return bool(calls["earned"])
 
 
 def is_jit_disabled() -> bool:
-    return bool(jax.config.values["jax_disable_jit"])
+    return bool(
+        jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    )
 
 
 def default_device() -> Any:
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.default_device.value
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 

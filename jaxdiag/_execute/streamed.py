@@ -1,10 +1,11 @@
 """The route that feeds draws on the host to one compiled program, a piece at a time.
 
 Draws on disk need this. Those in memory gain from it too: XLA shares each small kernel among the
-cores, which wait for each other, while here every core has its own variables. The pieces have a
-fixed width, so the program serves any number of variables.
+cores, which wait for each other, while here every core has its own variables. The pieces have one
+of a few widths, so the program also serves other numbers of variables.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.compiled import measure_compiled
-from jaxdiag._execute.pieces import Advance, in_pieces, width_for
+from jaxdiag._execute.pieces import Advance, in_pieces, num_cores, width_for
 from jaxdiag._execute.results import home_of, without_guards
 from jaxdiag._execute.route import COST_OF_COMPILING, default_device
 from jaxdiag._execute.statistic import Statistic
@@ -21,7 +22,7 @@ from jaxdiag._util.trees import holds_tracers
 
 # In draws. A thread's block stays in its own core's cache, and a piece is worth a call.
 _BLOCK = 2**16
-_PIECE = 2**18
+_PIECE = 2**20
 
 
 def measure_streamed(
@@ -37,14 +38,14 @@ def measure_streamed(
     is_x64, dtype = jax.dtypes.canonicalize_dtype(float) == np.float64, sample.dtype
     capacity = _with_room(sample) if with_room else sample.capacity
     num_draws = np.int32(sample.length) if with_room else sample.num_draws
-    width = width_for(_PIECE if is_on_cpu else ACCELERATOR_BLOCK, sample, capacity)
+    width = _cpu_width(sample, capacity, with_room) if is_on_cpu else _wide(sample, capacity)
     schedule = Schedule(block_size=_BLOCK if is_on_cpu else None)
-    if not is_on_cpu:
-        width = min(width, 1 << sample.num_variables.bit_length())
 
     def one_piece(views: list[np.ndarray]) -> Any:
-        piece = np.zeros((sample.num_chains, capacity, width), dtype)
-        if count := sum(view.shape[2] for view in views):
+        count = sum(view.shape[2] for view in views)
+        piece = np.empty((sample.num_chains, capacity, width), dtype)
+        piece[:, sample.capacity :] = piece[:, :, count:] = 0
+        if count:
             np.concatenate(views, 2, piece[:, : sample.capacity, :count], casting="unsafe")
         own = Sample([piece], None, [(0, 1, 2)], num_draws)
         # Each thread has its own settings.
@@ -56,9 +57,26 @@ def measure_streamed(
     return in_pieces(one_piece, sample, width, advance, use_threads=is_on_cpu)
 
 
+def _cpu_width(sample: Sample, capacity: int, is_fixed: bool) -> int:
+    """Whole blocks. Unless it is fixed, the width gives each core as many pieces."""
+    most = width_for(_PIECE, sample, capacity)
+    block = min(most, width_for(_BLOCK, sample, capacity))
+    most -= most % block
+    if is_fixed:
+        return most
+    num_pieces = num_cores() * max(1, math.ceil(sample.num_variables / (most * num_cores())))
+    return block * max(1, math.ceil(sample.num_variables / (num_pieces * block)))
+
+
+def _wide(sample: Sample, capacity: int) -> int:
+    return min(
+        width_for(ACCELERATOR_BLOCK, sample, capacity), 1 << sample.num_variables.bit_length()
+    )
+
+
 def _with_room(sample: Sample) -> int:
     """The next of the lengths 2, 3, 4, 6, 8, 12, ..., unless padding costs more than compiling."""
     step = 1 << max((sample.capacity - 1).bit_length() - 2, 0)
     spare = -sample.capacity % step
-    is_cheap = spare * sample.num_chains * sample.num_variables < 2 * COST_OF_COMPILING
+    is_cheap = spare * sample.num_chains * sample.num_variables < 4 * COST_OF_COMPILING
     return sample.capacity + spare * is_cheap

@@ -136,6 +136,10 @@ sigmoid, logsumexp, softmax = jax.nn.sigmoid, jax.nn.logsumexp, jax.nn.softmax
 power_of_two_below, packed_indicator = bits.power_of_two_below, indicator.PackedIndicator
 
 
+def rfft(values: Array, size: int) -> Array:
+    return jnp.fft.rfft(values, size)
+
+
 def argmin(values: Array) -> Array:
     return lax.argmin(values, 0, jnp.int32)
 

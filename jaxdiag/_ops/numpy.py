@@ -135,7 +135,7 @@ def sort_draws(draws: Any, in_use: Any) -> tuple[Any, Any]:
 def sort_valley(values: Any, is_rising: Any, in_use: Any, payload: Any) -> tuple[Any, Any]:
     """`sort_where` for values that first fall and then rise, with `payload` in the same order."""
     values = _unused_last(values, in_use)
-    order = np.argsort(values, stable=True)
+    order = np.argsort(values)
     return take(values, order), take(payload, order)
 
 
@@ -149,8 +149,8 @@ def doubled_ranks(rising: Any, count: Any) -> Any:
     places, end = np.arange(1, rising.size, dtype=np.int32), np.full(1, count, np.int32)
     differs = rising[1:] != rising[:-1]
     starts = np.concatenate([0 * end, differs * places])
-    stops = np.concatenate([end, np.where(differs, places, end)[::-1]])
-    return np.maximum.accumulate(starts) + np.minimum.accumulate(stops)[::-1]
+    gaps_to_end = np.concatenate([0 * end, (differs * (end - places))[::-1]])
+    return np.maximum.accumulate(starts) + end - np.maximum.accumulate(gaps_to_end)[::-1]
 
 
 def integer_distance(below: Any, above: Any) -> Any:
@@ -171,6 +171,12 @@ def _unused_last(values: Any, in_use: Any) -> Any:
 
 def matmul(left: Any, right: Any) -> Any:
     return (left * right).sum(-1) if right.ndim == 1 else left @ right
+
+
+def rfft(values: Any, size: int) -> Any:
+    """The spectrum of each row, padded to `size`."""
+    padded = np.pad(values * size, ((0, 0), (0, size - values.shape[1])))
+    return np.fft.rfft(padded, norm="forward")  # without a norm, NumPy widens float32
 
 
 def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -198,7 +204,7 @@ def power_of_two_below(size: Any) -> Any:
 
 def magnified(values: Any, exponent: int, is_wanted: Any) -> Any:
     """`values` times `2**exponent` if that is wanted: exactly, for subnormal numbers too."""
-    return values * np.where(is_wanted, 2.0**exponent, 1).astype(values.dtype)
+    return if_any(is_wanted, lambda: np.where(is_wanted, values * 2.0**exponent, values), values)
 
 
 def rsqrt(values: Any) -> Any:

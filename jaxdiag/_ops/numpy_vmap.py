@@ -138,9 +138,11 @@ def _with_batch_axes(array: Any, depth: int, ndim: int | None = None) -> np.ndar
 def _elementwise(function: Any, *inputs: Any, **options: Any) -> Any:
     depth = ndim = 0
     for x in inputs:
-        if isinstance(x, Batch | np.ndarray):
-            depth, ndim = max(depth, getattr(x, "depth", 0)), max(ndim, x.ndim)
-    data = [_with_batch_axes(x, depth, ndim) if isinstance(x, Batch) else x for x in inputs]
+        if type(x) is Batch:
+            depth, ndim = x.depth if x.depth > depth else depth, x.ndim if x.ndim > ndim else ndim
+        elif type(x) is np.ndarray and x.ndim > ndim:
+            ndim = x.ndim
+    data = [_with_batch_axes(x, depth, ndim) if type(x) is Batch else x for x in inputs]
     result = function(*data, **options)
     return Batch(result, depth) if depth else result
 

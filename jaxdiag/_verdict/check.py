@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.grouping import Grouping
-from jaxdiag._execute.measure import evaluate, measure
+from jaxdiag._execute.measure import conclude, measure
 from jaxdiag._execute.results import as_jax, in_full_precision
 from jaxdiag._execute.statistic import Statistic
 from jaxdiag._ops import xp
@@ -71,8 +71,8 @@ def check_in_passing(sample: Sample, rules: Rules, is_final: Array) -> dict[str,
 
 
 def judged(sample: Sample, rules: Rules, grouping: Grouping, readings: list[Readings]) -> Any:
-    joint = {name: rule._evaluate(sample) for name, rule in rules.of_kind(SampleRule).items()}
-    return evaluate(judge, (grouping, sample.num_chains), rules, readings, joint, sample.length)
+    joint = {name: rule._conclude(sample) for name, rule in rules.of_kind(SampleRule).items()}
+    return conclude(judge, (grouping, sample.num_chains), readings, rules, joint, sample.length)
 
 
 def as_verdict(fields: dict[str, Any], sample: Sample, criterion: Criterion) -> Verdict:

@@ -29,8 +29,8 @@ _ROUNDING = 1 + 2e-7  # 0.29 of 100 is 29, although the floats' product is less
 def judge(
     grouping: Grouping,
     num_chains: int,
-    rules: Rules,
     readings: list[Readings],
+    rules: Rules,
     joint: dict[str, PyTree],
     num_draws: Array,
 ) -> dict[str, Any]:

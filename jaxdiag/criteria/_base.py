@@ -1,6 +1,5 @@
 """What a criterion is made of."""
 
-import copy
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -143,8 +142,8 @@ def _as_leaf(rule: Rule, key: str) -> Any:
 
 
 def _with(rule: Rule, thresholds: dict[str, Any]) -> Rule:
-    changed = copy.copy(rule)
-    changed._settle(**thresholds)
+    changed = object.__new__(type(rule))  # without the checks, which a tracer would fail
+    vars(changed).update(vars(rule), **thresholds)
     return changed
 
 
