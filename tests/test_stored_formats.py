@@ -29,6 +29,8 @@ def but_the_tally(run):
 @pytest.mark.parametrize("load", [lambda: unpickled("plain"), lambda: from_leaves(calls.plain)])
 def test_a_run_loads_whole_and_continues_as_an_unbroken_one(load):
     stored, now = load(), calls.plain()
+    # The first release did not notice that two of these chains are copies.
+    now = replace(now, verdict=replace(now.verdict, status=np.int32([jd.Status.FAILED] * 2)))
     assert_trees_close(but_the_tally(stored), but_the_tally(now))
     assert (str(stored), stored.stats, stored.warmup) == (str(now), {}, None)
     assert replace(stored, converged=np.True_, tally=stored.tally._replace(sums={})).reliable
@@ -77,9 +79,8 @@ def test_results_load_and_print():
     chains = stored.pop("chains")
     assert (repr(chains), chains.remarks) == (repr(now["chains"]), ("A remark.",))
     assert str(jd.check(chains)) == str(now["verdict_of_chains"])
-    for name in ("summary", "verdict"):
-        assert_trees_close(stored[name], now[name], rtol=1e-3)
-        assert "x[1]" in str(stored[name]) or "x[0]" in str(stored[name])
-        assert_trees_close(stored[f"{name}_of_chains"], now[f"{name}_of_chains"], rtol=1e-3)
+    for name, result in stored.items():
+        # Nor did it pass on divergences.
+        assert_trees_close(result, replace(now[name], sampler=None), rtol=1e-3)
+        assert str(result) == str(replace(now[name], sampler=None))
     assert "tau" in str(stored["summary_of_chains"])
-    assert str(stored["verdict_of_chains"]).startswith(str(now["verdict"]).splitlines()[0])

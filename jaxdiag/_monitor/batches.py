@@ -21,6 +21,20 @@ class Draw(NamedTuple):
     def less(self, other: "Draw") -> Array:
         return (self.high - other.high) + (self.low - other.low)
 
+    def differs(self, other: "Draw") -> Array:
+        """By their bits, because a comparison of floats takes subnormal ones for zero."""
+
+        def bits(x: Array) -> Array:
+            raw = lax.bitcast_convert_type(lax.stop_gradient(x), f"i{x.dtype.itemsize}")
+            return jnp.where(raw << 1 == 0, 0, raw)  # either zero
+
+        return (bits(self.high) != bits(other.high)) | (bits(self.low) != bits(other.low))
+
+
+def least_scale(like: Array) -> Array:
+    """The scale of a chain that has never moved."""
+    return jnp.asarray(np.finfo(like.dtype).tiny)
+
 
 def batch_size(count: Array, num_slots: int) -> Array:
     """The smallest power of two at which `count` draws fit in `num_slots` batches."""
@@ -64,6 +78,8 @@ class Batches(NamedTuple):
         origin = Draw(*(jnp.where(is_first, *pair) for pair in zip(draw, self.origin, strict=True)))
         distance = draw.less(origin)
         scale = jnp.maximum(jnp.where(is_first, 0, self.scale), power_of_two_below(distance))
+        # XLA subtracts subnormal numbers as zeros. A scale above the least records that they moved.
+        scale = jnp.maximum(scale, jnp.where(draw.differs(origin), 2 * least_scale(scale), 0))
         shrink, unit = self.scale / scale, distance / scale
         total = CompensatedSum(
             *(jnp.where(place == 0, 0, x * shrink) for x in (self.total, self.total_excess))

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdiag._draws.holders import require_single_run
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.sharded import varying_alike, with_auto_axes
 from jaxdiag._ops.batching import any_in_batch, only_in_batch
 from jaxdiag._sampling import live
-from jaxdiag._sampling.buffer import choose_capacity
+from jaxdiag._sampling.buffer import Buffer, choose_capacity
 from jaxdiag._sampling.doubts import Doubt, doubts_of
-from jaxdiag._sampling.programs import program, without_debug_guards
+from jaxdiag._sampling.programs import program, remembered, without_debug_guards
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.steps import Observe, Sampler, Step, hashable
+from jaxdiag._sampling.steps import Observe, Outcome, Sampler, Step, hashable
 from jaxdiag._sampling.tally import Info, Tally
 from jaxdiag._sampling.walk import Clock, TakeStep, Walk
 from jaxdiag._util import options
@@ -25,7 +26,7 @@ from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.check import check_in_passing
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.status import Status
-from jaxdiag.criteria._base import Criterion
+from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._modern import or_default
 
 
@@ -69,17 +70,23 @@ def sample_until(
     >>> bool(run.converged), bool(jd.ess_bulk(run.draws) >= 400)
     (True, True)
     """
-    plan = _Plan(
-        sampler=Sampler(hashable(step), None if observe is None else hashable(observe)),
-        criterion=or_default(criterion),
-        capacity=None if capacity is None else options.integer("capacity", capacity, 2),
-        discard=options.share("discard", discard),
-        progress=options.flag("progress", progress),
-    )
-    if isinstance(state, Run) and params is None:
-        params = state.params
+    sampler = Sampler(hashable(step), None if observe is None else hashable(observe))
+    criterion, schedule = or_default(criterion), Schedule.of(min_steps, max_steps, growth)
+    capacity = None if capacity is None else options.integer("capacity", capacity, 2)
+    discard, progress = options.share("discard", discard), options.flag("progress", progress)
+    start, earlier = state, 0
+    if isinstance(start, Run):
+        require_single_run(start)
+        state, earlier = start.state, Buffer(start.buffer, start.thin).capacity
+        params = start.params if params is None else params
+        # What the loop does not read must not make it compile again.
+        start = _with_criterion(replace(start, params=None, warmup=None, num_gradients=None), None)
     with without_debug_guards():
-        return _compiled(plan, key, state, params, Schedule.of(min_steps, max_steps, growth))
+        draw = _shapes_of_draw(sampler, key, state, params)
+        capacity = choose_capacity(capacity, criterion, discard, draw, earlier)
+        plan = _Plan(sampler, capacity, discard, progress)
+        run = _compiled(plan, key, start, params, schedule, Rules.of(criterion))
+    return _with_criterion(run, criterion)
 
 
 @dataclass(frozen=True)
@@ -87,8 +94,7 @@ class _Plan:
     """What is fixed at compile time."""
 
     sampler: Sampler
-    criterion: Criterion
-    capacity: int | None
+    capacity: int
     discard: float
     progress: bool
 
@@ -102,18 +108,41 @@ class _Loop(NamedTuple):
     figures: Array
 
 
+def _with_criterion(run: Run, criterion: Any) -> Run:
+    return replace(run, verdict=replace(run.verdict, criterion=criterion))
+
+
+@program
+def _step(
+    sampler: Sampler, key: Array, params: Any, index: Array, state: Any
+) -> tuple[Any, Outcome]:
+    """A program of its own, so that one trace serves all who ask for its shapes."""
+    return sampler(jax.random.fold_in(key, index), state, params)
+
+
+@remembered
+def _shapes_of_draw(sampler: Sampler, key: Array, state: Any, params: Any) -> PyTree:
+    def draw(key: Array, state: Any, params: Any) -> PyTree:
+        return _step(sampler, key, params, jnp.int32(0), state)[1].draw
+
+    return jax.eval_shape(partial(with_auto_axes, draw), key, state, params)
+
+
 @program
 def _compiled(plan: _Plan, *operands: Any) -> Run:
     return with_auto_axes(partial(_sample, plan), *operands)
 
 
-def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule) -> Run:
-    # The shapes of a step and of a verdict are needed beforehand. Jit spares a second trace.
-    take_step = jax.jit(lambda i, state: plan.sampler(jax.random.fold_in(key, i), state, params))
+def _sample(
+    plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule, rules: Rules
+) -> Run:
+    take_step = partial(_step, plan.sampler, key, params)
 
-    @jax.jit
+    @jax.jit  # its shapes are needed beforehand, and this spares a second trace
     def judge(draws: PyTree, num_draws: Array, is_final: Array) -> Verdict:
-        return check_in_passing(Sample.of(draws, num_draws, 0), plan.criterion, is_final)
+        sample = Sample.of(draws, num_draws, 0)
+        fields = check_in_passing(sample, rules, is_final) | {"criterion": None}
+        return Verdict(**fields, num_chains=sample.num_chains)
 
     def advance_and_check(loop: _Loop) -> _Loop:
         walk = _advance(plan, take_step, loop)
@@ -130,8 +159,8 @@ def _sample(plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule
         next_check = schedule.first_check_from(clock.num_steps + 1)
         return _Loop(clock, next_check, walk, verdict, done, figures)
 
-    choose = partial(choose_capacity, plan.capacity, plan.criterion, plan.discard)
-    walk, schedule = varying_alike((Walk.begin(take_step, start, choose), schedule), key, params)
+    walk = Walk.begin(take_step, start, plan.capacity)
+    walk, schedule = varying_alike((walk, schedule), key, params)
     shapes = jax.eval_shape(judge, walk.stored, walk.clock.num_steps, jnp.array(False))
     loop = _Loop(
         clock=walk.clock,

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._draws.sample import require_single_run
 from jaxdiag._execute.sharded import varying_alike
 from jaxdiag._sampling.buffer import Buffer
 from jaxdiag._sampling.dropped import next_renewal
@@ -37,19 +36,16 @@ class Walk(NamedTuple):
     record: Record
 
     @classmethod
-    def begin(cls, take_step: TakeStep, start: Any, choose_capacity: Callable[..., int]) -> "Walk":
+    def begin(cls, take_step: TakeStep, start: Any, capacity: int) -> "Walk":
         """From a first state, or from where a `Run` ended."""
         state = start.state if isinstance(start, Run) else start
         _, outcome = after = jax.eval_shape(take_step, jnp.int32(0), state)
         state = varying_alike(state, after)
         if not isinstance(start, Run):
-            capacity = choose_capacity(outcome.draw, earlier=0)
             stored, record = Buffer.empty(outcome.draw, capacity), Record.empty(outcome, capacity)
             return cls(Clock(jnp.int32(0), stored.thin), state, stored.draws, record)
-        require_single_run(start)
         earlier = Buffer(start.buffer, start.thin)
         earlier.require_room_for(outcome.draw)
-        capacity = choose_capacity(outcome.draw, earlier=earlier.capacity)
         in_order = earlier.rotated(start.num_draws - start.num_steps // start.thin)
         record = _record_of(start, outcome, earlier.capacity)
         stats = Buffer(record.stats, start.thin).enlarged(capacity).draws

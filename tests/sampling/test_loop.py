@@ -12,7 +12,7 @@ import pytest
 import jaxdiag as jd
 from jaxdiag import Stop, criteria
 from jaxdiag.criteria import BulkEss, Mcse, Psrf
-from tests.support import assert_trees_close
+from tests.support import assert_trees_close, compilations
 
 KEY = jax.random.key(0)
 START = jnp.zeros((4, 2))
@@ -158,16 +158,18 @@ def test_new_values_do_not_compile_again():
         return scale * jax.random.normal(key), None
 
     for scale in (1.0, 2.0):
-        run = jd.sample_until(
-            KEY,
-            jd.vmap_chains(one_chain),
-            jnp.zeros(4),
-            NEVER,
-            params=scale * jnp.arange(1.0, 5),
-            max_steps=int(900 * scale),
-            growth=1 + scale,
-        )
-    assert len(traces) == 1
+        with compilations() as compiled:
+            run = jd.sample_until(
+                KEY,
+                jd.vmap_chains(one_chain),
+                jnp.zeros(4),
+                Psrf(scale / 4, upper=False) & Mcse(absolute=scale),
+                params=scale * np.arange(1, 5, dtype="f4"),
+                max_steps=int(900 * scale),
+                growth=1 + scale,
+            )
+    assert (len(traces), compiled) == (1, [])
+    assert run.verdict.limits["psrf"][1] == run.verdict.criterion.parts[0].max == 0.5
     np.testing.assert_allclose(run.draws.std(axis=1), [2, 4, 6, 8], rtol=0.1)
     assert (run.ebfmi, run.num_divergent, run.info) == (None, None, {})
 
