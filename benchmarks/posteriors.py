@@ -142,7 +142,11 @@ def simulated(seed=0):
         returns.append(5 + variance**0.5 * shock)
         variance = 1.2 + 0.5 * variance * shock**2 + 0.3 * variance
     cases = {
-        "incomes in dollars": (linear, incomes, incomes @ [-2e4, 600, -3e3, 200] + 2e4 * normal(1000)),
+        "incomes in dollars": (
+            linear,
+            incomes,
+            incomes @ [-2e4, 600, -3e3, 200] + 2e4 * normal(1000),
+        ),
         "collinear regression": (linear, wide, wide @ normal(26) + 0.1 * normal(2000)),
         "logistic regression": (logistic, many, rng.logistic(many @ normal(100) / 8) > 0),
         "Poisson regression": (poisson, counts, rng.poisson(np.exp(counts @ [0, 0.03, 0.4, -0.2]))),

@@ -38,6 +38,9 @@ if TYPE_CHECKING:
     from jaxdiag import plots as plots
     from jaxdiag._tuning import tunable_hmc, tune
     from jaxdiag.io import from_arviz, read
+    from jaxdiag.samplers._nuts.model import numpyro_model
+    from jaxdiag.samplers._nuts.sample import sample
+    from jaxdiag.samplers._nuts.warmup import warm_up
     from jaxdiag.samplers.blackjax import sample_blackjax
     from jaxdiag.samplers.numpyro import from_numpyro, sample_numpyro
 
@@ -55,6 +58,9 @@ _LAZY = {
     "tune": "jaxdiag._tuning",
     "read": "jaxdiag.io",
     "sample_blackjax": "jaxdiag.samplers.blackjax",
+    "sample": "jaxdiag.samplers._nuts.sample",
+    "warm_up": "jaxdiag.samplers._nuts.warmup",
+    "numpyro_model": "jaxdiag.samplers._nuts.model",
 }
 
 __all__ = [
@@ -89,6 +95,7 @@ __all__ = [
     "mixing_test",
     "mpsrf",
     "multi_ess",
+    "numpyro_model",
     "overdispersed_inits",
     "pareto_khat",
     "psrf",
@@ -99,6 +106,7 @@ __all__ = [
     "rhat_bulk",
     "rhat_folded",
     "rhat_nested",
+    "sample",
     "sample_blackjax",
     "sample_numpyro",
     "sample_until",
@@ -109,6 +117,7 @@ __all__ = [
     "tunable_hmc",
     "tune",
     "vmap_chains",
+    "warm_up",
 ]
 if importlib.util.find_spec("numpyro") is None:  # or a star import would fail
     __all__.remove("from_numpyro")

@@ -18,7 +18,7 @@ from jaxdiag._sampling.doubts import Doubt, doubts_of
 from jaxdiag._sampling.programs import program, remembered, without_debug_guards
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.steps import Observe, Outcome, Sampler, Step, hashable
+from jaxdiag._sampling.steps import Impatient, Observe, Outcome, Sampler, Step, hashable
 from jaxdiag._sampling.tally import Info, Tally
 from jaxdiag._sampling.walk import Clock, TakeStep, Walk
 from jaxdiag._util import options
@@ -70,6 +70,7 @@ def sample_until(
     >>> bool(run.converged), bool(jd.ess_bulk(run.draws) >= 400)
     (True, True)
     """
+    step, patience = step if isinstance(step, Impatient) else (step, None)
     sampler = Sampler(hashable(step), None if observe is None else hashable(observe))
     criterion, schedule = or_default(criterion), Schedule.of(min_steps, max_steps, growth)
     capacity = None if capacity is None else options.integer("capacity", capacity, 2)
@@ -85,7 +86,9 @@ def sample_until(
         draw = _shapes_of_draw(sampler, key, state, params)
         capacity = choose_capacity(capacity, criterion, discard, draw, earlier)
         plan = _Plan(sampler, capacity, discard, progress)
-        run = _compiled(plan, key, start, params, schedule, Rules.of(criterion))
+        run = _compiled(
+            plan, key, start, params, schedule._replace(patience=patience), Rules.of(criterion)
+        )
     return _with_criterion(run, criterion)
 
 
@@ -148,6 +151,8 @@ def _sample(
         walk = _advance(plan, take_step, loop)
         clock, (draws, num_draws) = walk.clock, walk.kept(plan.discard)
         is_last = (clock.num_steps >= schedule.max_steps) | walk.record.saw_non_finite
+        if schedule.patience is not None:
+            is_last |= walk.record.has_diverged & (clock.num_steps >= schedule.patience)
         verdict = judge(draws, num_draws, is_last | plan.progress)
         walk, verdict = _with_dropped_steps(walk, verdict, is_last)
         figures = live.figures(verdict, draws) if plan.progress else loop.figures
@@ -175,7 +180,7 @@ def _sample(
     )
     if plan.progress:
         live.redraw(loop.clock.num_steps, loop.clock.num_steps, loop.figures, done=True)
-    return _finish(plan, loop.walk, loop.verdict, params)
+    return _finish(plan, loop.walk, loop.verdict, params, schedule)
 
 
 def _advance(plan: _Plan, take_step: TakeStep, loop: _Loop) -> Walk:
@@ -217,7 +222,7 @@ def _with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[W
     return walk._replace(record=record), replace(verdict, converged=converged, status=status)
 
 
-def _finish(plan: _Plan, walk: Walk, verdict: Verdict, params: Any) -> Run:
+def _finish(plan: _Plan, walk: Walk, verdict: Verdict, params: Any, schedule: Schedule) -> Run:
     def add_doubts(so_far: Array, leaf: Array) -> Array:
         # They rest on mixing, and a run that has failed needs no further reason.
         return so_far | jnp.where(verdict.converged, doubts_of(leaf, num_draws), 0)[None]
@@ -225,6 +230,8 @@ def _finish(plan: _Plan, walk: Walk, verdict: Verdict, params: Any) -> Run:
     (num_steps, thin), (draws, num_draws) = walk.clock, walk.kept(plan.discard)
     record = walk.record._replace(doubts=jax.tree.map(add_doubts, walk.record.doubts, draws))
     stop = jnp.where(verdict.converged, int(Stop.CONVERGED), int(Stop.MAX_STEPS))
+    if schedule.patience is not None:
+        stop = jnp.where(record.has_diverged, int(Stop.DIVERGENT), stop)
     stop = jnp.where(record.saw_non_finite, int(Stop.NON_FINITE), stop).astype(jnp.int32)
     tally = Tally.of(record)
     return Run(

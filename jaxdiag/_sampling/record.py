@@ -127,6 +127,11 @@ class Record(NamedTuple):
         return self._replace(stats={name: halve(name, x) for name, x in self.stats.items()})
 
     @property
+    def has_diverged(self) -> Array:
+        name = divergence_name(self.sums)
+        return jnp.array(False) if name is None else jnp.any(self.sums[name].total > 0)
+
+    @property
     def saw_non_finite(self) -> Array:
         flags = [jnp.any(x != NEVER) for x in jax.tree.leaves(self.first_non_finite)]
         return jnp.stack(flags).any()

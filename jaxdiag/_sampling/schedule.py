@@ -21,6 +21,7 @@ class Schedule(NamedTuple):
     min_steps: Array
     max_steps: Array
     growth: Array
+    patience: Any = None  # that of an `Impatient` step
 
     @classmethod
     def of(cls, min_steps: Any, max_steps: Any, growth: Any) -> "Schedule":

@@ -158,7 +158,9 @@ def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:
             optimizer, climb.optimizer_state, tried, value, grads, lambda x: loss(x)[0]
         )
         floats, optimizer_state = select(is_blind, climb[:2], descended)
-        slopes = None if climb.log_slopes is None else trial.log_slopes(climb.log_slopes, state, index)
+        slopes = (
+            None if climb.log_slopes is None else trial.log_slopes(climb.log_slopes, state, index)
+        )
         if isinstance(plan.kernel, Hmc):
             reined = plan.kernel.rein_in(floats, state, info)
             floats = select(index < plan.num_steps // 2, reined, floats)
@@ -181,7 +183,9 @@ def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:
 
     num_stuck = jnp.int32(rescue.HEAD_START)
     is_ours = isinstance(plan.kernel, Hmc) and plan.objective is _jump_of
-    slopes = jnp.zeros_like(as_matrix(state.position, 1, common_float(floats))[0]) if is_ours else None
+    slopes = (
+        jnp.zeros_like(as_matrix(state.position, 1, common_float(floats))[0]) if is_ours else None
+    )
     climb = _Climb(floats, optimizer.init(floats), state, num_stuck, floats, jnp.int32(0), slopes)
     climb, trace = lax.scan(one_step, climb, jnp.arange(plan.num_steps, dtype=jnp.int32))
     tuned, state = as_params(climb.average), climb.state

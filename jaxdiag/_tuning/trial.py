@@ -18,7 +18,7 @@ from jaxdiag._util.trees import PyTree, as_matrix
 
 _NUM_MULTIPLES, _LARGEST_MULTIPLE = 14, 1.7  # a leapfrog is unstable at twice the local scale
 _NUM_JUMPS, _FEWEST_ROUNDS = 512, 8
-_MARGIN = 1.2  # a rival must beat the tuned steps by more than the trial's noise
+_MARGINS = (1.2, 1.1)  # the tuned and the first steps give way only to more than noise
 _MEMORY = 100  # steps
 
 
@@ -41,8 +41,13 @@ def best_steps(
     def one_round(state: HmcState, index: Array) -> tuple[HmcState, tuple[Array, ...]]:
         # All start alike and share their luck, so that they differ only by their steps.
         def take(steps: Array) -> tuple[HmcState, tuple[Array, Array]]:
-            own, info = kernel(jax.random.fold_in(key, index), state, {"log_step_size": unravel(steps)})
-            return own, (as_matrix(info.proposal, 1, flat.dtype), info.accept_prob.astype(flat.dtype))
+            own, info = kernel(
+                jax.random.fold_in(key, index), state, {"log_step_size": unravel(steps)}
+            )
+            return own, (
+                as_matrix(info.proposal, 1, flat.dtype),
+                info.accept_prob.astype(flat.dtype),
+            )
 
         states, (ends, chances) = jax.vmap(take)(rivals)
         start = as_matrix(state.position, 1, flat.dtype)
@@ -55,7 +60,7 @@ def best_steps(
         ends.swapaxes(0, 1).reshape(len(rivals), -1, flat.size),
         chances.swapaxes(0, 1).reshape(len(rivals), -1, 1),
     )
-    scores = jnp.where(jnp.isnan(scores), 0, scores).at[0].multiply(_MARGIN)
+    scores = jnp.where(jnp.isnan(scores), 0, scores).at[:2].multiply(np.array(_MARGINS, flat.dtype))
     return unravel(rivals[jnp.argmax(scores)]), state
 
 

@@ -1,6 +1,5 @@
 """A NumPyro kernel as a step for `sample_until`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -12,10 +11,10 @@ from jax import Array, lax
 from jaxdiag._sampling.programs import program
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
+from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel, fields_named, private_copy, sites
 
-_MOST_IN_TURN = 8
 _REPORTED = ("energy", "potential_energy", "accept_prob", "num_steps", "step_size")
 
 
@@ -59,7 +58,7 @@ class NumPyroStep:
         def advance(_: Array, inner: Any) -> Any:
             if kernel.is_ensemble_kernel:
                 return kernel.sample(inner, args, kwargs)
-            return _each_chain(lambda own: kernel.sample(own, args, kwargs), inner)
+            return each_chain(lambda own: kernel.sample(own, args, kwargs), inner)
 
         # Warm-up is part of the first step, so that the kernel is compiled only once.
         inner = lax.fori_loop(jnp.int32(0), state.warmup_left + 1, advance, inner)
@@ -115,15 +114,6 @@ def _sharing_starts(inner: Any, size: int) -> Any:
     if size == 1:
         return inner
     return jax.tree.map(lambda x: x if _is_key(x) else jnp.repeat(x[::size], size, axis=0), inner)
-
-
-def _each_chain(function: Callable[[Any], Any], chains: Any) -> Any:
-    """On a CPU a few chains take turns: that compiles faster, and none waits for a deeper tree."""
-    leaves = jax.tree.leaves(chains)
-    is_on_one_device = all(jax.typeof(x).sharding.mesh.empty for x in leaves)
-    if jax.default_backend() == "cpu" and is_on_one_device and len(leaves[0]) <= _MOST_IN_TURN:
-        return lax.map(function, chains)
-    return jax.vmap(function)(chains)
 
 
 def _state(kernel: Any, inner: Any, args: Any, kwargs: Any, warmup_left: Array) -> NumPyroState:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,13 +16,13 @@ from jaxdiag._sampling.programs import without_debug_guards
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable
 from jaxdiag._util import options as checks
-from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree, count_chains, to_host
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel
 from jaxdiag.samplers._numpyro_monitored import Monitored
+from jaxdiag.samplers._numpyro_sites import sites_without_density
 from jaxdiag.samplers._numpyro_step import NumPyroState, NumPyroStep
 
 __all__ = ["Monitored", "from_numpyro", "sample_numpyro"]
@@ -166,7 +165,7 @@ def _model_of(model_or_kernel: Any) -> Any:
 
 
 def _why_no_start(model: Any, args: Any, kwargs: Any, usable: Array) -> str:
-    suspects = [] if model is None else _sites_without_density(model, args, kwargs)
+    suspects = [] if model is None else sites_without_density(model, args, kwargs)
     return (
         "Cannot find valid initial parameters: the log density or its gradient is not finite in "
         f"chains {np.flatnonzero(~to_host(usable)).tolist()}. "
@@ -174,23 +173,3 @@ def _why_no_start(model: Any, args: Any, kwargs: Any, usable: Array) -> str:
         + "Check the data for NaN and for values outside a distribution's support, or pass a "
         "kernel with another init_strategy."
     )
-
-
-def _sites_without_density(model: Any, args: Any, kwargs: Any) -> list[str]:
-    """The sites whose log density is not finite at one typical start."""
-    numpyro = require("numpyro", "numpyro")
-    started = numpyro.handlers.substitute(
-        numpyro.handlers.seed(model, 0), substitute_fn=numpyro.infer.init_to_uniform
-    )
-
-    @jax.jit  # NumPyro's own checks would raise at the first concrete value that they dislike
-    def has_density() -> dict[str, Array]:
-        trace = numpyro.handlers.trace(started).get_trace(*args, **kwargs)
-        return {
-            name: jnp.isfinite(site["fn"].log_prob(site["value"])).all()
-            for name, site in trace.items()
-            if site["type"] == "sample"
-        }
-
-    with warnings.catch_warnings(action="ignore"):
-        return [name for name, is_finite in has_density().items() if not is_finite]

@@ -90,7 +90,9 @@ def _begin(points: Point, rank: int, max_steps: Array) -> Adaptation:
         points=points,
         tuning=Tuning(step_size, metric, jnp.int32(_FIRST_DOUBLINGS)),
         history=History.empty(points, rank),
-        plan=Plan(zero + 1, zero, jnp.where(is_last, max_steps, _SHORTEST_STRETCH), no, no, is_last),
+        plan=Plan(
+            zero + 1, zero, jnp.where(is_last, max_steps, _SHORTEST_STRETCH), no, no, is_last
+        ),
         fit=Fit(*jnp.full(3, jnp.inf, dtype)),
         num_steps=zero,
         num_gradients=jnp.zeros(num_chains, jnp.int32),

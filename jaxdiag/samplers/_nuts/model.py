@@ -71,7 +71,8 @@ class ModelTarget(Target):
     def advice(self, data: ModelData) -> str:
         suspects = sites_without_density(self.function, *self.arguments.restore(data))
         return (
-            f"Look at the sites {suspects}. " * bool(suspects)
+            f"Look at the sites {suspects}. "
+            * bool(suspects)
             + "Check the data for NaN and for values outside a distribution's support, or pass "
             "other initial_positions, on the unconstrained scale."
         )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdiag._draws.sample import require_single_run
+from jaxdiag._draws.holders import require_single_run
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
 from jaxdiag._sampling.loop import sample_until

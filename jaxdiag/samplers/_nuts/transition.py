@@ -62,9 +62,7 @@ def transition(
     return each_chain(one_chain, (keys, points, tuning.step_size, tuning.metric.scale))
 
 
-def _nuts(
-    point_at: PointAt, key: Array, point: Point, tuning: Tuning
-) -> tuple[Point, NutsInfo]:
+def _nuts(point_at: PointAt, key: Array, point: Point, tuning: Tuning) -> tuple[Point, NutsInfo]:
     """BlackJAX's kernel put together from its parts, since whole it cannot trace the depth."""
     mcmc = require("blackjax", "blackjax").mcmc
     metric = tuning.metric

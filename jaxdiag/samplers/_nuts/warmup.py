@@ -129,7 +129,9 @@ class Settings(NamedTuple):
         if not isinstance(max_steps, jax.core.Tracer):
             max_steps = np.int32(min(options.integer(steps_name, max_steps, 1), 2**29))
         if not isinstance(rate, jax.core.Tracer):
-            rate = math.nan if rate is None else options.inside("target_acceptance_rate", rate, 0, 1)
+            rate = (
+                math.nan if rate is None else options.inside("target_acceptance_rate", rate, 0, 1)
+            )
         return cls(options.choice("metric", metric, _METRICS), max_steps, rate)
 
 
@@ -224,7 +226,9 @@ def _layout_of(positions: PyTree, known: PyTree | None) -> Layout:
         if not is_real(leaf.dtype):
             raise TypeError(f"initial_positions holds {leaf.dtype}. Pass real numbers.")
         is_wide = jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize >= 4
-        return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype if is_wide else jnp.result_type(float))
+        return jax.ShapeDtypeStruct(
+            leaf.shape[1:], leaf.dtype if is_wide else jnp.result_type(float)
+        )
 
     shapes = jax.tree.map(one_position, positions)
     if known is not None:
