@@ -13,6 +13,7 @@ import jaxdiag as jd
 
 NUM_CHAINS, DIM = 4, 2
 LONG_STEP = 1.0
+START = jnp.linspace(-2.0, 2.0, NUM_CHAINS * DIM).reshape(NUM_CHAINS, DIM)
 
 
 def logdensity(x):
@@ -41,9 +42,8 @@ def closeness(draws):
 
 def choose_step():
     """The best trade of bias against noise for 400 draws. More draws would call for less bias."""
-    start = jnp.zeros((NUM_CHAINS, DIM))
     tuned = jd.tune(
-        jax.random.key(0), langevin, jnp.log(LONG_STEP), start, objective=closeness, num_steps=150
+        jax.random.key(0), langevin, jnp.log(LONG_STEP), START, objective=closeness, num_steps=150
     )
     return jnp.exp(tuned.params)
 
@@ -51,7 +51,7 @@ def choose_step():
 @jax.jit
 def assess(step):
     run = partial(langevin, jax.random.key(1), num_draws=1000)
-    _, draws = run(jnp.zeros((NUM_CHAINS, DIM)), jnp.log(step))
+    _, draws = run(START, jnp.log(step))
     return {
         "step": step,
         "rhat": jd.rhat(draws).max(),

@@ -62,6 +62,13 @@ def test_a_run_of_nuts_loads_and_continues(call):
     np.testing.assert_allclose(resumed.ebfmi, stored.ebfmi, rtol=0.7)
 
 
+def test_an_old_run_does_not_continue_on_other_data():
+    with pytest.raises(ValueError, match="argument 'y' has changed"):
+        calls.of_numpyro(40, unpickled("of_numpyro"), y=calls.OBSERVED + 1)
+    with pytest.raises(ValueError, match="had 1 array"):
+        calls.of_numpyro(40, unpickled("of_numpyro"), y=None)
+
+
 def test_a_coordinate_that_never_moved_shows_in_an_old_run():
     run = unpickled("plain")
     frozen = replace(run, buffer=run.buffer * np.float32([1, 0]))
@@ -82,5 +89,7 @@ def test_results_load_and_print():
     for name, result in stored.items():
         # Nor did it pass on divergences.
         assert_trees_close(result, replace(now[name], sampler=None), rtol=1e-3)
-        assert str(result) == str(replace(now[name], sampler=None))
+        # A verdict's pickle did not hold the names.
+        same = now["verdict" if name == "verdict_of_chains" else name]
+        assert str(result) == str(replace(same, sampler=None))
     assert "tau" in str(stored["summary_of_chains"])

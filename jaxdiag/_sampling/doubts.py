@@ -15,7 +15,7 @@ from jaxdiag._util.trees import PyTree, common_float
 from jaxdiag._util.words import short_name, some_of
 
 _LONGEST_CYCLE = 48
-_FEWEST_FOR_DEPENDENCE = 50
+_FEWEST_DRAWS, _FEWEST_CHAINS = 50, 4  # among fewer, outliers coincide by chance
 
 
 class Doubt(enum.IntFlag):
@@ -40,9 +40,11 @@ _WORDS = {
 
 def doubts_of(draws: Array, num_draws: Array) -> Array:
     """The `Doubt`s that one leaf of stored draws raises, per component."""
-    found = _dependence(draws, num_draws)
-    if jnp.issubdtype(draws.dtype, jnp.floating) and draws.shape[1] >= 2 * _LONGEST_CYCLE:
-        found[Doubt.CYCLING] = _cycles(draws, num_draws)
+    found = {}
+    if jnp.issubdtype(draws.dtype, jnp.floating):
+        found = _dependence(draws, num_draws)
+        if draws.shape[1] >= 2 * _LONGEST_CYCLE:
+            found[Doubt.CYCLING] = _cycles(draws, num_draws)
     none = jnp.zeros(draws.shape[2:], jnp.int8)
     return sum((flags.astype(jnp.int8) * int(doubt) for doubt, flags in found.items()), none)
 
@@ -105,7 +107,7 @@ def _cycles(draws: Array, num_draws: Array) -> Array:
 def _dependence(draws: Array, num_draws: Array) -> dict[Doubt, Array]:
     """Over the later half, the mean of independent chains varies as one chain over their number."""
     num_chains, dtype, first = len(draws), common_float(draws), num_draws // 2
-    if num_chains == 1:
+    if num_chains < _FEWEST_CHAINS:
         return {}
 
     def at(slot: Array) -> Array:
@@ -124,10 +126,9 @@ def _dependence(draws: Array, num_draws: Array) -> dict[Doubt, Array]:
     within = variances[:-1].mean(axis=0)
     ratio = num_chains * variances[-1] / within
     # Slow chains give any ratio by chance, and so do a few rare events.
-    is_known = (n >= _FEWEST_FOR_DEPENDENCE) & (means[:-1].var(axis=0) < 0.05 * within)
+    is_known = (n >= _FEWEST_DRAWS) & (means[:-1].var(axis=0) < 0.05 * within)
     is_known &= variances[:-1].min(axis=0) > within / 4
-    is_known &= jnp.issubdtype(draws.dtype, jnp.floating)
     return {
         Doubt.SHUFFLED: is_known & (ratio < 0.2),
-        Doubt.IN_STEP: is_known & (ratio > 1 + 0.7 * (num_chains - 1)),
+        Doubt.IN_STEP: is_known & (ratio > min(1 + 0.7 * (num_chains - 1), 8)),
     }

@@ -17,7 +17,6 @@ from jaxdiag._util.trees import common_float
 
 _FIRST_RENEWAL = 8
 _FARTHEST = 1e12  # in units; its square, summed over any run, fits in float32
-_NUM_BATCHES = 8
 
 
 def next_renewal(num_steps: Array) -> Array:
@@ -71,22 +70,23 @@ class Windows(NamedTuple):
         first, count = since // thin, num_steps // thin - since // thin
         means = older.sums.total / (num_steps - since).astype(dtype)
         expected, squares = means[:, :, :2], means[:, :, 2:]
+        num_batches = min(2 + 16 // len(stored), 8)  # many chains are short, and need few each
 
         def add_slot(slot: Array, total: Array) -> Array:
             terms = older._terms(lax.dynamic_index_in_dim(stored, slot, axis=1))
             return total + (terms[:, :, :2] - expected)
 
         def add_batch(batch: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, end = (first + count * k // _NUM_BATCHES for k in (batch, batch + 1))
+            start, end = (first + count * k // num_batches for k in (batch, batch + 1))
             total = lax.fori_loop(start, end, add_slot, zeros)
             return sums[0] + total, sums[1] + total**2 / jnp.maximum(end - start, 1).astype(dtype)
 
         zeros, n = varying_alike(jnp.zeros_like(expected), expected, stored), count.astype(dtype)
         excess, batched = lax.fori_loop(
-            jnp.int32(0), jnp.int32(_NUM_BATCHES), add_batch, (zeros, zeros)
+            jnp.int32(0), jnp.int32(num_batches), add_batch, (zeros, zeros)
         )
         # Thinning makes antithetic draws sticky. Batches then show a larger error than the sd does.
-        between = (batched - excess**2 / n) / (_NUM_BATCHES - 1)
+        between = (batched - excess**2 / n) / (num_batches - 1)
         between = jnp.maximum(between, between.mean(axis=0, keepdims=True))
         rounding = (
             1e-5 * squares + n * (_rounding(older.centre) / older.unit)[:, :, None] ** 2 + 1e-30

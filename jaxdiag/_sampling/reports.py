@@ -45,7 +45,7 @@ def stats_of(state: Any, info: Any, num_chains: int) -> dict[str, Array]:
 def named_position(state: Any) -> PyTree | None:
     """The position that the sampler moves, if its state says which part that is."""
     fields = _fields(state)
-    if "kernel_state" in fields:  # beside constrained values, some of which may be fixed
+    while "kernel_state" in fields:  # beside constrained values, some of which may be fixed
         fields = _fields(fields["kernel_state"])
     if "z" in fields and "rng_key" in fields:  # NumPyro's
         return fields["z"]

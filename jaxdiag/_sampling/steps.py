@@ -23,7 +23,7 @@ def vmap_chains(step: Step) -> Step:
     Each chain gets its own key. `state` and `params` have chains first.
 
     >>> step = jd.vmap_chains(lambda key, x: (x + jax.random.normal(key), None))
-    >>> step(jax.random.key(0), jnp.zeros(4))[0].shape
+    >>> step(jax.random.key(0), jnp.arange(4.0))[0].shape
     (4,)
     """
     return _AllChains(hashable(step))

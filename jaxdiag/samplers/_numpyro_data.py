@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxdiag._sampling.resume import require_same_target
 from jaxdiag._sampling.run import Run
 from jaxdiag._util.trees import holds_tracers, to_host
-from jaxdiag._util.words import listed, quoted
+from jaxdiag._util.words import listed, plural, quoted
 
 
 class ModelData(list[Any]):
@@ -58,7 +58,7 @@ def require_same_data(run: Run, data: ModelData) -> Run:
     if not isinstance(earlier, ModelData):
         if len(earlier) not in (0, len(data)):
             complaint = (
-                f"The run being continued had {len(earlier)} arrays in its model's arguments, but "
+                f"The run being continued had {plural(len(earlier), 'array')} for its model, but "
                 f"there are {len(data)} in {listed(list(data.by_name())) or 'this call'}."
             )
             return require_same_target(run, False, complaint)

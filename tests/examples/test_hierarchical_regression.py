@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.samplers.truth import counting_compilations
-from tests.support import ROOT
+from tests.support import ROOT, compilations
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +31,7 @@ def test_it_stops_by_itself_at_the_right_lines(example):
 
 def test_new_data_do_not_compile_anew(example):
     data = example["simulate"](seed=1)
-    with counting_compilations() as compiled:
+    with compilations() as compiled:
         run = example["fit"](data)
     assert not compiled
     assert_near_least_squares(run, *data)

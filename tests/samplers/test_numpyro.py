@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import jax
@@ -14,9 +15,10 @@ from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS
 import jaxdiag as jd
 from jaxdiag.criteria import NestedRhat, Rhat
 from jaxdiag.samplers._numpyro_arguments import Arguments
+from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
 from jaxdiag.samplers._numpyro_kernel import private_copy
 from tests.samplers.models import gaussian, two_modes
-from tests.samplers.truth import MEAN, SD, assert_found, assert_same_run, logdensity, starts
+from tests.samplers.truth import MEAN, QUICK, SD, assert_found, assert_same_run, logdensity, starts
 from tests.support import ROOT
 
 KEY = jax.random.key(0)
@@ -28,7 +30,7 @@ def test_nuts_on_constrained_and_boolean_sites():
         shares = numpyro.sample("shares", dist.Dirichlet(concentration))
         numpyro.deterministic("first_is_larger", shares[0] > shares[1])
 
-    run = jd.sample_numpyro(KEY, model, (np.float32([2, 2, 4]),), {"size": 2})
+    run = jd.sample_numpyro(KEY, model, (np.float32([2, 2, 4]),), {"size": 2}, QUICK)
     shares = np.array([0.25, 0.25, 0.5])
     assert_found(run, shares, np.sqrt(shares * (1 - shares) / 9), site="shares")
     assert_found(run, 0.5, 0.5, site="first_is_larger")
@@ -37,6 +39,8 @@ def test_nuts_on_constrained_and_boolean_sites():
     assert run.verdict.status["factor"].tolist() == [[constant, constant], [passed, passed]]
     assert np.std(run.draws["factor"][..., 1, 0]) == pytest.approx(np.sqrt(1 / 5), rel=0.15)
     assert run.num_divergent.shape == (4,)
+    assert "has not moved" not in str(run)
+    assert run.reliable == (run.num_divergent.sum() == 0)
     assert np.min(run.ebfmi) > 0.5
     assert np.min(run.info.accept_prob) > 0.7
 
@@ -49,7 +53,7 @@ def hmc():
 def fit_two_modes(kernel, distance, **options):
     init_params = {"x": starts(), "side": np.float32([-9, -9, 9, 9])}
     return jd.sample_numpyro(
-        KEY, kernel, (np.float32([distance]),), init_params=init_params, **options
+        KEY, kernel, (np.float32([distance]),), None, QUICK, init_params=init_params, **options
     )
 
 
@@ -74,10 +78,11 @@ def test_a_run_resumes_in_a_new_process(hmc, tmp_path):
 import pathlib, pickle, jax, numpy as np, jaxdiag as jd
 from numpyro.infer import HMC
 from tests.samplers.models import two_modes
+from tests.samplers.truth import QUICK
 path = pathlib.Path({str(path)!r})
 kernel = HMC(two_modes, num_steps=3, trajectory_length=None)
 key, stored = jax.random.key(0), pickle.loads(path.read_bytes())
-run = jd.sample_numpyro(key, kernel, (np.float32([9]),), resume=stored, max_steps=4000)
+run = jd.sample_numpyro(key, kernel, (np.float32([9]),), None, QUICK, resume=stored, max_steps=4000)
 path.write_bytes(pickle.dumps(jax.tree.map(np.asarray, run)))
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
@@ -88,9 +93,65 @@ def test_aies_on_a_model_that_needs_the_values_of_its_data():
     def model(labels):
         numpyro.sample("x", dist.Normal(MEAN, SD).expand([len(np.unique(labels))]))
 
-    run = jd.sample_numpyro(KEY, AIES(model), (np.array([7, 7, 8]),), num_chains=8)
+    run = jd.sample_numpyro(KEY, AIES(model), (np.array([7, 7, 8]),), None, QUICK, num_chains=8)
     assert_found(run, site="x")
     assert run.num_divergent is None
+    with pytest.raises(ValueError, match="argument 'labels' has changed"):
+        jd.sample_numpyro(KEY, AIES(model), (np.array([7, 8, 8]),), resume=run)
+
+
+def test_a_run_does_not_continue_on_other_data(hmc):
+    run = fit_two_modes(hmc, 0)
+    with pytest.raises(ValueError, match=r"argument 'distance' has changed.*another posterior"):
+        fit_two_modes(hmc, 0.1, resume=run)
+    with pytest.raises(ValueError, match="argument 'distance' is missing"):
+        jd.sample_numpyro(KEY, hmc, resume=run)
+
+    def resumed(distance):
+        return jd.sample_numpyro(KEY, hmc, (distance,), None, QUICK, resume=run, max_steps=5000)
+
+    runs = jax.jit(jax.vmap(resumed))(np.float32([[0], [0.1]]))
+    assert runs.stop.tolist() == [jd.Stop.CONVERGED, jd.Stop.NON_FINITE]
+
+
+def regression(x, y=None, prior={"sd": 1.0}, link="logit"):  # noqa: B006
+    """Only its signature matters."""
+
+
+X = np.float64([0.1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("args", "kwargs", "complaint"),
+    [
+        ((X.astype("f4"),), {"y": jnp.arange(2), "link": "logit"}, None),
+        ((X,), {}, "'y' has changed"),
+        ((X[:1], np.arange(2)), {}, "'x' has changed"),
+        ((X, np.arange(2)), {"link": "probit"}, "'link' has changed"),
+        ((X, np.arange(2), {"sd": 2.0}), {}, r"'prior\['sd'\]' has changed"),
+    ],
+)
+def test_arguments_are_compared_by_name_and_value(args, kwargs, complaint):
+    def data(*args, **kwargs):
+        return ModelData.of(
+            regression, args, kwargs, Arguments.of(args, kwargs, trace_arrays=True)[1]
+        )
+
+    run = SimpleNamespace(params=pickle.loads(pickle.dumps(jax.device_put(data(X, np.arange(2))))))
+    with pytest.raises(ValueError, match=complaint) if complaint else nullcontext():
+        assert require_same_data(run, data(*args, **kwargs)) is run
+
+
+def test_drawn_starts_are_shared_within_a_superchain():
+    kernel = HMC(
+        gaussian, step_size=1e-4, adapt_step_size=False, num_steps=1, trajectory_length=None
+    )
+    run = jd.sample_numpyro(
+        KEY, kernel, criterion=NestedRhat(4), num_chains=12, num_warmup=0, max_steps=5
+    )
+    ends = np.asarray(run.draws["x"])[:, -1].reshape(4, 3, 2)
+    assert 0 < ends.std(axis=1).min() < ends.std(axis=1).max() < 0.01 < ends.std(axis=0).min()
+    assert not run.converged
 
 
 def test_walkers_keep_their_identity():
@@ -121,7 +182,8 @@ def test_a_failed_start_under_jit_stops_the_run():
     def fit(key):
         return jd.sample_numpyro(key, kernel, criterion=NestedRhat(2), init_params=init_params)
 
-    run = fit(jax.random.PRNGKey(0))
+    with pytest.warns(UserWarning, match="init_params differ within a superchain"):
+        run = fit(jax.random.PRNGKey(0))
     assert (run.stop, run.num_steps) == (jd.Stop.NON_FINITE, 100)
 
 

@@ -1,12 +1,14 @@
 """A target with known moments, and the check that a run has found them."""
 
-from contextlib import contextmanager
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
+from jaxdiag.criteria import Mcse, Psrf
+
+# As demanding as the default, and without its sorts, which are slow to compile.
+QUICK = Psrf(1.01, upper=False) & Mcse(relative=0.04)
 MEAN, SD = np.float32([1.0, -2.0]), np.float32([1.0, 0.5])
 
 
@@ -35,22 +37,6 @@ def mcse_mean(draws):
 
 
 def assert_same_run(actual, expected):
-    fields = ("num_steps", "thin", "draws", "info", "ebfmi", "num_divergent", "stop")
+    fields = ("num_steps", "thin", "draws", "stats", "info", "ebfmi", "num_divergent", "stop")
     for name in fields:
         jax.tree.map(np.testing.assert_array_equal, getattr(actual, name), getattr(expected, name))
-
-
-@contextmanager
-def counting_compilations():
-    """The names of the programs that are lowered inside the block."""
-    names = []
-
-    def note(event, duration, fun_name=None, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)

@@ -1,7 +1,7 @@
 """`sample_until` on AR(1) chains, which can be replayed by hand."""
 
 import pickle
-from functools import partial
+from functools import cache, partial
 
 import chex
 import jax
@@ -38,6 +38,10 @@ def step(key, state, params):
     return (x, count + 1), {"seen": seen, "energy": 1e3 + x[:, 0], "is_divergent": x[:, 1] > 2}
 
 
+def without_energy(key, state, params):
+    return state, {"seen": state[0]}
+
+
 def observe(state, info):
     return {"x": info["seen"]}
 
@@ -50,7 +54,8 @@ def sample(criterion=None, state=(START, 0), key=KEY, **options):
 thinned = partial(sample, NEVER, capacity=51, discard=0.3)
 
 
-def replay(num_steps):
+@cache
+def replay(num_steps=1142):
     def one(state, index):
         return step(jax.random.fold_in(KEY, index), state, settings())
 
@@ -59,7 +64,7 @@ def replay(num_steps):
 
 
 def test_it_stops_at_the_first_check_that_passes():
-    run, chains = sample(), replay(1142)["seen"]
+    run, chains = sample(), replay()["seen"]
     passing = (n for n in (100, 150, 225, 338, 507, 761, 1142) if jd.check(chains, num_draws=n))
     assert run.num_steps == next(passing) > 100
     assert run.converged
@@ -145,6 +150,7 @@ def test_a_stricter_criterion_enlarges_the_buffer_of_a_resumed_run():
     run = sample(Mcse(relative=0.02), thinned(max_steps=60))
     assert run.converged
     assert run.buffer["x"].shape[1] == 1250
+    assert_trees_close(run.stats.energy, 1e3 + run.draws["x"][..., 0])
     assert_trees_close(
         run.draws["x"][:, :10], replay(777)["seen"][:, run.thin - 1 :: run.thin][:, :10], atol=1e-5
     )
@@ -177,17 +183,18 @@ def test_new_values_do_not_compile_again():
 @pytest.mark.optimised
 def test_intervals_at_the_stop_cover_the_truth_and_vmap_keeps_runs_apart():
     def one(key):
-        run = sample(key=key, capacity=1200)
-        return run.converged, run.num_steps, jd.summary(run)
+        run = sample(key=key, capacity=1200, min_steps=338)
+        total = run.buffer["x"].sum(axis=(0, 1), where=jnp.arange(1200)[:, None] < run.num_draws)
+        return run.converged, run.num_steps, total / (4 * run.num_draws), jd.mcse_mean(run)["x"]
 
     keys = jax.random.split(KEY, 1000)
-    converged, steps, summary = jax.jit(jax.vmap(one))(keys)
+    converged, steps, means, errors = jax.jit(jax.vmap(one))(keys)
     assert converged.all()
-    assert np.mean(np.abs(summary.mean["x"]) <= 1.96 * summary.mcse_mean["x"]) >= 0.93
+    assert np.mean(np.abs(means) <= 1.96 * errors) >= 0.93
     for index in (steps.argmin(), steps.argmax()):
-        alone = sample(key=keys[index])
+        alone = sample(key=keys[index], min_steps=338)
         assert alone.num_steps == steps[index]
-        assert_trees_close(alone.draws["x"].mean(axis=(0, 1)), summary.mean["x"][index], atol=1e-6)
+        assert_trees_close(alone.draws["x"].mean(axis=(0, 1)), means[index], atol=1e-6)
 
 
 def test_the_classical_criteria_can_stop_a_run():
@@ -238,6 +245,10 @@ def test_progress_is_the_only_callback(capsys):
         (
             lambda: jd.sample_until(KEY, step, thinned(max_steps=60), observe=lambda s, i: s[0]),
             "same step and observe",
+        ),
+        (
+            lambda: jd.sample_until(KEY, without_energy, thinned(max_steps=60), observe=observe),
+            r"had \['energy', 'is_divergent'\]",
         ),
         (lambda: jd.sample_until(KEY, lambda key, x: x, START), r"pair \(state, info\)"),
         (lambda: jd.sample_until(KEY, lambda key, x: (x, None), 0.0), "chains on its first axis"),
