@@ -18,4 +18,4 @@ def test_results_do_not_depend_on_how_many_variables_there_are():
     few[1, :, 2], few[3, 7, 3] = 0.5, np.nan
     compiled = jax.jit(lambda x: {name: f(x) for name, f in FUNCTIONS.items()})
     many = jax.tree.map(lambda x: x[..., -4:], compiled(np.tile(few, 256)))
-    assert_trees_close(many, compiled(few), rtol=1e-3, atol=1e-5)
+    assert_trees_close(many, {name: f(few) for name, f in FUNCTIONS.items()}, rtol=1e-3, atol=1e-5)

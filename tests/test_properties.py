@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import jaxdiag as jd
 from tests import catalogue, oracle
-from tests.support import ar1, assert_trees_close, strict, with_ties
+from tests.support import ar1, assert_trees_close, on_route, strict, with_ties
 
-CAPACITY = 150
+CAPACITY = catalogue.SHAPE[1]
 JUNK = st.sampled_from([np.nan, np.inf, -np.inf, 0.0, 3e38])
 
 
@@ -37,9 +37,9 @@ def assert_agree(left, right, names=None):
 
 @given(chains(), JUNK)
 def test_num_draws_is_the_same_as_slicing_and_eager_as_jit(draws, junk):
-    with strict():
+    with on_route("host"):
         sliced = catalogue.everything(draws[:, :101])
-    assert_agree(buffered(followed_by(junk, draws, 101), 101), sliced)
+    assert_agree(sliced, buffered(followed_by(junk, draws, 101), 101))
 
 
 @given(chains(), st.integers(0, CAPACITY), JUNK)
@@ -57,7 +57,13 @@ def test_any_length_agrees_with_plain_numpy(draws, n):
 @given(chains(), st.integers(0, 2))
 def test_hardly_any_draws_give_no_number(draws, n):
     results = buffered(draws, n)
-    for name in set(results) - {"autocorrelation", "ebfmi", "rhat_nested", "psrf", "mpsrf"}:
+    for name in set(catalogue.PER_COMPONENT | catalogue.WHOLE_MODEL) - {
+        "autocorrelation",
+        "ebfmi",
+        "rhat_nested",
+        "psrf",
+        "mpsrf",
+    }:
         value = results[name].total if name == "raftery_lewis" else results[name]
         assert not any(np.nan_to_num(x).any() for x in jax.tree.leaves(value)), name
 

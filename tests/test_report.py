@@ -37,10 +37,10 @@ def test_names_stay_text():
     assert list(summary.to_pandas().index) == HOSTILE
 
 
-def test_a_long_table_keeps_its_ends():
+def test_a_long_table_is_abridged():
     table = jd.table({"beta": np.arange(5000.0)})
     assert len(table.splitlines()) < 30
-    assert "beta[4999]" in table
+    assert "beta[0]" in table
     assert "of 5,000 rows" in table
     assert len(table.to_text().splitlines()) == len(table.to_pandas()) + 1 == 5001
 

@@ -85,7 +85,7 @@ def test_combined_criteria_share_one_sort():
     assert sorts(Rhat() & BulkEss() & TailEss() & criteria.Mixing()) == sorts(BulkEss()) > 0
 
 
-def test_each_criterion_reports_its_diagnostic_and_catches_its_fault():
+def test_each_criterion_reports_its_diagnostic_and_catches_its_fault(route):
     time = np.linspace(0, 1, 1000)
     draws = (
         5
@@ -126,7 +126,7 @@ def test_a_tolerated_share_counts_only_variables_that_vary():
     assert not jd.check(altered(x0=np.nan), rule).converged
 
 
-def test_whole_model_criteria():
+def test_whole_model_criteria(route):
     rule = criteria.Mpsrf() & criteria.MultiEss(eps=0.15)
     good = jd.check(altered(x0=2.0), rule)
     assert good.converged
@@ -142,7 +142,7 @@ def test_a_chain_that_never_returns_does_not_meet_raftery_lewis():
     assert not jd.check(rising, criteria.RafteryLewis()).converged
 
 
-def test_a_threshold_judges_components_chains_or_the_whole():
+def test_a_threshold_judges_components_chains_or_the_whole(route):
     draws = {"a": GOOD[..., :2], "b": GOOD[..., 2] + FIRST_CHAIN, "c": np.ones((4, 1000), "f4")}
     by_component = jd.check(draws, Threshold(jd.rhat_basic, max=1.01))
     assert jax.tree.map(np.ndarray.tolist, jax.device_get(by_component.status)) == {

@@ -6,7 +6,7 @@ import os
 import sys
 from typing import NoReturn
 
-from jaxdiag._cli.main import main
+from jaxdiag._cli.dispatch import main
 
 
 def run() -> NoReturn:

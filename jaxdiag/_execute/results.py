@@ -59,7 +59,7 @@ def as_jax(result: T, inputs: PyTree = ()) -> T:
     moved = jax.device_put([leaves[index] for index in places], home_of(inputs))
     for index, array in zip(places, moved, strict=True):
         leaves[index] = array
-    return treedef.unflatten(leaves)
+    return jax.tree.unflatten(treedef, leaves)
 
 
 def home_of(inputs: PyTree) -> Any:

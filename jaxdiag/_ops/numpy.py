@@ -235,7 +235,8 @@ def ndtri(probs: Any) -> Any:
 
         return special.ndtri(probs)
     inside = np.where((probs > 0) & (probs < 1), probs, np.nan)
-    return np.frompyfunc(NormalDist().inv_cdf, 1, 1)(inside).astype(probs.dtype)
+    each: Any = np.frompyfunc(NormalDist().inv_cdf, 1, 1)
+    return each(inside).astype(probs.dtype)
 
 
 def packed_indicator(flags: Any, length: Any, dtype: Any) -> None:

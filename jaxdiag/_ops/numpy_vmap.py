@@ -1,7 +1,7 @@
 """`vmap` for NumPy, so that a formula for one variable handles a block of them in each call."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import partial, partialmethod
 from typing import Any
@@ -115,7 +115,7 @@ def scatter(values: Any, indices: Any, size: int, add: bool) -> Any:
     depth = _deepest(values, indices)
     data, places = np.broadcast_arrays(*(_with_batch_axes(x, depth) for x in (values, indices)))
     result = np.zeros((*data.shape[:-1], size), data.dtype)
-    write = np.add.at if add else np.ndarray.__setitem__
+    write: Any = np.add.at if add else np.ndarray.__setitem__
     write(result.ravel(), (_row_starts(result.shape, 1) + places).ravel(), data.ravel())
     return Batch(result, depth) if depth else result
 
@@ -159,7 +159,7 @@ def _reduction(function: Any, array: Batch, *inputs: Any, **options: Any) -> Bat
     return getattr(array, function.__name__)(*inputs, **options)
 
 
-def _join(function: Any, arrays: Sequence[Any], axis: int = 0) -> Batch:
+def _join(function: Any, arrays: Any, axis: int = 0) -> Batch:
     depth = _deepest(*arrays)
     parts = [_with_batch_axes(x, depth) for x in arrays]
     batch = tuple(map(max, zip(*(x.shape[:depth] for x in parts), strict=True)))
@@ -176,12 +176,21 @@ def _pad(function: Any, array: Batch, widths: Any) -> Batch:
     return Batch(function(array.data, [(0, 0)] * array.depth + own), array.depth)
 
 
-_ELEMENTWISE = (np.where, np.clip, np.round, np.zeros_like, np.ones_like, np.full_like)
-_ALONG_AXIS = (np.argmin, np.argmax, np.argsort, np.sort, np.cumsum, np.diff, np.roll)
-_RULES: dict[Any, Callable[..., Any]] = {
-    **dict.fromkeys(_ELEMENTWISE, _elementwise),
-    **dict.fromkeys((*_ALONG_AXIS, np.fft.rfft, np.fft.irfft), _along_axis),
-    **dict.fromkeys((np.sum, np.mean, np.any), _reduction),
-    **dict.fromkeys((np.stack, np.concatenate), _join),
-    np.pad: _pad,
+_KINDS: dict[Any, tuple[Any, ...]] = {
+    _elementwise: (np.where, np.clip, np.round, np.zeros_like, np.ones_like, np.full_like),
+    _along_axis: (
+        np.argmin,
+        np.argmax,
+        np.argsort,
+        np.sort,
+        np.cumsum,
+        np.diff,
+        np.roll,
+        np.fft.rfft,
+        np.fft.irfft,
+    ),
+    _reduction: (np.sum, np.mean, np.any),
+    _join: (np.stack, np.concatenate),
+    _pad: (np.pad,),
 }
+_RULES = {function: rule for rule, functions in _KINDS.items() for function in functions}

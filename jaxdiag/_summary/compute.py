@@ -109,10 +109,11 @@ def _num_superchains(sample: Sample) -> int | None:
 def _as_summary(
     fields: dict[str, PyTree], sample: Sample, levels: np.ndarray, labels: tuple[str, ...] | None
 ) -> Summary:
-    length = sample.length
+    length: Any = sample.length
+    length = length if holds_tracers(length) else np.int32(length)
     return Summary(
         **with_names(fields, sample.names),
-        num_draws=length if holds_tracers(length) else as_jax(np.int32(length)),
+        num_draws=as_jax(length),
         num_chains=sample.num_chains,
         probs=tuple(levels.tolist()) if levels.ndim else float(levels),
         names=labels,

@@ -38,7 +38,8 @@ def judge(
     num_varying = _count([x.is_finite & ~x.is_constant for x in readings]).astype(xp.float32)
     extent = Extent(num_chains, xp.asarray(num_draws, xp.int32), num_varying)
     failed = undefined = unsupported = [xp.zeros_like(group.is_finite) for group in readings]
-    values, limits, is_tolerable = {}, {}, True
+    values, limits = {}, {}
+    is_tolerable: Array | bool = True
     for name, rule in rules.items():
         bounds = rule._bounds(extent)
         if name in joint:

@@ -1,12 +1,10 @@
-"""All files have one shape, so that the tests share their compiled programs."""
-
 import json
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from jaxdiag._cli.main import main
+from jaxdiag._cli import main
 from tests.support import ar1
 
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._cli import check, formats, inputs
+from jaxdiag._cli import formats
 from jaxdiag._draws import selection as _selection
 from jaxdiag._draws import slabs
+from tests.support import compilations, on_route
 
 NAMES = ["mu", "theta[1]", "theta[2]", "lp__"]
 
@@ -194,10 +195,17 @@ def test_a_large_npy_streams_without_a_copy(command, tmp_path, draws, monkeypatc
     assert "102 of 102 variables" in outcome.err
 
 
-def test_long_input_compiles_while_it_is_read(command, stan, monkeypatch):
-    rehearse, shapes = check.rehearse, []
-    monkeypatch.setattr(inputs, "LONG_WORK_BYTES", 1)
-    monkeypatch.setattr(check, "rehearse", lambda shape: shapes.append((shape, rehearse(shape))))
-    outcome = command("check", *stan(), "--format=json")
-    assert outcome.code == 0
-    assert shapes == [((4, 400, len(outcome.json["variables"])), None)]
+def test_no_command_compiles_for_ordinary_files(command, stan, tmp_path):
+    with compilations() as compiled:
+        for arguments in (["check"], ["classic"], ["plot", "-o", tmp_path / "overview.png"]):
+            assert command(*arguments, *stan(), "--progress").code == 0
+    assert compiled == []
+
+
+def test_the_compiled_route_gives_the_same(command, stan, draws):
+    draws[1, 7, 0] = np.nan
+    arguments = ["check", *stan(), "--format", "json"]
+    expected = command(*arguments).json["variables"]
+    with on_route("jax"):
+        for name, row in command(*arguments).json["variables"].items():
+            assert row == pytest.approx(expected[name], rel=1e-10)

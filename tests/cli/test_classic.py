@@ -56,7 +56,7 @@ def test_failed_tests_are_printed_and_give_no_verdict(command, stan, draws):
 
 def test_missing_results_are_explained(command, stan, monkeypatch):
     monkeypatch.setattr(classic, "_MOST_MPSRF_VARIABLES", 3)
-    monkeypatch.setattr(jd, "mpsrf", pytest.fail)
+    monkeypatch.setattr(classic, "mpsrf", pytest.fail)
     outcome = command("classic", *stan(), "--format", "json")
     assert outcome.json["mpsrf"] is None
     assert outcome.json["variables"]["mu"]["raftery_lewis"]["total"] == [None] * 4

@@ -24,25 +24,25 @@ class Position(NamedTuple):
     nested: dict
 
 
-def test_a_tree_keeps_its_structure():
+def test_a_tree_keeps_its_structure(route):
     draws = Position(DRAWS[..., 0, 0], {"rows": [DRAWS[..., 1, :], DRAWS]})
     expected = Position(EXPECTED[0, 0], {"rows": [EXPECTED[1], EXPECTED]})
     chex.assert_trees_all_close(jd.rhat_basic(draws), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("chain_axis", "draw_axis"), [(1, 0), (-1, 1), (2, -1)])
-def test_axes_can_be_anywhere(chain_axis, draw_axis):
+def test_axes_can_be_anywhere(route, chain_axis, draw_axis):
     moved = np.moveaxis(DRAWS, (0, 1), (chain_axis, draw_axis))
     assert_trees_close(jd.rhat_basic(moved, chain_axis=chain_axis, draw_axis=draw_axis), EXPECTED)
 
 
-def test_one_chain_has_no_chain_axis_in_its_results():
+def test_one_chain_has_no_chain_axis_in_its_results(route):
     per_chain = jd.ebfmi(DRAWS)
     assert_trees_close(jd.ebfmi(DRAWS[1], chain_axis=None), per_chain[1])
     assert_trees_close(jd.ebfmi(DRAWS[1, :, 0, 0]), per_chain[1, 0, 0])
 
 
-def test_many_blocks_of_variables_come_back_in_order():
+def test_many_blocks_of_variables_come_back_in_order(route):
     draws = (
         ar1(0.5, (4, 1000, 101))
         + np.linspace(0, 3, 101, dtype="f4") * (np.arange(4) == 0)[:, None, None]

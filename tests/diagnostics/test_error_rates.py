@@ -6,9 +6,14 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag.criteria import Mixing
-from tests.support import ar1
+from tests.support import ar1, on_route
 
-pytestmark = pytest.mark.optimised
+
+@pytest.fixture(scope="module", autouse=True)
+def _on_numpy():
+    """Rates belong to the formulas, which the routes share."""
+    with on_route("host"):
+        yield
 
 
 @pytest.mark.parametrize("phi", [0.0, 0.5, 0.9])

@@ -16,19 +16,19 @@ def by_definition(x):
     return np.sqrt((n - 1) / n + (1 + 1 / m) * largest)
 
 
-def test_constant_and_collinear_directions_are_left_out():
+def test_constant_and_collinear_directions_are_left_out(route):
     simplex = np.asarray(jax.nn.softmax(FREE[..., :5]))
     padded = np.concatenate([simplex, np.ones((4, 200, 1), "f4")], axis=-1)
     assert jd.mpsrf(padded) == pytest.approx(by_definition(simplex[..., :4]), rel=1e-4)
     assert jd.multi_ess(padded) == pytest.approx(float(jd.multi_ess(simplex[..., :4])), rel=1e-3)
 
 
-def test_units_do_not_matter():
+def test_units_do_not_matter(route):
     scaled = FREE * np.logspace(-30, 30, 6, dtype="f4")
     assert jd.mpsrf(scaled) == pytest.approx(by_definition(FREE), rel=1e-4)
 
 
-def test_a_direction_in_which_chains_differ_but_never_move_is_not_left_out():
+def test_a_direction_in_which_chains_differ_but_never_move_is_not_left_out(route):
     draws = FREE.copy()
     draws[..., 0] = draws[..., 1] + np.arange(4)[:, None]
     assert jd.mpsrf(draws) > 100
@@ -39,14 +39,14 @@ def test_autoburnin_keeps_the_second_half():
     assert actual == pytest.approx(by_definition(FREE[:, 76:151]), rel=1e-4)
 
 
-def test_more_variables_than_draws_count_only_if_they_vary():
+def test_more_variables_than_draws_count_only_if_they_vary(route):
     draws = ar1(0, (2, 10, 50))
     assert np.isnan(jd.mpsrf(draws))
     draws[..., :47] = 0
     assert jd.mpsrf(draws) == pytest.approx(by_definition(draws[..., 47:]), rel=1e-4)
 
 
-def test_one_nan_spoils_the_whole():
+def test_one_nan_spoils_the_whole(route):
     draws = FREE.copy()
     draws[1, 5, 2] = np.nan
     assert np.isnan(jd.mpsrf(draws))

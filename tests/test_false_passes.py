@@ -1,0 +1,159 @@
+"""Draws whose R-hat and ESS look fine although nothing has converged, and sound ones like them."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdiag as jd
+from jaxdiag import Status
+from jaxdiag.criteria import BulkEss, Mcse, MultiEss, Psrf, TailEss, Threshold
+from tests import oracle
+from tests.support import ar1, assert_trees_close, on_route
+
+SHAPE = (4, 1000)
+GOOD = ar1(0, SHAPE)
+CHAIN, TIME = np.indices(SHAPE)
+UNIFORM = np.random.default_rng(1).random(SHAPE)
+
+
+def with_shared_noise(phi):
+    """Chains from different starts, whose step draws one number for all."""
+    noise, x = ar1(0, (1, 1000))[0], [np.float32([-3, -1, 1, 3])]
+    for value in noise[1:]:
+        x.append(np.float32(phi) * x[-1] + value)
+    return np.stack(x, axis=1)
+
+
+def metropolis(share, shape, seed=0):
+    """Independent draws, of which only that share is accepted."""
+    moved = np.random.default_rng(seed).random(shape) < share
+    steps = np.arange(shape[1]).reshape(1, -1, *[1] * (len(shape) - 2))
+    return np.take_along_axis(ar1(0, shape, seed), np.maximum.accumulate(moved * steps, 1), 1)
+
+
+def differing(count):
+    return np.where(np.sort(UNIFORM, axis=None)[count - 1] >= UNIFORM, GOOD, 0.5)
+
+
+CASES = {
+    "healthy": (GOOD, Status.PASSED),
+    "all copies": (GOOD[[0, 0, 0, 0]], Status.COPIED),
+    "neighbours": (GOOD[[0, 1, 1, 3]], Status.COPIED),
+    "opposite": (GOOD[[0, 1, 0, 3]], Status.COPIED),
+    "first and last": (GOOD[[0, 1, 2, 0]], Status.COPIED),
+    "merged": (with_shared_noise(0.5), Status.COPIED),
+    "merged late": (np.where(TIME < 950, GOOD, GOOD[0]), Status.COPIED),
+    "parted late": (np.where(TIME < 900, GOOD[0], GOOD), Status.COPIED),
+    "a step apart": (ar1(0, (1, 1003))[0, TIME + CHAIN], Status.COPIED),
+    "far apart": (np.where(CHAIN == 1, np.roll(GOOD[3], -300), GOOD), Status.COPIED),
+    "copied counts": (np.round(GOOD)[[0, 1, 2, 1]], Status.COPIED),
+    "copied indicator": ((UNIFORM < 0.03)[[0, 1, 2, 1]], Status.COPIED),
+    "copied metropolis": (metropolis(0.05, SHAPE)[[0, 1, 2, 1]], Status.COPIED),
+    "rare indicator": (UNIFORM < 0.01, Status.PASSED),
+    "same rare events": ((TIME == 300) | (TIME == 800), Status.NEARLY_CONSTANT),
+    "flips nearly always": (np.cumsum(UNIFORM < 0.999, axis=1) % 2, Status.PASSED),
+    "only the starts": (np.where(TIME == 0, 2 * CHAIN - 3, 0), Status.NEARLY_CONSTANT),
+    "19 differ": (differing(19), Status.NEARLY_CONSTANT),
+    "20 differ": (differing(20), Status.PASSED),
+    "subnormal": (np.float32(1e-40) * GOOD, Status.PASSED),
+    "subnormal apart": (1e-40 * (0.1 * GOOD + CHAIN + 1), Status.FAILED),
+    "subnormal spread": (1e-40 * GOOD * np.where(CHAIN == 0, 0.3, 1), Status.FAILED),
+    "subnormal gaps": (1e-36 + 1e-40 * GOOD * np.where(CHAIN == 0, 0.3, 1), Status.FAILED),
+}
+DRAWS = np.stack([draws for draws, _ in CASES.values()], axis=-1).astype("f4")
+compiled_check = jax.jit(jd.check)
+
+
+@pytest.fixture(scope="module", params=["host", "jit"])
+def verdict(request):
+    if request.param == "host":
+        return jd.check(DRAWS)
+    return compiled_check(np.pad(DRAWS, ((0, 0), (0, 24), (0, 0))), num_draws=1000)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_status(verdict, case):
+    assert Status(int(verdict.status[list(CASES).index(case)])) == CASES[case][1]
+
+
+def test_the_statistics_keep_their_values(verdict):
+    for case in ("all copies", "only the starts", "subnormal apart", "subnormal spread"):
+        column = list(CASES).index(case)
+        draws = DRAWS[..., column].astype(float)
+        assert verdict.values["rhat"][column] == pytest.approx(oracle.rhat(draws), rel=1e-4)
+        assert verdict.values["ess_bulk"][column] == pytest.approx(oracle.ess_bulk(draws), 1e-3)
+
+
+def test_copies_never_pass_and_get_their_likely_cause():
+    draws = np.dstack([ar1(0, (*SHAPE, 30)), CASES["neighbours"][0]])
+    for criterion in (None, Psrf(tolerate=0.5), Threshold(jd.rhat_basic, max=2)):
+        assert not jd.check(draws, criterion)
+    assert "The same draws in two chains: x[30]" in str(jd.check(draws))
+    assert "one key" in str(jd.check(draws))
+
+
+@given(st.sampled_from([2, 3, 9, 10, 64, 300]), st.integers(0, 10**6), st.integers(12, 60))
+def test_one_copy_is_found_among_any_number_of_chains(num_chains, seed, length):
+    draws = ar1(0.5, (num_chains, length, 2), seed)
+    original, copy = np.random.default_rng(seed).choice(num_chains, 2, replace=False)
+    draws[copy, :, 0] = draws[original, :, 0]
+    status = jd.check(draws, chain_axis=0).status
+    assert (np.asarray(status) == Status.COPIED).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("shape", [(4, 1000, 100), (2, 30, 2000), (256, 20, 50)], ids=str)
+def test_sound_chains_are_never_taken_for_copies(shape):
+    slow, shares = ar1(0.95, shape), np.geomspace(0.001, 0.5, shape[2])
+    flips = np.random.default_rng(0).random(shape) > shares
+    draws = [metropolis(0.05, shape), slow > 1.5, np.round(slow), np.maximum(slow, 0), ~flips]
+    draws += [np.cumsum(flips, axis=1) % 2] * (shape[1] < 100)
+    with on_route("host"):
+        status = jd.check(draws, Psrf(), chain_axis=0).status
+    assert not (np.array(status) == Status.COPIED).any()
+
+
+def test_a_nearly_constant_component_counts_as_a_constant():
+    frozen = CASES["only the starts"][0]
+    alone, beside = jd.check(frozen), jd.check({"a": GOOD, "b": frozen})
+    assert not alone
+    assert "Hardly anything moves" in str(alone)
+    assert beside
+    assert "Nearly constant (under 20 draws differ), so not judged: b" in str(beside)
+
+
+ESS_CRITERIA = [BulkEss(), TailEss(), Mcse(0.05), Mcse(absolute=0.05), MultiEss(eps=0.19)]
+
+
+@pytest.mark.parametrize("criterion", [*ESS_CRITERIA, Threshold(jd.ess_mean, min=400)], ids=repr)
+@pytest.mark.parametrize("length", [8, 10, 11, 12, 15, 20])
+def test_no_ess_is_credited_to_short_chains_that_stand_still(criterion, length):
+    noise = ar1(0, (256, length))
+    assert not jd.check(ar1(0, (256, 1), seed=1) + 1e-3 * noise, criterion, chain_axis=0)
+    assert jd.check(noise, criterion, chain_axis=0)
+
+
+def test_short_chains_are_doubted_under_jit_too():
+    noise = ar1(0, (256, 16, 1))
+    draws = np.dstack([noise, ar1(0, (256, 1, 1), seed=1) + 1e-3 * noise])
+    verdict = jax.jit(lambda n: jd.check(draws, BulkEss(), num_draws=n, chain_axis=0))(10)
+    assert verdict.status.tolist() == [Status.PASSED, Status.UNDEFINED]
+    assert_trees_close(verdict.values["ess_bulk"], [1280.0] * np.ones(2))
+
+
+def test_one_chain_gets_a_remark():
+    assert "One chain is compared only with itself" in str(jd.check(GOOD[:1]))
+    assert "One chain" not in str(jd.check(GOOD))
+
+
+def test_divergences_that_come_with_the_draws_are_named():
+    def chains(flags):
+        return jd.Chains(GOOD[..., None], ["mu"], {"diverging": flags})
+
+    troubled = chains(TIME < 2)
+    for result in (jd.check(troubled), jd.summary(troubled), jd.summary(troubled, variables="mu")):
+        assert "8 divergences in 4,000 steps" in str(result)
+        assert "8 divergences" in jd.table(result)._repr_html_()
+    assert jd.check(troubled).converged
+    assert "divergence" not in str(jd.check(chains(TIME < 0)))
