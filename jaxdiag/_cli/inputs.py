@@ -1,18 +1,16 @@
 """From the files and options to the variables that are to be judged."""
 
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from jaxdiag._cli.console import LONG_WORK_BYTES, progress, remark, with_flags
+from jaxdiag._cli.console import progress, remark, with_flags
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.sample import Sample
 from jaxdiag._draws.sampler_columns import log_density_name
 from jaxdiag._draws.selection import matching, select
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._formats import Content
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._options import ChainAxis, Options
@@ -24,11 +22,8 @@ _CHAIN_AXES: dict[str | None, ChainAxis] = {None: "auto", "0": 0, "1": 1, "none"
 
 
 def load(options: Namespace, foresee: Foresee) -> Chains:
-    """The chosen variables. Remarks are held back until the input has proved usable.
-
-    While much is left to read, `foresee` gets the likely shape of the draws.
-    """
-    chains = _read(options, foresee)
+    """The chosen variables. Remarks are held back until the input has proved usable."""
+    chains = _read(options)
     arrays, names = _with_log_density(chains)
     if not chains.values.shape[1]:
         raise refusal(options.files[0], "it has no draws. Check that the sampler finished.")
@@ -48,19 +43,13 @@ def size_in_bytes(chains: Chains) -> int:
     return chains.values.size * chains.values.dtype.itemsize
 
 
-def _read(options: Namespace, foresee: Foresee) -> Chains:
+def _read(options: Namespace) -> Chains:
     memory, chain_axis = MemoryBudget(options.max_memory), _CHAIN_AXES[options.chain_axis]
     settings = Options(memory, options.decimal, options.group, chain_axis)
-    is_whole = not options.vars and not options.burn_in
     with progress(options) as show:
 
-        def report(done: int, total: int, contents: Sequence[Content]) -> None:
+        def report(done: int, total: int) -> None:
             show(total, done / max(total, 1), f"{done / 1e6:,.0f} of {total / 1e6:,.0f} MB read")
-            if is_whole and total - done >= LONG_WORK_BYTES and len(contents) == 1:
-                (first,) = contents
-                if isinstance(first, Draws) and (length := min(map(len, first.chains), default=0)):
-                    width = len(first.names) + (log_density_name(first.stats) is not None)
-                    foresee((len(options.files) * len(first.chains), length, width))
 
         return read_sources(options.files, settings, options.burn_in, report)
 

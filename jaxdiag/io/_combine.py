@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxdiag._draws.chains import Chains
 from jaxdiag._util.words import listed, plural, printable, quoted
-from jaxdiag.io._draws import Draws, PerChain
 from jaxdiag.io._messages import refusal
+from jaxdiag.io._reading import PerChain, Reading
 
 _FINGERPRINT_SIDE = 16
 # Shorter chains of a discrete variable can agree by chance.
@@ -32,7 +32,7 @@ def check_burn_in(burn_in: float | None) -> None:
         )
 
 
-def combine(files: Sequence[Draws], burn_in: float | None) -> Chains:
+def combine(files: Sequence[Reading], burn_in: float | None) -> Chains:
     first = files[0]
     _check_names(first)
     files = [first, *(_aligned(file, first) for file in files[1:])]
@@ -57,14 +57,14 @@ def combine(files: Sequence[Draws], burn_in: float | None) -> Chains:
     )
 
 
-def _check_names(file: Draws) -> None:
+def _check_names(file: Reading) -> None:
     if not file.names and not file.stats:
         raise refusal(file.source, "it has no numeric variables. Give a file of draws.")
     if repeated := [name for name, count in Counter(file.names).items() if count > 1]:
         raise refusal(file.source, f"several variables are named {listed(repeated)}. Rename them.")
 
 
-def _aligned(file: Draws, first: Draws) -> Draws:
+def _aligned(file: Reading, first: Reading) -> Reading:
     """`file` with its variables in the order of `first`."""
     _check_names(file)
     remedy = "Give the chains of one model at a time."
@@ -86,7 +86,7 @@ def _aligned(file: Draws, first: Draws) -> Draws:
     return replace(file, chains=[chain[:, order] for chain in file.chains])
 
 
-def _common_length(files: Sequence[Draws], remarks: list[str]) -> int:
+def _common_length(files: Sequence[Reading], remarks: list[str]) -> int:
     lengths = [(len(chain), file.source) for file in files for chain in file.chains]
     (shortest, source), (longest, _) = min(lengths), max(lengths)
     if shortest == 0 < longest:
@@ -101,9 +101,9 @@ def _common_length(files: Sequence[Draws], remarks: list[str]) -> int:
     return shortest
 
 
-def _refuse_copies(files: Sequence[Draws], length: int) -> None:
+def _refuse_copies(files: Sequence[Reading], length: int) -> None:
     """A chain agrees perfectly with its copy, which would pass for convergence."""
-    seen: dict[bytes, list[tuple[Draws, int, np.ndarray]]] = defaultdict(list)
+    seen: dict[bytes, list[tuple[Reading, int, np.ndarray]]] = defaultdict(list)
     for file in files:
         for number, whole_chain in enumerate(file.chains):
             chain = whole_chain[:length]
@@ -133,7 +133,7 @@ def _differ(left: np.ndarray, right: np.ndarray) -> bool:
 
 
 def _draws_to_discard(
-    files: Sequence[Draws], length: int, burn_in: float | None, remarks: list[str]
+    files: Sequence[Reading], length: int, burn_in: float | None, remarks: list[str]
 ) -> int:
     if burn_in is None:
         if any(file.holds_burn_in for file in files):

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import sys
 from pathlib import Path
 
 from jaxdiag.io._messages import refusal
@@ -21,6 +22,10 @@ class MemoryBudget:
     def __init__(self, limit: float | str | None) -> None:
         self._limit = _machine_memory() // 2 if limit is None else _parse_size(limit)
         self._used = 0
+
+    @property
+    def room(self) -> int:
+        return int(min(self._limit - self._used, sys.maxsize))
 
     def check(self, source: str, size: int) -> None:
         """Refuse `source` unless there is room for `size` bytes that will be freed again."""

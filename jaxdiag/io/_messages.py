@@ -14,9 +14,8 @@ class ReadWarning(UserWarning):
     """The reader dropped, cut or assumed something. `Chains.remarks` has the same sentences."""
 
 
-def refusal(source: str, cause: str, line: int | None = None) -> ReadError:
-    place = source if line is None else f"{source}, line {line}"
-    return ReadError(printable(f"{place}: {cause}"))
+def refusal(source: str, cause: str, place: str | None = None) -> ReadError:
+    return ReadError(printable(f"{source}, {place}: {cause}" if place else f"{source}: {cause}"))
 
 
 def warn_of(remarks: Iterable[str]) -> None:

@@ -4,14 +4,14 @@ import os
 from collections.abc import Callable, Sequence
 
 from jaxdiag._draws.chains import Chains
-from jaxdiag.io import _coda
 from jaxdiag.io._combine import check_burn_in, combine
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._formats import Content, read_file
+from jaxdiag.io._formats import coda
+from jaxdiag.io._formats.detect import Content, read_file
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal, warn_of
 from jaxdiag.io._options import ChainAxis, Options
-from jaxdiag.io._table import Table
+from jaxdiag.io._reading import Reading
+from jaxdiag.io._text.sheet import Sheet
 
 
 def read(
@@ -54,12 +54,7 @@ def read(
         raise TypeError("read takes each path as an argument of its own. Write read(*paths).")
     check_burn_in(burn_in)
     options = Options(MemoryBudget(max_memory), decimal, group, chain_axis)
-
-    def report(done: int, total: int, _: Sequence[Content]) -> None:
-        if progress:
-            progress(done, total)
-
-    chains = read_sources([os.fsdecode(path) for path in paths], options, burn_in, report)
+    chains = read_sources([os.fsdecode(path) for path in paths], options, burn_in, progress)
     warn_of(chains.remarks)
     return chains
 
@@ -68,16 +63,17 @@ def read_sources(
     sources: Sequence[str],
     options: Options,
     burn_in: float | None,
-    report: Callable[[int, int, Sequence[Content]], None],
+    report: Callable[[int, int], object] | None = None,
 ) -> Chains:
-    """`report` gets the bytes read, the total, and the contents of the files so far."""
+    """`report` gets the bytes read and the total."""
+    report = report or (lambda done, total: None)
     sizes = _sizes_of_distinct(sources)
     contents: list[Content] = []
     for position, source in enumerate(sources):
-        report(sum(sizes[:position]), sum(sizes), contents)
+        report(sum(sizes[:position]), sum(sizes))
         contents.append(read_file(source, options, is_alone=len(sources) == 1))
-    report(sum(sizes), sum(sizes), contents)
-    files = [content for content in contents if isinstance(content, Draws)]
+    report(sum(sizes), sum(sizes))
+    files = [content for content in contents if isinstance(content, Reading)]
     return combine(files + _join_coda(contents, options), burn_in)
 
 
@@ -102,18 +98,18 @@ def _sizes_of_distinct(sources: Sequence[str]) -> list[int]:
     return sizes
 
 
-def _join_coda(contents: Sequence[Content], options: Options) -> list[Draws]:
+def _join_coda(contents: Sequence[Content], options: Options) -> list[Reading]:
     """Join CODA's chain files and indexes. If only one kind was given, the other lies beside it."""
-    indexes = [content for content in contents if isinstance(content, _coda.Index)]
-    chains = [content for content in contents if isinstance(content, Table)]
+    indexes = [content for content in contents if isinstance(content, coda.Index)]
+    chains = [content for content in contents if isinstance(content, Sheet)]
     if bool(indexes) == bool(chains):
-        return _coda.read_coda(indexes, chains)
-    beside = [_coda.index_beside(chain.source) for chain in chains]
-    beside += [chain for index in indexes for chain in _coda.chains_beside(index.source)]
+        return coda.read_coda(indexes, chains)
+    beside = [coda.index_beside(chain.source) for chain in chains]
+    beside += [chain for index in indexes for chain in coda.chains_beside(index.source)]
     found = []
     for source in dict.fromkeys(beside):
         found.append(read_file(source, options, is_alone=False))
-        if not isinstance(found[-1], Table if indexes else _coda.Index):
+        if not isinstance(found[-1], Sheet if indexes else coda.Index):
             raise refusal(
                 source, "it is named like a CODA file, but is none. Give the index and its chains."
             )

@@ -82,7 +82,7 @@ def test_progress(write):
 def test_slow_packages_are_not_imported(write):
     script = (
         "import sys; from jaxdiag.io import read; read(sys.argv[1]);"
-        "print(*{'pandas', 'xarray', 'h5py', 'pyarrow.compute'} & set(sys.modules))"
+        "print(*{'pandas', 'xarray', 'h5py', 'pyarrow'} & set(sys.modules))"
     )
     path = write("chain,a,b\nfirst,NA,true\nfirst,2,false\n")
     output = subprocess.run([sys.executable, "-c", script, path], capture_output=True, check=True)

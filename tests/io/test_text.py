@@ -119,6 +119,15 @@ def test_windows_encoding(write):
     assert "Windows-1252" in chains.remarks[0]
 
 
+def test_a_half_written_character_ends_a_cut_off_row(write):
+    chains = read(write("draw,parameter,value\n1,a,1.5\n2,a,2.5\n3,é".encode()[:-1]))
+    assert_array_equal(chains["a"], [[1.5, 2.5]])
+
+
+def test_a_quote_after_padding(write):
+    assert_array_equal(read(write(ALL_QUOTED.replace(",", ", "))).values, VALUES)
+
+
 def test_unfinished_gzip_gives_its_whole_rows(write):
     packed = gzip.compress(("a\n" + "".join(f"{row}.25\n" for row in range(2000))).encode())
     chains = read(write(packed[: len(packed) // 2]))
@@ -137,12 +146,13 @@ def test_gzip_bomb_is_refused_long_before_the_limit(write, refused):
 
 
 @pytest.mark.parametrize("last", ["7", "NA"])
-def test_a_wide_table_of_several_blocks(write, last):
+def test_a_wide_table_that_turns_untidy_late(write, last):
     values = np.arange(150 * 2000).reshape(150, 2000)
     rows = [[f"v{index}" for index in range(2000)], *values.tolist()]
     rows[-1][-1] = last
     chains = read(write("".join(",".join(map(str, row)) + "\n" for row in rows)))
     assert_array_equal(chains.values.ravel()[:-1], values.ravel()[:-1])
+    assert np.isnan(chains.values[0, -1, -1]) == (last == "NA")
 
 
 PROPERTY = settings(

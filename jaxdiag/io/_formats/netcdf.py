@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiag.io import _hdf5
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._labelled import LabelledArray, as_text, labelled_draws
+from jaxdiag.io._formats import hdf5
+from jaxdiag.io._formats.labelled import LabelledArray, as_text, labelled_draws
 from jaxdiag.io._memory import MemoryBudget
+from jaxdiag.io._reading import Reading
 
 _WITHOUT_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
 _TIME_UNITS = {
@@ -26,7 +26,7 @@ _TIME_UNITS = {
 _TIME_SINCE = re.compile(rf"({'|'.join(_TIME_UNITS)}) since (\d{{4}}-\d\d-\d\d(?:[ T][\d:.]+)?)")
 
 
-def read_netcdf(source: str, posterior: Any, sample_stats: Any, memory: MemoryBudget) -> Draws:
+def read_netcdf(source: str, posterior: Any, sample_stats: Any, memory: MemoryBudget) -> Reading:
     groups = [posterior] if sample_stats is None else [posterior, sample_stats]
     attributes = {
         name: group.attrs[name] for group in groups for name in group.attrs if "depth" in name
@@ -36,11 +36,11 @@ def read_netcdf(source: str, posterior: Any, sample_stats: Any, memory: MemoryBu
 
 
 def _arrays(source: str, group: Any, memory: MemoryBudget) -> list[LabelledArray]:
-    _, datasets = _hdf5.members(source, group)
+    _, datasets = hdf5.members(source, group)
     auxiliary = {
         name
         for node in (group, *datasets.values())
-        for name in as_text(_hdf5.attribute(node, "coordinates") or "").split()
+        for name in as_text(hdf5.attribute(node, "coordinates") or "").split()
     }
     return [
         _labelled(source, name, dataset, memory)
@@ -61,7 +61,7 @@ def _labelled(source: str, name: str, dataset: Any, memory: MemoryBudget) -> Lab
         for axis, name in enumerate(dimensions)
     ]
     sizes = dict(zip(keys, dataset.shape, strict=True))
-    _hdf5.reserve(source, dataset, dataset.shape, memory)
+    hdf5.reserve(source, dataset, dataset.shape, memory)
     memory.reserve(
         source, names=math.prod(size for key, size in sizes.items() if key not in ("chain", "draw"))
     )
@@ -78,23 +78,23 @@ def _decoded(dataset: Any) -> np.ndarray:
     """The values, with NetCDF's marks for missing values and its packing undone."""
     values = dataset[()]
     for mark in ("_FillValue", "missing_value"):
-        missing = _hdf5.attribute(dataset, mark)
+        missing = hdf5.attribute(dataset, mark)
         if missing is not None and not np.isnan(missing):
             values = np.where(values == missing, np.nan, values)
-    if (scale := _hdf5.attribute(dataset, "scale_factor")) is not None:
+    if (scale := hdf5.attribute(dataset, "scale_factor")) is not None:
         values = values * np.float64(scale)
-    if (offset := _hdf5.attribute(dataset, "add_offset")) is not None:
+    if (offset := hdf5.attribute(dataset, "add_offset")) is not None:
         values = values + np.float64(offset)
     return values
 
 
 def _coordinates(source: str, scale: Any, memory: MemoryBudget) -> np.ndarray | None:
-    if scale is None or as_text(_hdf5.attribute(scale, "NAME")).startswith(_WITHOUT_COORDINATES):
+    if scale is None or as_text(hdf5.attribute(scale, "NAME")).startswith(_WITHOUT_COORDINATES):
         return None
-    _hdf5.require_stored_here(source, scale)
-    _hdf5.reserve(source, scale, scale.shape, memory)
+    hdf5.require_stored_here(source, scale)
+    hdf5.reserve(source, scale, scale.shape, memory)
     values = scale[()]
-    time = _TIME_SINCE.fullmatch(as_text(_hdf5.attribute(scale, "units")))
+    time = _TIME_SINCE.fullmatch(as_text(hdf5.attribute(scale, "units")))
     if time and values.dtype.kind == "i":
         return np.datetime64(time[2]) + values.astype(f"timedelta64[{_TIME_UNITS[time[1]]}]")
-    return values.astype(bool) if as_text(_hdf5.attribute(scale, "dtype")) == "bool" else values
+    return values.astype(bool) if as_text(hdf5.attribute(scale, "dtype")) == "bool" else values

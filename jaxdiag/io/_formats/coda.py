@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiag._util.words import plural, quoted
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._fields import is_text
 from jaxdiag.io._messages import refusal
-from jaxdiag.io._table import Table
-from jaxdiag.io._text import Text
+from jaxdiag.io._reading import Reading
+from jaxdiag.io._text.fields import is_text
+from jaxdiag.io._text.load import Text
+from jaxdiag.io._text.sheet import Sheet
 
-_INDEX_ROW = re.compile(rb"^[ \t]*+(\S++)[ \t]++(\d{1,18})[ \t]++(\d{1,18})[ \t]*+$", re.MULTILINE)
+_INDEX_ROW = re.compile(r'[ \t]*+"?([^\s"]++)"?[ \t]++(\d{1,18})[ \t]++(\d{1,18})[ \t]*+')
 _CHAIN_IN_FILE_NAME = re.compile(r"chain\d+(?=\D*$)")
 
 
@@ -33,25 +33,24 @@ class Index(NamedTuple):
 
 def parse_index(text: Text) -> Index | None:
     """The index that `text` holds, or None if it is something else."""
-    if not _INDEX_ROW.match(text.rows):
+    first = _INDEX_ROW.fullmatch(text.rows[0])
+    if not first or not is_text(first[1]):
         return None
-    rows = _INDEX_ROW.findall(text.rows)
-    blocks = [Block(name.decode().strip('"'), int(first), int(last)) for name, first, last in rows]
-    if not is_text(blocks[0].name):
-        return None
-    for row, line in enumerate(text.rows.splitlines()):
-        if not _INDEX_ROW.match(line) or not 0 < blocks[row].first <= blocks[row].last:
+    blocks = []
+    for row, match in enumerate(map(_INDEX_ROW.fullmatch, text.rows)):
+        if not match or not 0 < int(match[2]) <= int(match[3]):
             raise text.refusal(
                 row, "a CODA index needs a name, a first and a last line here. Correct it."
             )
+        blocks.append(Block(match[1], int(match[2]), int(match[3])))
     return Index(text.source, blocks)
 
 
-def is_chain(table: Table) -> bool:
+def is_chain(sheet: Sheet) -> bool:
     """Whether this is a bare list of iterations and values."""
-    if table.layout.names or table.layout.separator not in " \t" or len(table.names) != 2:
+    if sheet.has_header or sheet.separator not in " \t" or len(sheet.names) != 2:
         return False
-    iterations = table.numbers[:, 0]
+    iterations = sheet.numbers[:, 0]
     return bool(
         np.isfinite(iterations).all()
         and (iterations % 1 == 0).all()
@@ -81,14 +80,14 @@ def chains_beside(index: str) -> list[str]:
     return [str(chain) for chain in sorted(found, key=lambda chain: (len(chain.name), chain.name))]
 
 
-def read_coda(indexes: Sequence[Index], chains: Sequence[Table]) -> list[Draws]:
+def read_coda(indexes: Sequence[Index], chains: Sequence[Sheet]) -> list[Reading]:
     return [
         _read_chain(_index_for(position, indexes, chains), chain)
         for position, chain in enumerate(chains)
     ]
 
 
-def _index_for(position: int, indexes: Sequence[Index], chains: Sequence[Table]) -> Index:
+def _index_for(position: int, indexes: Sequence[Index], chains: Sequence[Sheet]) -> Index:
     """The only index, the one named like the chain file, or the one given in the same place."""
     chain = Path(chains[position].source)
     namesakes = {chain.with_name(name) for name in _index_names(chain.name)}
@@ -109,45 +108,45 @@ def _index_names(chain_name: str) -> list[str]:
     return [*changed, *(name.removesuffix(".gz") for name in changed)]
 
 
-def _read_chain(index: Index, table: Table) -> Draws:
-    remarks, num_rows = table.remarks, len(table.numbers)
+def _read_chain(index: Index, sheet: Sheet) -> Reading:
+    remarks, num_rows = sheet.remarks, len(sheet.numbers)
     spans = sorted((block.first, block.last) for block in index.blocks)
     if any(earlier[1] >= later[0] for earlier, later in itertools.pairwise(spans)):
         raise refusal(index.source, "the line ranges of its variables overlap. Correct them.")
-    blocks = [_rows_of(block, index, table) for block in index.blocks]
+    blocks = [_rows_of(block, index, sheet) for block in index.blocks]
     if any(block.last > num_rows for block in index.blocks):
-        remarks.append(f"{table.source}: is cut off within its last variable.")
+        remarks.append(f"{sheet.source}: is cut off within its last variable.")
     elif unused := num_rows - sum(map(len, blocks)):
         remarks.append(
-            f"{table.source}: left out {plural(unused, 'line')} that {index.source} does not list."
+            f"{sheet.source}: left out {plural(unused, 'line')} that {index.source} does not list."
         )
 
     shared = functools.reduce(_common_iterations, (block[:, 0] for block in blocks))
     if not shared.size:
         raise refusal(
-            table.source, "its variables have no iteration in common. Monitor them together."
+            sheet.source, "its variables have no iteration in common. Monitor them together."
         )
     if any(len(block) > len(shared) for block in blocks):
         remarks.append(
-            f"{table.source}: its variables cover different iterations. Kept the {len(shared):,} "
+            f"{sheet.source}: its variables cover different iterations. Kept the {len(shared):,} "
             f"that all have, from {shared[0]:.0f} to {shared[-1]:.0f}."
         )
     values = np.column_stack([block[np.searchsorted(block[:, 0], shared), 1] for block in blocks])
-    return Draws(table.source, [block.name for block in index.blocks], [values], remarks=remarks)
+    return Reading(sheet.source, [block.name for block in index.blocks], [values], remarks=remarks)
 
 
-def _rows_of(block: Block, index: Index, table: Table) -> np.ndarray:
+def _rows_of(block: Block, index: Index, sheet: Sheet) -> np.ndarray:
     remedy = "Give the index that was written with this chain."
-    rows = table.numbers[block.first - 1 : block.last]
+    rows = sheet.numbers[block.first - 1 : block.last]
     if not len(rows):
         raise refusal(
-            table.source,
-            f"it has {plural(len(table.numbers), 'line')}, but {index.source} expects "
+            sheet.source,
+            f"it has {plural(len(sheet.numbers), 'line')}, but {index.source} expects "
             f"{quoted(block.name)} from line {block.first:,}. {remedy}",
         )
     backwards = np.flatnonzero(np.diff(rows[:, 0]) <= 0)
     if backwards.size:
-        raise table.refusal(
+        raise sheet.refusal(
             block.first + backwards[0],
             f"the iterations of {quoted(block.name)} start again. {remedy}",
         )

@@ -3,61 +3,59 @@
 import re
 
 from jaxdiag._util.words import plural, quoted
-from jaxdiag.io._bookkeeping import is_bookkeeping
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._layout import Layout
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal
-from jaxdiag.io._table import Table, parse_table
-from jaxdiag.io._text import Text
+from jaxdiag.io._reading import Reading
+from jaxdiag.io._text.bookkeeping import is_bookkeeping
+from jaxdiag.io._text.dialect import Dialect
+from jaxdiag.io._text.load import Text
+from jaxdiag.io._text.parse import parse_sheet
 
 _SETTING = re.compile(r'^"?#[ \t]*(\w+)[ \t]*=[ \t]*([^\s,;"]*)', re.MULTILINE)
 _INDICES = re.compile(r"(?:\.\d+)+(?=$|[.:])")
-_END_OF_WARMUP = b"Adaptation terminated"
+_END_OF_WARMUP = "Adaptation terminated"
 # What gives other methods away when the comments are gone.
 _METHOD_OF_COLUMN = {"lp_approx__": "pathfinder", "log_g__": "variational", "log_q__": "laplace"}
 
 
-def is_stan(text: Text, layout: Layout) -> bool:
-    if "stan_version_major" in _settings(text, layout):
+def is_stan(text: Text, dialect: Dialect) -> bool:
+    if "stan_version_major" in _settings(text, dialect):
         return True
-    names = layout.names or [""]
+    names = dialect.names or [""]
     # With bookkeeping columns, it is a table that was exported from a Stan fit.
     return names[0].lower() in ("lp__", *_METHOD_OF_COLUMN) and not any(map(is_bookkeeping, names))
 
 
-def read_stan(text: Text, layout: Layout, memory: MemoryBudget) -> Draws:
-    settings = _settings(text, layout)
-    _require_markov_chain(text, layout, settings)
-    table = parse_table(text, layout, memory, ends_rows_with_newline=True)
-    table.numbers = table.numbers[_count_warmup(table, settings) :]
-    num_draws, promised = len(table.numbers), _promised_draws(settings)
+def read_stan(text: Text, dialect: Dialect, memory: MemoryBudget) -> Reading:
+    settings = _settings(text, dialect)
+    _require_markov_chain(text, dialect, settings)
+    sheet = parse_sheet(text, dialect, memory, ends_rows_with_newline=True)
+    sheet.numbers = sheet.numbers[_count_warmup(text, dialect, settings) :]
+    num_draws, promised = len(sheet.numbers), _promised_draws(settings)
     if promised not in (None, num_draws):
-        table.remarks.append(
+        sheet.remarks.append(
             f"{text.source}: has {plural(num_draws, 'draw')}, "
             f"but its settings promise {promised:,}."
         )
     elif num_draws == 0:
-        table.remarks.append(f"{text.source}: has no draws.")
-    variables = table.numeric_columns(range(len(table.names)))
+        sheet.remarks.append(f"{text.source}: has no draws.")
+    variables = sheet.numeric_columns(range(len(sheet.names)))
     stats = {name: variables.pop(name) for name in list(variables) if name.endswith("__")}
-    return Draws(
+    return Reading(
         text.source,
         names=[_bracketed(name) for name in variables],
-        chains=[table.select(list(variables.values()))],
-        stats={name: [table.numbers[:, index]] for name, index in stats.items()},
-        remarks=table.remarks,
+        chains=[sheet.select(list(variables.values()))],
+        stats={name: [sheet.numbers[:, index]] for name, index in stats.items()},
+        remarks=sheet.remarks,
         model=settings.get("model"),
         max_tree_depth=_integer(settings, "max_depth", "max_treedepth"),
     )
 
 
-def _settings(text: Text, layout: Layout) -> dict[str, str]:
+def _settings(text: Text, dialect: Dialect) -> dict[str, str]:
     """The settings above the header. Where a key repeats, the first is the sampler's."""
-    comments = b"".join(
-        gap.lines for gap in text.gaps if gap.rows_before < max(layout.first_row, 1)
-    )
-    return dict(reversed(_SETTING.findall(comments.decode())))
+    comments = text.comments_above(max(dialect.first_row - 1, 0))
+    return dict(reversed(_SETTING.findall(comments)))
 
 
 def _integer(settings: dict[str, str], *keys: str) -> int | None:
@@ -65,11 +63,11 @@ def _integer(settings: dict[str, str], *keys: str) -> int | None:
     return next((int(value) for value in values if value.isdecimal() and len(value) < 19), None)
 
 
-def _require_markov_chain(text: Text, layout: Layout, settings: dict[str, str]) -> None:
-    if layout.names is None:
+def _require_markov_chain(text: Text, dialect: Dialect, settings: dict[str, str]) -> None:
+    if dialect.names is None:
         raise text.refusal(0, "Stan's header with the column names is missing. Restore it.")
     implied = next(
-        (_METHOD_OF_COLUMN[name] for name in layout.names if name in _METHOD_OF_COLUMN), "sample"
+        (_METHOD_OF_COLUMN[name] for name in dialect.names if name in _METHOD_OF_COLUMN), "sample"
     )
     method = settings.get("method", implied)
     if method not in ("sample", "sampling"):
@@ -80,14 +78,14 @@ def _require_markov_chain(text: Text, layout: Layout, settings: dict[str, str]) 
         )
 
 
-def _count_warmup(table: Table, settings: dict[str, str]) -> int:
-    ends = [gap.rows_before for gap in table.text.gaps if _END_OF_WARMUP in gap.lines]
+def _count_warmup(text: Text, dialect: Dialect, settings: dict[str, str]) -> int:
+    ends = sorted({rows_before for rows_before, line in text.comments if _END_OF_WARMUP in line})
     if len(ends) > 1:
-        raise table.text.refusal(
+        raise text.refusal(
             ends[1], "warm-up ends a second time, so several runs are stacked. Split the file."
         )
     if ends:
-        return max(ends[0] - table.layout.first_row, 0)
+        return max(ends[0] - dialect.first_row, 0)
     # RStan saves warm-up unless it says otherwise.
     is_saved = settings.get("save_warmup", "1" if "warmup" in settings else "0").lower() in (
         "1",

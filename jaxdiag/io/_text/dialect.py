@@ -1,40 +1,38 @@
 """Work out a table's separator, header and decimal mark from its first rows."""
 
-import io
 import itertools
 import re
 from dataclasses import dataclass
 from statistics import mode
 
 from jaxdiag._util.words import quoted
-from jaxdiag.io._fields import is_decorated_number, is_number, is_text, split
 from jaxdiag.io._options import Options
-from jaxdiag.io._text import Text
+from jaxdiag.io._text.fields import is_decorated_number, is_number, is_text, split
+from jaxdiag.io._text.load import Text
 
 _SEPARATORS = "\t;,| "  # the earlier one wins a tie
 _HEAD_ROWS = 60
 _PROBE_ROWS = 5
 _COST_OF_SPLITTING = 40  # bytes of Python strings per byte of a row
 # The left of a wide table shows its layout as well as all of it does.
-_PROBE_BYTES = 2000
+_PROBE_LENGTH = 2000
 _PROBE_COLUMNS = 24
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[\]]{0,100}\])")
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     separator: str
     decimal: str
     names: list[str] | None  # None without a header
     first_row: int  # the index in `Text.rows` of the first row of data
-    offset: int  # and where it starts
 
 
-def find_layout(text: Text, options: Options) -> Layout:
-    lines = list(itertools.islice(io.BytesIO(text.rows), _HEAD_ROWS))
+def find_dialect(text: Text, options: Options) -> Dialect:
+    lines = text.rows[:_HEAD_ROWS]
     options.memory.check(text.source, _COST_OF_SPLITTING * max(map(len, lines)))
-    separator = _find_separator(text, [_left_of(line) for line in lines], options.decimal)
+    separator = _find_separator(text, [line[:_PROBE_LENGTH] for line in lines], options.decimal)
     rows = [_first_fields(line, separator) for line in lines]
     first_row = _count_rows_above_data(rows)
     names = _commented_header(text, separator, lines[0])
@@ -42,22 +40,17 @@ def find_layout(text: Text, options: Options) -> Layout:
         header_row = _choose_header(rows, first_row)
         first_row = header_row + 1
         names = _header_names(text, header_row, lines, separator)
-    return Layout(
+    return Dialect(
         separator=separator,
         decimal=options.decimal or _find_decimal(text, rows, first_row),
         names=names,
         first_row=first_row,
-        offset=sum(map(len, lines[:first_row])),
     )
 
 
-def _left_of(line: bytes) -> str:
-    return line[:_PROBE_BYTES].decode(errors="ignore").rstrip("\n")
-
-
-def _first_fields(line: bytes, separator: str) -> list[str]:
-    fields = split(_left_of(line), separator)
-    is_cut = len(line) > _PROBE_BYTES and len(fields) > 1
+def _first_fields(line: str, separator: str) -> list[str]:
+    fields = split(line[:_PROBE_LENGTH], separator)
+    is_cut = len(line) > _PROBE_LENGTH and len(fields) > 1
     return (fields[:-1] if is_cut else fields)[:_PROBE_COLUMNS]
 
 
@@ -126,8 +119,8 @@ def _choose_header(rows: list[list[str]], num_above_data: int) -> int:
     return min(reversed(range(num_above_data)), key=count_numbers)
 
 
-def _header_names(text: Text, row: int, lines: list[bytes], separator: str) -> list[str]:
-    header = lines[row].decode().rstrip("\n")
+def _header_names(text: Text, row: int, lines: list[str], separator: str) -> list[str]:
+    header = lines[row]
     names = _without_trailing_blanks(split(header, separator))
     if separator == "," and "[" in header and '"' not in header:
         names = [name.strip() for name in _COMMA_OUTSIDE_BRACKETS.split(header.rstrip(", "))]
@@ -137,7 +130,7 @@ def _header_names(text: Text, row: int, lines: list[bytes], separator: str) -> l
             row, f"{quoted(word)} is among numbers, so this is neither header nor draw. Correct it."
         )
     if row + 1 < len(lines) and header.startswith('"'):
-        below = lines[row + 1].decode().rstrip("\n")
+        below = lines[row + 1]
         if (
             below.startswith('"')
             and len(_without_trailing_blanks(split(below, separator))) == len(names) + 1
@@ -146,13 +139,13 @@ def _header_names(text: Text, row: int, lines: list[bytes], separator: str) -> l
     return names
 
 
-def _commented_header(text: Text, separator: str, first_line: bytes) -> list[str] | None:
+def _commented_header(text: Text, separator: str, first_line: str) -> list[str] | None:
     """The names in a last comment with one word per column, as `numpy.savetxt` writes them."""
-    comment = text.preamble.rstrip().rpartition("\n")[2].lstrip("# ")
+    comment = text.comments_above(0).rstrip().rpartition("\n")[2].lstrip("# ")
     if not comment:
         return None
     names = split(comment, separator)
-    width = len(split(first_line.decode().rstrip("\n"), separator))
+    width = len(split(first_line, separator))
     return names if len(names) == width and all(map(is_text, names[1:] or names)) else None
 
 

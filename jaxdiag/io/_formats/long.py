@@ -4,37 +4,39 @@ import numpy as np
 
 from jaxdiag._draws.sampler_columns import sampler_names
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io._bookkeeping import Bookkeeping, canonical, ranks, stacked_fits
-from jaxdiag.io._draws import Draws
 from jaxdiag.io._messages import refusal
-from jaxdiag.io._table import Table
+from jaxdiag.io._reading import Reading
+from jaxdiag.io._text.bookkeeping import Bookkeeping, canonical, ranks, stacked_fits
+from jaxdiag.io._text.sheet import Sheet
 
 _NAME = ("parameter", "variable", "param", "name", "term")
 
 
-def find_name_and_value(table: Table) -> tuple[int, int] | None:
+def find_name_and_value(sheet: Sheet) -> tuple[int, int] | None:
     """The two columns that make a table long, if it has them."""
-    names = [canonical(name) for name in table.names]
+    names = [canonical(name) for name in sheet.names]
     labelled = [names.index(name) for name in _NAME if name in names]
-    labelled = [index for index in labelled if index in table.labels]
+    labelled = [index for index in labelled if index in sheet.labels]
     return (labelled[0], names.index("value")) if labelled and "value" in names else None
 
 
-def read_long(table: Table, bookkeeping: Bookkeeping, name_column: int, value_column: int) -> Draws:
-    if value_column in table.labels:
-        raise refusal(table.source, "its value column holds text. Give it numbers.")
+def read_long(
+    sheet: Sheet, bookkeeping: Bookkeeping, name_column: int, value_column: int
+) -> Reading:
+    if value_column in sheet.labels:
+        raise refusal(sheet.source, "its value column holds text. Give it numbers.")
     rows, counter = bookkeeping.rows, bookkeeping.counter
-    variable, names = ranks(table, name_column, rows)
-    if counter is not None and not canonical(table.names[counter]):
+    variable, names = ranks(sheet, name_column, rows)
+    if counter is not None and not canonical(sheet.names[counter]):
         counter = None  # row names count values here, not draws
     extras = {
-        table.names[index]: index
+        sheet.names[index]: index
         for index in bookkeeping.others
         if index not in (name_column, value_column)
     }
     stat_columns = {name: extras.pop(name) for name in sampler_names(extras)}
-    step = None if counter is None else ranks(table, counter, rows).codes
-    chain = _number_chains(table, bookkeeping, extras, variable, step)
+    step = None if counter is None else ranks(sheet, counter, rows).codes
+    chain = _number_chains(sheet, bookkeeping, extras, variable, step)
     if step is None:
         step = _count_occurrences(chain * len(names) + variable)
 
@@ -43,32 +45,32 @@ def read_long(table: Table, bookkeeping: Bookkeeping, name_column: int, value_co
     starts_draw = (np.diff(chain, prepend=-1) != 0) | (np.diff(step, prepend=-1) != 0)
     repeats = np.flatnonzero(~starts_draw[1:] & (np.diff(variable) == 0))
     if repeats.size:
-        raise stacked_fits(table, rows[repeats[0] :][:2], [bookkeeping.chain, counter, name_column])
+        raise stacked_fits(sheet, rows[repeats[0] :][:2], [bookkeeping.chain, counter, name_column])
     grids = [
-        _whole_draws(table, rows[part], starts_draw[part], variable[part], names)
+        _whole_draws(sheet, rows[part], starts_draw[part], variable[part], names)
         for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(chain)) + 1)
     ]
 
-    values = [table.numbers[grid, value_column] for grid in grids]
-    stats = sampler_names(names, table.remarks)
+    values = [sheet.numbers[grid, value_column] for grid in grids]
+    stats = sampler_names(names, sheet.remarks)
     is_variable = ~np.isin(names, stats)
-    return Draws(
-        table.source,
+    return Reading(
+        sheet.source,
         names=[name for name in names if name not in stats],
         chains=[draws[:, is_variable] for draws in values],
         stats={
             **{name: [draws[:, names.index(name)] for draws in values] for name in stats},
             **{
-                name: [table.numbers[grid[:, 0], index] for grid in grids]
+                name: [sheet.numbers[grid[:, 0], index] for grid in grids]
                 for name, index in stat_columns.items()
             },
         },
-        remarks=table.remarks,
+        remarks=sheet.remarks,
     )
 
 
 def _number_chains(
-    table: Table,
+    sheet: Sheet,
     bookkeeping: Bookkeeping,
     extras: dict[str, int],
     variable: np.ndarray,
@@ -76,7 +78,7 @@ def _number_chains(
 ) -> np.ndarray:
     """Each row's chain: from the chain column, or else from the columns that label whole runs."""
     rows = bookkeeping.rows
-    extra_codes = {name: ranks(table, index, rows).codes for name, index in extras.items()}
+    extra_codes = {name: ranks(sheet, index, rows).codes for name, index in extras.items()}
     run_labels = {
         name: codes
         for name, codes in extra_codes.items()
@@ -87,25 +89,25 @@ def _number_chains(
     if bookkeeping.chain is not None:
         if step is None and run_labels:
             raise refusal(
-                table.source,
+                sheet.source,
                 f"{listed(list(run_labels))} may tell several fits apart, and no column counts the "
                 "draws. Split the file, or add a column named draw.",
             )
-        chain, run_labels = ranks(table, bookkeeping.chain, rows).codes, {}
+        chain, run_labels = ranks(sheet, bookkeeping.chain, rows).codes, {}
     elif run_labels:
         chain = np.zeros_like(rows)
         for codes in run_labels.values():
             chain = np.unique(chain * len(rows) + codes, return_inverse=True)[1]
-        table.remarks.append(
-            f"{table.source}: has no chain column. Took each combination of "
+        sheet.remarks.append(
+            f"{sheet.source}: has no chain column. Took each combination of "
             f"{listed(list(run_labels))} for a chain, {chain.max() + 1:,} in all. "
             "If they are different fits, split the file."
         )
     else:
         chain = np.zeros_like(rows)
-        table.remarks.append(f"{table.source}: has no chain column. Read it as one chain.")
+        sheet.remarks.append(f"{sheet.source}: has no chain column. Read it as one chain.")
     if unused := [name for name in extras if name not in run_labels]:
-        table.remarks.append(f"{table.source}: set aside {listed(unused)}.")
+        sheet.remarks.append(f"{sheet.source}: set aside {listed(unused)}.")
     return chain
 
 
@@ -133,7 +135,7 @@ def _count_occurrences(keys: np.ndarray) -> np.ndarray:
 
 
 def _whole_draws(
-    table: Table, rows: np.ndarray, starts_draw: np.ndarray, variable: np.ndarray, names: list[str]
+    sheet: Sheet, rows: np.ndarray, starts_draw: np.ndarray, variable: np.ndarray, names: list[str]
 ) -> np.ndarray:
     """One chain's sorted rows as a `(draw, variable)` grid."""
     starts = np.flatnonzero(starts_draw)
@@ -143,13 +145,13 @@ def _whole_draws(
         return rows.reshape(-1, len(names))
     draw = incomplete[0]
     if 0 < draw == len(starts) - 1:
-        table.remarks.append(
-            f"{table.source}: dropped a last draw that lacks some variables. "
+        sheet.remarks.append(
+            f"{sheet.source}: dropped a last draw that lacks some variables. "
             "The sampler may still be running."
         )
         return rows[: starts[draw]].reshape(-1, len(names))
     lacking = np.setdiff1d(np.arange(len(names)), variable[starts[draw] :][: sizes[draw]])
-    raise table.refusal(
+    raise sheet.refusal(
         rows[starts[draw]],
         f"the draw of this row has no value for {quoted(names[lacking[0]])}. "
         "Give every variable in every draw.",

@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiag.io import _hdf5
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._labelled import component_names
+from jaxdiag.io._formats import hdf5
+from jaxdiag.io._formats.labelled import component_names
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal
+from jaxdiag.io._reading import Reading
 
 
 def is_emcee(group: Any) -> bool:
     return "iteration" in group.attrs and "chain" in list(group)
 
 
-def read_emcee(source: str, group: Any, memory: MemoryBudget) -> Draws:
-    _, datasets = _hdf5.members(source, group)
+def read_emcee(source: str, group: Any, memory: MemoryBudget) -> Reading:
+    _, datasets = hdf5.members(source, group)
     chain, log_prob = datasets["chain"], datasets.get("log_prob")
     # Room is reserved ahead of sampling, so later steps may never have been written.
-    num_steps = int(_hdf5.attribute(group, "iteration"))
+    num_steps = int(hdf5.attribute(group, "iteration"))
     if num_steps == 0 or chain.size == 0:
         raise refusal(
             source, "it holds no draws, as emcee has not saved a step. Wait for the sampler."
@@ -33,11 +33,11 @@ def read_emcee(source: str, group: Any, memory: MemoryBudget) -> Draws:
         )
 
     def by_walker(dataset: Any) -> np.ndarray:
-        _hdf5.reserve(source, dataset, (num_steps, *dataset.shape[1:]), memory)
+        hdf5.reserve(source, dataset, (num_steps, *dataset.shape[1:]), memory)
         return np.ascontiguousarray(dataset[:num_steps].swapaxes(0, 1), dtype=np.float64)
 
     memory.reserve(source, names=chain.shape[2])
-    return Draws(
+    return Reading(
         source,
         chains=by_walker(chain),
         names=component_names("x", [range(chain.shape[2])]),

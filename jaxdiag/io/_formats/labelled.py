@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io._draws import Draws
 from jaxdiag.io._messages import refusal
+from jaxdiag.io._reading import Reading
 
 _DEPTH_LIMIT_ATTRIBUTES = ("max_tree_depth", "max_treedepth", "max_depth")
 
@@ -38,7 +38,7 @@ def labelled_draws(
     posterior: Sequence[LabelledArray],
     sample_stats: Sequence[LabelledArray],
     attributes: Mapping[str, Any],
-) -> Draws:
+) -> Reading:
     variables = [array for array in posterior if _holds_draws(array)]
     if not variables:
         raise refusal(
@@ -64,7 +64,7 @@ def labelled_draws(
         )
     names, values = _flatten(variables, shape)
     stat_names, stat_values = _flatten(stats, shape)
-    return Draws(
+    return Reading(
         source,
         names,
         values,

@@ -10,7 +10,7 @@ PerChain = Sequence[np.ndarray] | np.ndarray
 
 
 @dataclass
-class Draws:
+class Reading:
     """The chains of one file, without marked warm-up and possibly of unequal length."""
 
     source: str

@@ -14,10 +14,10 @@ from numpy.lib import format as npy_format
 
 from jaxdiag._draws.sampler_columns import sampler_names
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._labelled import component_names
+from jaxdiag.io._formats.labelled import component_names
 from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._options import ChainAxis, Options
+from jaxdiag.io._reading import Reading
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -38,7 +38,7 @@ class _Header(NamedTuple):
         return self.dtype.kind in "biuf"
 
 
-def read_npy(source: str, options: Options, *, is_alone: bool) -> Draws:
+def read_npy(source: str, options: Options, *, is_alone: bool) -> Reading:
     with _decoding(source), open(source, "rb") as file:
         header, offset = _read_header(source, file), file.tell()
     if not header.is_real or not header.shape:
@@ -67,10 +67,10 @@ def read_npy(source: str, options: Options, *, is_alone: bool) -> Draws:
     # Components keep the order that they have on disk, since any other would need a copy.
     names = np.reshape(_names("x", array), array.shape[2:]).ravel(order).tolist()
     values = array.reshape(*array.shape[:2], -1, order=order)
-    return Draws(source, names, values if stays_mapped else list(values), remarks=remarks)
+    return Reading(source, names, values if stays_mapped else list(values), remarks=remarks)
 
 
-def read_npz(source: str, options: Options) -> Draws:
+def read_npz(source: str, options: Options) -> Reading:
     remarks: list[str] = []
     with _decoding(source), zipfile.ZipFile(source) as archive:
         headers = {}
@@ -109,7 +109,7 @@ def read_npz(source: str, options: Options) -> Draws:
         source, names=sum(math.prod(array.shape[2:]) for array in variables.values())
     )
     columns = [array.reshape(*shape, -1) for array in variables.values()]
-    return Draws(
+    return Reading(
         source,
         names=[component for name, array in variables.items() for component in _names(name, array)],
         chains=np.concatenate([np.empty((*shape, 0)), *columns], axis=2, dtype=np.float64),

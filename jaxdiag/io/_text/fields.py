@@ -1,16 +1,12 @@
-"""How single fields are spelled. Used on the few rows that show a table's layout."""
+"""What single fields mean. `float` decides what is a number."""
 
 import csv
 import math
 import re
 
-MISSING = ("", "NA", "N/A", "#N/A", "n/a", "na", "<NA>", "NULL", "null", "None", "missing")
+_MISSING = {"", "NA", "N/A", "#N/A", "n/a", "na", "<NA>", "NULL", "null", "None", "missing"}
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-_NUMBER = re.compile(
-    r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|nan(?:\(\w*\))?|inf(?:inity)?)",
-    re.IGNORECASE | re.ASCII,
-)
-_DECORATED_NUMBER = re.compile(r"[-+('$€£\s]*\d[\d.,'\u2019\s]*+[-%)$€£]?")
+_DECORATION = re.compile(r"^[('$€£\s]+|[.,'\u2019]|(?<=\d)\s(?=\d{3})|\s?[-%)$€£]$|(?<=-)[$€£]")
 
 
 def split(row: str, separator: str) -> list[str]:
@@ -24,30 +20,38 @@ def split(row: str, separator: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
+def is_plain(field: str) -> bool:
+    """Whether this is a number as `numpy.loadtxt` takes it."""
+    try:
+        float(field)
+    except ValueError:
+        return False
+    return field.isascii() and "_" not in field
+
+
 def is_number(field: str) -> bool:
     """Whether this is a number, with either decimal mark."""
-    return _NUMBER.fullmatch(_plain_minus(field)) is not None
+    return is_plain(_respelled(field))
 
 
 def is_decorated_number(field: str) -> bool:
     """Whether this is a number as a spreadsheet displays it, such as `1,234.5` or `5%`."""
-    return _DECORATED_NUMBER.fullmatch(_plain_minus(field)) is not None
+    return is_number(_DECORATION.sub("", field))
 
 
 def is_text(field: str) -> bool:
-    return not (field in MISSING or field.lower() in _BOOLEANS or is_number(field))
+    return not (field in _MISSING or field.lower() in _BOOLEANS or is_number(field))
 
 
 def to_number(field: str, decimal: str) -> float | None:
     """The value of a field, or None if it is text or has the other decimal mark."""
-    if field in MISSING:
+    if field in _MISSING:
         return math.nan
-    if not is_number(field):
+    if ("," if decimal == "." else ".") in field or not is_number(field):
         return _BOOLEANS.get(field.lower())
-    if ("," if decimal == "." else ".") in field:
-        return None
-    return float(_plain_minus(field).partition("(")[0].replace(",", "."))
+    return float(_respelled(field))
 
 
-def _plain_minus(field: str) -> str:
-    return field.replace("\N{MINUS SIGN}", "-")
+def _respelled(field: str) -> str:
+    field = field.replace("\N{MINUS SIGN}", "-").replace(",", ".")
+    return "nan" if field.lower().lstrip("+-").startswith("nan(") else field  # as on Windows

@@ -1,17 +1,18 @@
 """Recognise a file by its content and hand it to the reader of its format."""
 
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io import _coda, _emcee, _hdf5, _long, _netcdf, _numpy, _stan, _wide
-from jaxdiag.io._bookkeeping import find_bookkeeping
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._layout import find_layout
+from jaxdiag.io._formats import coda, emcee, hdf5, long, netcdf, numpy, stan, wide
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._options import Options
-from jaxdiag.io._table import Table, parse_table
-from jaxdiag.io._text import Text, load_text
+from jaxdiag.io._reading import Reading
+from jaxdiag.io._text.bookkeeping import find_bookkeeping
+from jaxdiag.io._text.dialect import find_dialect
+from jaxdiag.io._text.load import Text, load_text
+from jaxdiag.io._text.parse import parse_sheet
+from jaxdiag.io._text.sheet import Sheet
 
 # A CODA index, and the table of a CODA chain file, mean something only together.
-Content = Draws | _coda.Index | Table
+Content = Reading | coda.Index | Sheet
 
 _UNREADABLE = {
     (
@@ -32,13 +33,13 @@ _UNREADABLE = {
 def read_file(source: str, options: Options, *, is_alone: bool) -> Content:
     try:
         with open(source, "rb") as file:
-            start = file.peek(len(_hdf5.MAGIC))
-            if start.startswith(_hdf5.MAGIC):
+            start = file.peek(len(hdf5.MAGIC))
+            if start.startswith(hdf5.MAGIC):
                 return _read_hdf5(source, options)
-            if start.startswith(_numpy.NPY_MAGIC):
-                return _numpy.read_npy(source, options, is_alone=is_alone)
-            if start.startswith(_numpy.ZIP_MAGIC):
-                return _numpy.read_npz(source, options)
+            if start.startswith(numpy.NPY_MAGIC):
+                return numpy.read_npy(source, options, is_alone=is_alone)
+            if start.startswith(numpy.ZIP_MAGIC):
+                return numpy.read_npz(source, options)
             for magic, cause in _UNREADABLE.items():
                 if start.startswith(magic):
                     raise refusal(source, cause)
@@ -52,33 +53,33 @@ def read_file(source: str, options: Options, *, is_alone: bool) -> Content:
 
 
 def _read_text(text: Text, options: Options) -> Content:
-    if index := _coda.parse_index(text):
+    if index := coda.parse_index(text):
         return index
-    layout = find_layout(text, options)
-    if _stan.is_stan(text, layout):
-        return _stan.read_stan(text, layout, options.memory)
-    table = parse_table(text, layout, options.memory)
-    if not table.numbers.size or len(table.labels) == len(table.names):
+    dialect = find_dialect(text, options)
+    if stan.is_stan(text, dialect):
+        return stan.read_stan(text, dialect, options.memory)
+    sheet = parse_sheet(text, dialect, options.memory)
+    if not sheet.numbers.size or len(sheet.labels) == len(sheet.names):
         raise refusal(
             text.source, "it holds no draws: no row has numbers. Give a sampler's output."
         )
-    if _coda.is_chain(table):
-        return table
-    bookkeeping = find_bookkeeping(table)
-    if name_and_value := _long.find_name_and_value(table):
-        return _long.read_long(table, bookkeeping, *name_and_value)
-    return _wide.read_wide(table, bookkeeping)
+    if coda.is_chain(sheet):
+        return sheet
+    bookkeeping = find_bookkeeping(sheet)
+    if name_and_value := long.find_name_and_value(sheet):
+        return long.read_long(sheet, bookkeeping, *name_and_value)
+    return wide.read_wide(sheet, bookkeeping)
 
 
-def _read_hdf5(source: str, options: Options) -> Draws:
-    with _hdf5.open_hdf5(source) as file:
-        groups, datasets = _hdf5.members(source, file)
-        runs = [name for name, group in groups.items() if _emcee.is_emcee(group)]
+def _read_hdf5(source: str, options: Options) -> Reading:
+    with hdf5.open_hdf5(source) as file:
+        groups, datasets = hdf5.members(source, file)
+        runs = [name for name, group in groups.items() if emcee.is_emcee(group)]
         name = options.group or ("posterior" if "posterior" in groups else None)
         if name is None and len(runs) == 1:
             name = runs[0]
         if name is None and {"chain", "draw"} <= datasets.keys():
-            return _netcdf.read_netcdf(source, file, None, options.memory)
+            return netcdf.read_netcdf(source, file, None, options.memory)
         if name not in groups:
             cause = f"it has no group {quoted(name or 'posterior')}"
             if name is None and runs:
@@ -88,10 +89,10 @@ def _read_hdf5(source: str, options: Options) -> Draws:
                 source, f"{cause}. {remedy if groups else 'Give a file of ArviZ or emcee.'}"
             )
         if name in runs:
-            return _emcee.read_emcee(source, groups[name], options.memory)
+            return emcee.read_emcee(source, groups[name], options.memory)
         stats = (
             groups.get(name.replace("posterior", "sample_stats"))
             if name.endswith("posterior")
             else None
         )
-        return _netcdf.read_netcdf(source, groups[name], stats, options.memory)
+        return netcdf.read_netcdf(source, groups[name], stats, options.memory)

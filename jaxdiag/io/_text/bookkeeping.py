@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io._arrow import Labels
 from jaxdiag.io._messages import ReadError, refusal
-from jaxdiag.io._table import Table
+from jaxdiag.io._text.sheet import Factor, Sheet
 
 _CHAIN = ("chain", "chain_id", "replicate_id")
 # In order of preference. The empty name is R's row names or a pandas index.
@@ -38,93 +37,92 @@ def is_bookkeeping(name: str) -> bool:
     return canonical(name) in (*_CHAIN, *_COUNTER, *_WARMUP)
 
 
-def find_bookkeeping(table: Table) -> Bookkeeping:
-    names = [canonical(name) for name in table.names]
+def find_bookkeeping(sheet: Sheet) -> Bookkeeping:
+    names = [canonical(name) for name in sheet.names]
     if not set(names) & set(_COUNTER[:-1]):
         names = [
-            "iteration" if name in TRACE_LOG_COUNTER and _may_count(table, index) else name
+            "iteration" if name in TRACE_LOG_COUNTER and _may_count(sheet, index) else name
             for index, name in enumerate(names)
         ]
-    kinds = [_columns_named(table, names, kind) for kind in (_CHAIN, _COUNTER, _WARMUP)]
-    chain, counter, warmup = (_first_in_use(table, columns) for columns in kinds)
+    kinds = [_columns_named(sheet, names, kind) for kind in (_CHAIN, _COUNTER, _WARMUP)]
+    chain, counter, warmup = (_first_in_use(sheet, columns) for columns in kinds)
     for column in (counter, warmup):
-        if column is not None and column in table.labels:
+        if column is not None and column in sheet.labels:
             raise refusal(
-                table.source,
-                f"the column {quoted(table.names[column])} holds text. "
+                sheet.source,
+                f"the column {quoted(sheet.names[column])} holds text. "
                 "Give it whole numbers, or rename it.",
             )
-    rows = np.arange(len(table.numbers))
+    rows = np.arange(len(sheet.numbers))
     if warmup is not None:
-        rows = rows[table.numbers[:, warmup] == 0]
+        rows = rows[sheet.numbers[:, warmup] == 0]
     if not rows.size:
-        raise refusal(table.source, "it holds no draws after warm-up. Wait for the sampler.")
+        raise refusal(sheet.source, "it holds no draws after warm-up. Wait for the sampler.")
     claimed = {index for columns in kinds for index in columns}
     others = [index for index in range(len(names)) if index not in claimed]
     return Bookkeeping(chain, counter, rows, others)
 
 
-def ranks(table: Table, column: int, rows: np.ndarray) -> Labels:
+def ranks(sheet: Sheet, column: int, rows: np.ndarray) -> Factor:
     """A column's values in `rows`, numbered in sorted order so that the order of rows is moot."""
-    if column not in table.labels:
-        values, codes = np.unique(table.numbers[rows, column], return_inverse=True)
-        return Labels(codes, [f"{value:.15g}" for value in values])
-    codes, levels = table.labels[column]
+    if column not in sheet.labels:
+        values, codes = np.unique(sheet.numbers[rows, column], return_inverse=True)
+        return Factor(codes, [f"{value:.15g}" for value in values])
+    codes, levels = sheet.labels[column]
     order = sorted(np.unique(codes[rows]).tolist(), key=lambda code: _natural_key(levels[code]))
     rank = np.zeros(len(levels), int)
     rank[order] = np.arange(len(order))
-    return Labels(rank[codes[rows]], [levels[code] for code in order])
+    return Factor(rank[codes[rows]], [levels[code] for code in order])
 
 
-def stacked_fits(table: Table, rows: np.ndarray, keys: list[int | None]) -> ReadError:
+def stacked_fits(sheet: Sheet, rows: np.ndarray, keys: list[int | None]) -> ReadError:
     """The error for two rows that agree in all the columns that should tell them apart."""
     first, second = sorted(map(int, rows))
-    names = [table.names[key] or "row name" for key in keys if key is not None]
-    return table.refusal(
+    names = [sheet.names[key] or "row name" for key in keys if key is not None]
+    return sheet.refusal(
         second,
-        f"the row repeats the {listed(names)} of line "
-        f"{table.text.line_of(table.layout.first_row + first)}, so several fits or chains are "
-        "stacked. Split the file, or tell its chains apart in a column named chain.",
+        f"the row repeats the {listed(names)} of {sheet.place(first)}, so several fits or chains "
+        "are stacked. Split the file, or tell its chains apart in a column named chain.",
     )
 
 
-def _may_count(table: Table, column: int) -> bool:
+def _may_count(sheet: Sheet, column: int) -> bool:
     """A model can have a `state` too, but it would not come first or be new in every row."""
-    if column in table.labels:
+    if column in sheet.labels:
         return False
-    return column == 0 or len(np.unique(table.numbers[:, column])) == len(table.numbers)
+    return column == 0 or len(np.unique(sheet.numbers[:, column])) == len(sheet.numbers)
 
 
-def _columns_named(table: Table, names: list[str], candidates: tuple[str, ...]) -> list[int]:
+def _columns_named(sheet: Sheet, names: list[str], candidates: tuple[str, ...]) -> list[int]:
     """Columns of one kind, the best first. Fractions show that one is a variable after all."""
     found = [
         index for index, name in enumerate(names) if name in candidates and (name or index == 0)
     ]
     whole = [
-        index for index in found if not (np.abs(np.modf(table.numbers[:, index])[0]) > 0).any()
+        index for index in found if not (np.abs(np.modf(sheet.numbers[:, index])[0]) > 0).any()
     ]
     return sorted(whole, key=lambda index: candidates.index(names[index]))
 
 
-def _first_in_use(table: Table, columns: list[int]) -> int | None:
+def _first_in_use(sheet: Sheet, columns: list[int]) -> int | None:
     for column in columns:
-        has_labels = column in table.labels and canonical(table.names[column]) != ""
-        if has_labels or not np.isnan(table.numbers[:, column]).all():
-            _require_filled(table, column)
+        has_labels = column in sheet.labels and canonical(sheet.names[column]) != ""
+        if has_labels or not np.isnan(sheet.numbers[:, column]).all():
+            _require_filled(sheet, column)
             return column
     return None
 
 
-def _require_filled(table: Table, column: int) -> None:
-    if column in table.labels:
-        codes, levels = table.labels[column]
+def _require_filled(sheet: Sheet, column: int) -> None:
+    if column in sheet.labels:
+        codes, levels = sheet.labels[column]
         is_missing = np.isin(levels, ("", "NA"))[codes]
     else:
-        is_missing = ~np.isfinite(table.numbers[:, column])
+        is_missing = ~np.isfinite(sheet.numbers[:, column])
     if is_missing.any():
-        raise table.refusal(
+        raise sheet.refusal(
             int(is_missing.argmax()),
-            f"the row has no {quoted(table.names[column] or 'row name')}. "
+            f"the row has no {quoted(sheet.names[column] or 'row name')}. "
             "Fill it in, or remove the row.",
         )
 

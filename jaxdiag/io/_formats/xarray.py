@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdiag._draws.chains import Chains
 from jaxdiag.io._combine import check_burn_in, combine
-from jaxdiag.io._labelled import LabelledArray, labelled_draws
+from jaxdiag.io._formats.labelled import LabelledArray, labelled_draws
 from jaxdiag.io._messages import refusal, warn_of
 
 
