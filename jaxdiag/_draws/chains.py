@@ -15,6 +15,8 @@ class Chains:
         stats: the sampler's own columns under the file's names, each shaped `(chain, draw)`.
         remarks: what the reader dropped, cut or assumed, one sentence each.
         max_tree_depth: the sampler's depth limit, where the file states it.
+        num_divergent: the divergences of each chain, where the file states totals. They include
+            those of steps that thinning dropped.
     """
 
     values: np.ndarray
@@ -22,6 +24,7 @@ class Chains:
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
     max_tree_depth: int | None = None
+    num_divergent: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.values.ndim != 3 or self.values.shape[2] != len(self.names):

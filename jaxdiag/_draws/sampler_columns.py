@@ -16,6 +16,7 @@ _LOG_DENSITY = (
     "log_density",
     "logdensity",
     "potential_energy",
+    "minuslogpost",
 )
 _DIVERGENT = (
     "divergent__",
@@ -26,8 +27,12 @@ _DIVERGENT = (
     "divergent",
 )
 _TREE_DEPTH = ("treedepth__", "tree_depth", "treedepth")
-_AT_DEPTH_LIMIT = ("reached_max_treedepth", "maxdepth_reached")
+_AT_DEPTH_LIMIT = ("reached_max_treedepth", "reached_max_tree_depth", "maxdepth_reached")
 _ENERGY = ("energy__", "hamiltonian_energy", "energy")
+IMPORTANCE_WEIGHTS = (
+    *(".log_weight", "log_weight", "log_weights", "log_weight__", "logweight", "logwt"),
+    *("importance_weight", "importance_weights", "log_importance_weight"),
+)
 
 # A model could use these names too, so they count only beside a column that settles the matter.
 _ONLY_BESIDE = {
@@ -43,6 +48,7 @@ _UNMISTAKABLE = {
     *_TREE_DEPTH,
     *_AT_DEPTH_LIMIT,
     *_ENERGY,
+    *IMPORTANCE_WEIGHTS,
     *("accept_prob", "acceptance_rate", "accepted", "is_accept", "mean_accept_prob"),
     *("energy_error", "hamiltonian_energy_error", "max_energy_error"),
     *("max_hamiltonian_energy_error", "n_steps", "nom_step_size", "num_steps", "step_size_bar"),
@@ -71,6 +77,18 @@ def divergences(chains: Chains) -> np.ndarray | None:
     """Whether each `(chain, draw)` diverged. None means unknown, not none."""
     flags = _find(chains, _DIVERGENT)
     return None if flags is None else flags > 0
+
+
+def num_divergent(chains: Chains) -> np.ndarray | None:
+    """The divergences of each chain, from its flags or a stated total, whichever is more."""
+    if (flags := divergences(chains)) is None:
+        return chains.num_divergent
+    counts = flags.sum(axis=1)
+    return counts if chains.num_divergent is None else np.maximum(counts, chains.num_divergent)
+
+
+def marks_divergences(name: str) -> bool:
+    return name.lower().partition("[")[0] in _DIVERGENT
 
 
 def tree_depth(chains: Chains) -> np.ndarray | None:

@@ -1,20 +1,19 @@
 """Join the draws of several files into one `Chains`, or say why they do not belong together."""
 
 import numbers
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.sampler_columns import IMPORTANCE_WEIGHTS
 from jaxdiag._util.words import listed, plural, printable, quoted
-from jaxdiag.io._messages import refusal
+from jaxdiag.io._copies import refuse_copies
+from jaxdiag.io._formats.repeats import WEIGHT_NAMES, are_normalised
+from jaxdiag.io._messages import importance_weights, refusal
 from jaxdiag.io._reading import PerChain, Reading
-
-_FINGERPRINT_SIDE = 16
-# Shorter chains of a discrete variable can agree by chance.
-_FEWEST_DRAWS_OF_A_COPY = 20
 
 
 def check_burn_in(burn_in: float | None) -> None:
@@ -34,12 +33,12 @@ def check_burn_in(burn_in: float | None) -> None:
 
 def combine(files: Sequence[Reading], burn_in: float | None) -> Chains:
     first = files[0]
-    _check_names(first)
+    _check_columns(first)
     files = [first, *(_aligned(file, first) for file in files[1:])]
     remarks = [remark for file in files for remark in file.remarks]
     length = _common_length(files, remarks)
-    _refuse_copies(files, length)
     kept = slice(_draws_to_discard(files, length, burn_in, remarks), length)
+    refuse_copies(files, kept.start)
     depth_limits = {file.max_tree_depth for file in files if file.max_tree_depth is not None}
     if len(depth_limits) > 1:
         remarks.append(
@@ -54,19 +53,35 @@ def combine(files: Sequence[Reading], burn_in: float | None) -> Chains:
         },
         remarks=tuple(map(printable, dict.fromkeys(remarks))),
         max_tree_depth=min(depth_limits, default=None),
+        num_divergent=_divergence_totals(files),
     )
 
 
-def _check_names(file: Reading) -> None:
+def _check_columns(file: Reading) -> None:
     if not file.names and not file.stats:
         raise refusal(file.source, "it has no numeric variables. Give a file of draws.")
     if repeated := [name for name, count in Counter(file.names).items() if count > 1]:
         raise refusal(file.source, f"several variables are named {listed(repeated)}. Rename them.")
+    _refuse_importance_weights(file)
+
+
+def _refuse_importance_weights(file: Reading) -> None:
+    for name, chains in file.stats.items():
+        is_weight = name.lower() in (*IMPORTANCE_WEIGHTS, *WEIGHT_NAMES)
+        if is_weight and len(np.unique(np.concatenate(chains))) > 1:
+            raise importance_weights(file.source, name)
+    for index, name in enumerate(file.names):
+        if name == ".log_weight":
+            raise importance_weights(file.source, name)
+        if name.lower() in WEIGHT_NAMES:
+            chains = [chain[:, index] for chain in file.chains]
+            if are_normalised(chains[0]) or are_normalised(np.concatenate(chains)):
+                raise importance_weights(file.source, name)
 
 
 def _aligned(file: Reading, first: Reading) -> Reading:
     """`file` with its variables in the order of `first`."""
-    _check_names(file)
+    _check_columns(file)
     remedy = "Give the chains of one model at a time."
     if file.model and first.model and file.model != first.model:
         raise refusal(
@@ -101,35 +116,15 @@ def _common_length(files: Sequence[Reading], remarks: list[str]) -> int:
     return shortest
 
 
-def _refuse_copies(files: Sequence[Reading], length: int) -> None:
-    """A chain agrees perfectly with its copy, which would pass for convergence."""
-    seen: dict[bytes, list[tuple[Reading, int, np.ndarray]]] = defaultdict(list)
-    for file in files:
-        for number, whole_chain in enumerate(file.chains):
-            chain = whole_chain[:length]
-            sample = _fingerprint(chain)
-            moves = length >= _FEWEST_DRAWS_OF_A_COPY and _differ(sample[1:], sample[:-1])
-            candidates = seen[sample.tobytes()]
-            for other_file, other_number, other in candidates if chain.size else ():
-                if other_file is file and not moves:
-                    break
-                if not any(map(_differ, chain, other)):
-                    raise refusal(
-                        file.source,
-                        f"its chain {number} has the same draws as chain {other_number} of "
-                        f"{other_file.source}. Give each chain once, and each its own seed.",
-                    )
-            candidates.append((file, number, chain))
-
-
-def _fingerprint(chain: np.ndarray) -> np.ndarray:
-    """A coarse grid of values, so that a memory map is not read in full."""
-    draw_step, variable_step = (size // _FINGERPRINT_SIDE | 1 for size in chain.shape)
-    return np.asarray(chain[::draw_step, ::variable_step], dtype=np.float64)
-
-
-def _differ(left: np.ndarray, right: np.ndarray) -> bool:
-    return not np.array_equal(left, right, equal_nan=True)
+def _divergence_totals(files: Sequence[Reading]) -> np.ndarray | None:
+    if all(file.num_divergent is None for file in files):
+        return None
+    return np.concatenate(
+        [
+            np.zeros(len(file.chains), int) if file.num_divergent is None else file.num_divergent
+            for file in files
+        ]
+    )
 
 
 def _draws_to_discard(

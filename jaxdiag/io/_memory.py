@@ -30,10 +30,13 @@ class MemoryBudget:
     def check(self, source: str, size: int) -> None:
         """Refuse `source` unless there is room for `size` bytes that will be freed again."""
         if self._used + size > self._limit:
+            needed, limit = _format_size(self._used + size), _format_size(self._limit)
+            if needed == limit:
+                needed, limit = f"{self._used + size:,} bytes", f"{int(self._limit):,} bytes"
             raise refusal(
                 source,
-                f"reading it needs at least {_format_size(self._used + size)} of memory, and the "
-                f"limit is {_format_size(self._limit)}. Raise it with max_memory= (--max-memory).",
+                f"reading it needs at least {needed} of memory, and the limit is {limit}. "
+                "Raise it with max_memory= (--max-memory).",
             )
 
     def reserve(self, source: str, *, values: int = 0, names: int = 0) -> None:

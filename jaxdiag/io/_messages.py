@@ -1,9 +1,12 @@
 """Errors and remarks, each one printable line whatever the file holds."""
 
+import sys
 import warnings
 from collections.abc import Iterable
+from itertools import takewhile
+from traceback import walk_stack
 
-from jaxdiag._util.words import printable
+from jaxdiag._util.words import printable, quoted
 
 
 class ReadError(ValueError):
@@ -18,7 +21,19 @@ def refusal(source: str, cause: str, place: str | None = None) -> ReadError:
     return ReadError(printable(f"{source}, {place}: {cause}" if place else f"{source}: {cause}"))
 
 
+def importance_weights(source: str, name: str, place: str | None = None) -> ReadError:
+    return refusal(
+        source,
+        f"{quoted(name)} holds importance weights, which are not supported, and the draws would "
+        "be wrong without them. Give the chains as they were before reweighting, or rename the "
+        "column if it is a variable.",
+        place,
+    )
+
+
 def warn_of(remarks: Iterable[str]) -> None:
-    """Issue each remark as a warning that points at the caller of the public function."""
+    """Issue each remark as a warning that points at the first caller outside jaxdiag."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    level = 1 + len(list(takewhile(lambda name: name.startswith("jaxdiag."), modules)))
     for remark in remarks:
-        warnings.warn(remark, ReadWarning, stacklevel=3)
+        warnings.warn(remark, ReadWarning, stacklevel=level)

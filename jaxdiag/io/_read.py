@@ -26,8 +26,9 @@ def read(
     """Read the chains of one model from a sampler's files.
 
     The content decides the format: Stan CSV, CODA, ArviZ NetCDF, a BEAST, MrBayes or RevBayes log,
-    emcee HDF5, wide or long CSV, `.npy` or `.npz`. Text may be gzipped. Whatever is dropped, cut
-    or assumed is listed in `remarks` and issued as a `ReadWarning`.
+    emcee HDF5, cobaya, getdist or MontePython chains, wide or long CSV, `.npy` or `.npz`. Text may
+    be gzipped. Whatever is dropped, cut or assumed is listed in `remarks` and issued as a
+    `ReadWarning`.
 
     Args:
         paths: the files, each with one chain or several.
@@ -67,6 +68,8 @@ def read_sources(
 ) -> Chains:
     """`report` gets the bytes read and the total."""
     report = report or (lambda done, total: None)
+    remarks: list[str] = []
+    sources = _without_companions(sources, remarks)
     sizes = _sizes_of_distinct(sources)
     contents: list[Content] = []
     for position, source in enumerate(sources):
@@ -74,7 +77,19 @@ def read_sources(
         contents.append(read_file(source, options, is_alone=len(sources) == 1))
     report(sum(sizes), sum(sizes))
     files = [content for content in contents if isinstance(content, Reading)]
-    return combine(files + _join_coda(contents, options), burn_in)
+    files += _join_coda(contents, options, remarks)
+    files[0].remarks[:0] = remarks
+    return combine(files, burn_in)
+
+
+def _without_companions(sources: Sequence[str], remarks: list[str]) -> list[str]:
+    """Leave out what a pattern such as `CODA*` picks up beside the chains."""
+    pooled = list(filter(coda.is_pooled, sources))
+    remarks += [f"{source}: set aside, as it holds JAGS's pooled monitors." for source in pooled]
+    kept = [x for x in sources if x not in pooled and not x.endswith(".paramnames")]
+    if sources and not kept:
+        raise refusal(sources[0], "it holds names or pooled monitors. Give the chains beside it.")
+    return kept
 
 
 def _sizes_of_distinct(sources: Sequence[str]) -> list[int]:
@@ -98,7 +113,7 @@ def _sizes_of_distinct(sources: Sequence[str]) -> list[int]:
     return sizes
 
 
-def _join_coda(contents: Sequence[Content], options: Options) -> list[Reading]:
+def _join_coda(contents: Sequence[Content], options: Options, remarks: list[str]) -> list[Reading]:
     """Join CODA's chain files and indexes. If only one kind was given, the other lies beside it."""
     indexes = [content for content in contents if isinstance(content, coda.Index)]
     chains = [content for content in contents if isinstance(content, Sheet)]
@@ -107,10 +122,10 @@ def _join_coda(contents: Sequence[Content], options: Options) -> list[Reading]:
     beside = [coda.index_beside(chain.source) for chain in chains]
     beside += [chain for index in indexes for chain in coda.chains_beside(index.source)]
     found = []
-    for source in dict.fromkeys(beside):
+    for source in _without_companions(list(dict.fromkeys(beside)), remarks):
         found.append(read_file(source, options, is_alone=False))
         if not isinstance(found[-1], Sheet if indexes else coda.Index):
             raise refusal(
                 source, "it is named like a CODA file, but is none. Give the index and its chains."
             )
-    return _join_coda([*contents, *found], options)
+    return _join_coda([*contents, *found], options, remarks)

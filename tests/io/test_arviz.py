@@ -1,9 +1,12 @@
+import shutil
+
 import h5netcdf
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+from jaxdiag._draws.sampler_columns import num_divergent
 from jaxdiag.io import ReadError, from_arviz, read
 
 THETA = np.arange(24.0).reshape(2, 3, 2, 2)
@@ -81,3 +84,56 @@ def test_a_tiny_file_that_declares_a_huge_array(tmp_path, refused):
         group.dimensions = {"chain": 4, "draw": 10**6, "k": 10**7}
         group.create_variable("a", ("chain", "draw", "k"), float, chunks=(1, 10, 10))
     assert "--max-memory" in refused(tmp_path / "huge.nc")
+
+
+def from_both(groups, tmp_path, **options):
+    tree = xr.DataTree.from_dict(groups)
+    tree.to_netcdf(tmp_path / "fit.nc", engine="h5netcdf", **options)
+    return from_arviz(tree), read(tmp_path / "fit.nc")
+
+
+@pytest.mark.parametrize(
+    ("stated", "has_flags", "expected"),
+    [([7, 0], False, [7, 0]), ([7, 0], True, [7, 3]), ([1, 2, 4], False, [7, 0])],
+)
+def test_divergences_stated_as_totals(groups, tmp_path, stated, has_flags, expected):
+    groups["posterior"].attrs["num_divergent"] = np.array(stated)
+    if not has_flags:
+        del groups["sample_stats"]
+    for chains in from_both(groups, tmp_path):
+        assert_array_equal(num_divergent(chains), expected)
+
+
+def test_divergences_merged_into_the_posterior(groups):
+    chains = from_arviz(groups["posterior"].merge(groups["sample_stats"]))
+    assert_is_the_posterior(chains)
+    assert_array_equal(num_divergent(chains), [0, 3])
+
+
+def test_statistics_of_another_length(groups, tmp_path):
+    groups["sample_stats"] = xr.Dataset({"beta": (("chain", "draw"), np.ones((1, 2)))})
+    for chains in from_both(groups, tmp_path):
+        assert_is_the_posterior(chains)
+        assert "set aside 'beta'" in chains.remarks[0]
+
+
+def test_labels_stored_as_characters(groups, tmp_path):
+    groups["posterior"]["school"].encoding["dtype"] = "S1"
+    assert_is_the_posterior(from_both(groups, tmp_path)[1])
+
+
+def test_a_variable_named_like_a_dimension(tmp_path):
+    with h5netcdf.File(tmp_path / "fit.nc", "w") as file:
+        group = file.create_group("posterior")
+        group.dimensions = {"chain": 2, "draw": 3, "k": 2}
+        group.create_variable("k", ("chain", "draw", "k"), data=THETA[..., 0])
+    assert read(tmp_path / "fit.nc").names == ["k[0]", "k[1]"]
+
+
+@pytest.mark.filterwarnings("ignore:The data type")
+def test_a_zarr_store_is_told_how_to_convert(groups, tmp_path, refused):
+    xr.DataTree.from_dict(groups).to_zarr(store := tmp_path / "fit.zarr", consolidated=False)
+    assert "xarray.open_datatree" in refused(store)
+    assert "xarray.open_datatree" in refused(shutil.make_archive(store, "zip", store))
+    tree = xr.open_datatree(store, engine="zarr", consolidated=False)
+    assert_array_equal(from_arviz(tree)["theta[Choate,0]"], THETA[:, :, 1, 0])

@@ -53,3 +53,18 @@ def test_wrong_index(write, refused, index, cause):
 def test_half_of_the_files(write, refused):
     assert "index is missing" in refused(write(FIRST))
     assert "Give its chain files" in refused(write(INDEX))
+
+
+@pytest.mark.parametrize("pattern", ["CODA*", "CODAchain*", "CODAindex.txt"])
+def test_pooled_monitors_are_set_aside(write, tmp_path, pattern):
+    files = {"index": INDEX, "chain1": FIRST, "chain2": SECOND, "table0": "pD 1.5\n"}
+    for name, content in (files | {"index0": "pD 1 6\n", "chain0": FIRST + "1"}).items():
+        write(content, f"CODA{name}.txt")
+    chains = read(*sorted(tmp_path.glob(pattern)))
+    assert_array_equal(chains["tau.c"], [[1.1, 1.2, 1.3], [-1.1, -1.2, -1.3]])
+    assert "CODAchain0.txt: set aside" in chains.remarks[0]
+
+
+def test_chains_numbered_from_zero(write):
+    write(FIRST, "CODAchain0.txt"), write(SECOND, "CODAchain1.txt")
+    assert len(read(write(INDEX, "CODAindex.txt")).values) == 2

@@ -64,3 +64,11 @@ def test_links_are_not_followed(path, tmp_path, refused):
 def test_damaged_file(path, write, refused):
     add_run(path)
     assert "damaged" in refused(write(path.read_bytes()[:1000]))
+
+
+def test_runs_in_nested_groups(path, refused):
+    add_run(path, "fit/samples")
+    assert read(path).values.shape == (4, 5, 3)
+    add_run(path, "fit/more/samples", iteration=2)
+    assert "'fit/more/samples', 'fit/samples' with group=" in refused(path)
+    assert read(path, group="/fit/more/samples").values.shape == (4, 2, 3)

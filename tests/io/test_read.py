@@ -87,3 +87,8 @@ def test_slow_packages_are_not_imported(write):
     path = write("chain,a,b\nfirst,NA,true\nfirst,2,false\n")
     output = subprocess.run([sys.executable, "-c", script, path], capture_output=True, check=True)
     assert output.stdout.split() == []
+
+
+def test_a_need_just_past_the_limit_shows_figures_that_differ(write, refused):
+    message = refused(write("a\n" + "1\n" * 49_999), max_memory=299_999)
+    assert "at least 300,000 bytes of memory, and the limit is 299,999 bytes" in message

@@ -38,3 +38,7 @@ def test_unknown_is_not_zero():
 def test_flags_of_compound_steps():
     chains = with_stats({"reached_max_treedepth[0]": [1, 0], "reached_max_treedepth[1]": [0, 1]})
     assert columns.depth_limit_hits(chains).all()
+
+
+def test_depth_flags_of_arviz_1():
+    assert columns.depth_limit_hits(with_stats({"reached_max_tree_depth": [1, 0]})).sum() == 1

@@ -78,3 +78,9 @@ def test_unusable(write, refused, content, cause):
 def test_different_models(write, refused):
     other = write(stan_csv((4, 5, 6), model="other"), "other.csv")
     assert "its model is 'other'" in refused(write(stan_csv()), other)
+
+
+def test_generated_quantities(write):
+    chains = read(write("# stan_version_major = 2\n# method = generate_quantities\ny.1\n3\n4\n"))
+    assert_array_equal(chains["y[1]"], [[3, 4]])
+    assert "check the fit's own files too" in chains.remarks[0]

@@ -87,3 +87,27 @@ def test_merged_revbayes_runs_of_unequal_length(write):
     chains = read(write(log))
     assert_array_equal(chains["Posterior"], [[1, 2], [3, 4]])
     assert "unequal lengths" in chains.remarks[0]
+
+
+@pytest.mark.parametrize("changes", ["0 3_5 0", "0 3 5 7 0"])
+@pytest.mark.parametrize("num_rows", [1, 2, 70])
+def test_blanks_within_a_column_of_text(write, changes, num_rows):
+    rows = "".join(f"{row}\t1.5\t{changes}\n" for row in range(num_rows))
+    chains = read(write(f"Sample\tposterior\tchanges\n{rows}"))
+    assert (chains.names, chains.values.shape) == (["posterior"], (1, num_rows, 1))
+    assert "set aside the text in 'changes'" in chains.remarks[0]
+
+
+def test_a_discrete_variable_named_like_a_counter(write):
+    assert read(write("chain,draw,step,a\n1,1,40,0.5\n1,2,38,0.7\n")).names == ["step", "a"]
+
+
+def test_divergences_in_a_table_laid_out_as_a_trace_log(write):
+    chains = read(write("iteration\ta\tdivergent__\n1\t0.5\t0\n2\t0.7\t1\n"))
+    assert (chains.names, list(chains.stats)) == (["a"], ["divergent__"])
+
+
+def test_numbers_that_must_not_be_set_aside_as_text(write, refused):
+    assert_array_equal(read(write("a,b\n1,0.5D+01\n2,0.25D+01\n"))["b"], [[5, 2.5]])
+    for wrapped in ("tensor(0.5)", "np.float64(0.5)", '"Array(0.5, dtype=float32)"'):
+        assert "is not a number" in refused(write("a,b\n" + f"1,{wrapped}\n" * 3))

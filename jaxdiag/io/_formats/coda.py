@@ -18,6 +18,7 @@ from jaxdiag.io._text.sheet import Sheet
 
 _INDEX_ROW = re.compile(r'[ \t]*+"?([^\s"]++)"?[ \t]++(\d{1,18})[ \t]++(\d{1,18})[ \t]*+')
 _CHAIN_IN_FILE_NAME = re.compile(r"chain\d+(?=\D*$)")
+_POOLED_FILE_NAME = re.compile(r"(.*)(chain0|index0|table\d+)(\.txt(?:\.gz)?)")
 
 
 class Block(NamedTuple):
@@ -56,6 +57,16 @@ def is_chain(sheet: Sheet) -> bool:
         and (iterations % 1 == 0).all()
         and 2 * np.count_nonzero(np.diff(iterations) > 0) >= len(iterations)
     )
+
+
+def is_pooled(source: str) -> bool:
+    """Whether JAGS wrote this beside its chains, for monitors that pool chains or iterations."""
+    path = Path(source)
+    if not (match := _POOLED_FILE_NAME.fullmatch(path.name)):
+        return False
+    stem, kind, suffix = match.groups()
+    indexes = ["index", "index0"] if kind == "chain0" else ["index"]
+    return all(path.with_name(f"{stem}{index}{suffix}").is_file() for index in indexes)
 
 
 def index_beside(chain: str) -> str:

@@ -1,11 +1,13 @@
 """Recognise a file by its content and hand it to the reader of its format."""
 
+from pathlib import Path
+
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io._formats import coda, emcee, hdf5, long, netcdf, numpy, stan, wide
+from jaxdiag.io._formats import coda, emcee, hdf5, netcdf, numpy, repeats, stan
+from jaxdiag.io._formats.tables import read_table
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._options import Options
 from jaxdiag.io._reading import Reading
-from jaxdiag.io._text.bookkeeping import find_bookkeeping
 from jaxdiag.io._text.dialect import find_dialect
 from jaxdiag.io._text.load import Text, load_text
 from jaxdiag.io._text.parse import parse_sheet
@@ -45,6 +47,8 @@ def read_file(source: str, options: Options, *, is_alone: bool) -> Content:
                     raise refusal(source, cause)
             return _read_text(load_text(source, file, options.memory), options)
     except IsADirectoryError as error:
+        if any(Path(source, name).exists() for name in numpy.ZARR_FILES):
+            raise refusal(source, numpy.ZARR) from error
         raise refusal(source, "this is a directory. Name the files in it.") from error
     except OSError as error:
         raise refusal(
@@ -59,23 +63,20 @@ def _read_text(text: Text, options: Options) -> Content:
     if stan.is_stan(text, dialect):
         return stan.read_stan(text, dialect, options.memory)
     sheet = parse_sheet(text, dialect, options.memory)
-    if not sheet.numbers.size or len(sheet.labels) == len(sheet.names):
-        raise refusal(
-            text.source, "it holds no draws: no row has numbers. Give a sampler's output."
-        )
-    if coda.is_chain(sheet):
+    if sheet.numbers.size and coda.is_chain(sheet):
         return sheet
-    bookkeeping = find_bookkeeping(sheet)
-    if name_and_value := long.find_name_and_value(sheet):
-        return long.read_long(sheet, bookkeeping, *name_and_value)
-    return wide.read_wide(sheet, bookkeeping)
+    repeats.name_columns(sheet, text, options.memory)
+    return read_table(sheet, options.memory)
 
 
 def _read_hdf5(source: str, options: Options) -> Reading:
     with hdf5.open_hdf5(source) as file:
         groups, datasets = hdf5.members(source, file)
+        wanted = (options.group or "").strip("/")
+        if (wanted or "posterior") not in groups:
+            groups = hdf5.all_groups(file)
         runs = [name for name, group in groups.items() if emcee.is_emcee(group)]
-        name = options.group or ("posterior" if "posterior" in groups else None)
+        name = wanted or ("posterior" if "posterior" in groups else None)
         if name is None and len(runs) == 1:
             name = runs[0]
         if name is None and {"chain", "draw"} <= datasets.keys():
@@ -84,15 +85,13 @@ def _read_hdf5(source: str, options: Options) -> Reading:
             cause = f"it has no group {quoted(name or 'posterior')}"
             if name is None and runs:
                 cause = "it holds several emcee runs"
-            remedy = f"Choose among {listed(list(groups))} with group= (--group)."
+            remedy = f"Choose among {listed(runs or list(groups))} with group= (--group)."
             raise refusal(
                 source, f"{cause}. {remedy if groups else 'Give a file of ArviZ or emcee.'}"
             )
         if name in runs:
             return emcee.read_emcee(source, groups[name], options.memory)
-        stats = (
-            groups.get(name.replace("posterior", "sample_stats"))
-            if name.endswith("posterior")
-            else None
-        )
+        # The draws of unconstrained_posterior come from the same steps as those of posterior.
+        stats_name = name.replace("unconstrained_", "").replace("posterior", "sample_stats")
+        stats = groups.get(stats_name) if name.endswith("posterior") else None
         return netcdf.read_netcdf(source, groups[name], stats, options.memory)

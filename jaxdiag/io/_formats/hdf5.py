@@ -50,6 +50,13 @@ def members(source: str, group: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return groups, datasets
 
 
+def all_groups(file: Any) -> dict[str, Any]:
+    """The groups at any depth, by path. HDF5's own walk follows no links."""
+    h5py, paths = require("h5py", "io"), list[str]()
+    file.visit(paths.append)
+    return {path: file[path] for path in paths if file.get(path, getclass=True) is h5py.Group}
+
+
 def require_stored_here(source: str, dataset: Any) -> None:
     if dataset.external or dataset.is_virtual:
         raise _points_elsewhere(source, dataset.name)

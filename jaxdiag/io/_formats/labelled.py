@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdiag._draws.sampler_columns import marks_divergences
 from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._reading import Reading
@@ -15,7 +16,7 @@ from jaxdiag.io._reading import Reading
 _DEPTH_LIMIT_ATTRIBUTES = ("max_tree_depth", "max_treedepth", "max_depth")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LabelledArray:
     """An array that is loaded only once it is known to be wanted."""
 
@@ -50,7 +51,8 @@ def labelled_draws(
     shape = _chains_and_draws(variables[0])
     if 0 in shape:
         raise refusal(source, "it holds no draws. Check that the sampler finished.")
-    for array in (*variables, *stats):
+    # To set divergences aside would be to lose them.
+    for array in (*variables, *(array for array in stats if marks_divergences(array.name))):
         if _chains_and_draws(array) != shape:
             raise refusal(
                 source,
@@ -62,16 +64,31 @@ def labelled_draws(
         remarks.append(
             f"{source}: set aside {listed(unused)}, for lack of real numbers by chain and draw."
         )
+    if misfits := [array.name for array in stats if _chains_and_draws(array) != shape]:
+        remarks.append(
+            f"{source}: set aside {listed(misfits)} of sample_stats, for having other chains or "
+            "draws than the posterior."
+        )
+    stats = [array for array in stats if array.name not in misfits]
+    # A merged Dataset has the flags among its variables.
+    stats += [array for array in variables if marks_divergences(array.name) and not sample_stats]
+    variables = [array for array in variables if array not in stats]
     names, values = _flatten(variables, shape)
     stat_names, stat_values = _flatten(stats, shape)
-    return Reading(
+    reading = Reading(
         source,
         names,
         values,
         stats={name: stat_values[:, :, index] for index, name in enumerate(stat_names)},
         remarks=remarks,
         max_tree_depth=_depth_limit(attributes),
+        num_divergent=_stated_divergences(source, attributes, shape[0], remarks),
     )
+    # Only floating-point arrays can be padded with NaN.
+    widths = [math.prod(array.sizes.values()) // math.prod(shape) for array in variables]
+    is_float = np.array([array.dtype.kind not in "biu" for array in variables], bool)
+    reading.drop_padding(is_float.repeat(widths))
+    return reading
 
 
 def _holds_draws(array: LabelledArray) -> bool:
@@ -117,6 +134,24 @@ def _labels(array: LabelledArray, dimension: str) -> Sequence[object]:
 
 def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _stated_divergences(
+    source: str, attributes: Mapping[str, Any], num_chains: int, remarks: list[str]
+) -> np.ndarray | None:
+    """The totals that `Run.to_arviz` records."""
+    counts = np.ravel(attributes.get("num_divergent", ()))
+    if not counts.size or counts.dtype.kind not in "iuf":
+        return None
+    counts = np.nan_to_num(counts).clip(0, 2**31 - 1).astype(int)
+    if len(counts) == num_chains:
+        return counts
+    if counts.any():
+        remarks.append(
+            f"{source}: its attribute num_divergent is not for these chains. Counted all "
+            f"{counts.sum():,} divergences in the first. Delete it if it no longer holds."
+        )
+    return np.pad([counts.sum()], (0, num_chains - 1))
 
 
 def _depth_limit(attributes: Mapping[str, Any]) -> int | None:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from jaxdiag._draws.sampler_columns import sampler_names
+from jaxdiag._draws.sampler_columns import marks_divergences, sampler_names
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io._messages import refusal
+from jaxdiag.io._formats.repeats import WEIGHT_NAMES
+from jaxdiag.io._messages import importance_weights, refusal
 from jaxdiag.io._reading import Reading
 from jaxdiag.io._text.bookkeeping import Bookkeeping, canonical, ranks, stacked_fits
 from jaxdiag.io._text.sheet import Sheet
@@ -34,6 +35,11 @@ def read_long(
         for index in bookkeeping.others
         if index not in (name_column, value_column)
     }
+    for name, index in extras.items():
+        if canonical(name) in WEIGHT_NAMES and np.ptp(sheet.numbers[rows, index]) > 0:
+            raise importance_weights(sheet.source, name)
+    # As text these would be read as NaN, and so as no divergence.
+    sheet.numeric_columns(extras[name] for name in extras if marks_divergences(name))
     stat_columns = {name: extras.pop(name) for name in sampler_names(extras)}
     step = None if counter is None else ranks(sheet, counter, rows).codes
     chain = _number_chains(sheet, bookkeeping, extras, variable, step)

@@ -14,6 +14,7 @@ from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._reading import Reading
 
 _WITHOUT_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
+_NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
 _TIME_UNITS = {
     "days": "D",
     "hours": "h",
@@ -29,7 +30,10 @@ _TIME_SINCE = re.compile(rf"({'|'.join(_TIME_UNITS)}) since (\d{{4}}-\d\d-\d\d(?
 def read_netcdf(source: str, posterior: Any, sample_stats: Any, memory: MemoryBudget) -> Reading:
     groups = [posterior] if sample_stats is None else [posterior, sample_stats]
     attributes = {
-        name: group.attrs[name] for group in groups for name in group.attrs if "depth" in name
+        name: group.attrs[name]
+        for group in groups
+        for name in group.attrs
+        if "depth" in name or name == "num_divergent"
     }
     stats = [] if sample_stats is None else _arrays(source, sample_stats, memory)
     return labelled_draws(source, _arrays(source, posterior, memory), stats, attributes)
@@ -37,6 +41,7 @@ def read_netcdf(source: str, posterior: Any, sample_stats: Any, memory: MemoryBu
 
 def _arrays(source: str, group: Any, memory: MemoryBudget) -> list[LabelledArray]:
     _, datasets = hdf5.members(source, group)
+    datasets = {name.removeprefix(_NAMED_LIKE_A_DIMENSION): x for name, x in datasets.items()}
     auxiliary = {
         name
         for node in (group, *datasets.values())
@@ -94,6 +99,8 @@ def _coordinates(source: str, scale: Any, memory: MemoryBudget) -> np.ndarray | 
     hdf5.require_stored_here(source, scale)
     hdf5.reserve(source, scale, scale.shape, memory)
     values = scale[()]
+    if values.dtype == "S1" and values.ndim == 2:  # a character array, with a row per label
+        return np.array([b"".join(characters) for characters in values])
     time = _TIME_SINCE.fullmatch(as_text(hdf5.attribute(scale, "units")))
     if time and values.dtype.kind == "i":
         return np.datetime64(time[2]) + values.astype(f"timedelta64[{_TIME_UNITS[time[1]]}]")

@@ -21,6 +21,11 @@ from jaxdiag.io._reading import Reading
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+ZARR_FILES = ("zarr.json", ".zgroup")
+ZARR = (
+    "this is a Zarr store. Open it with xarray.open_datatree(path, engine='zarr'), then pass that "
+    "to jaxdiag.from_arviz, or convert it with its to_netcdf."
+)
 _MOST_PLAUSIBLE_CHAINS = 32
 _NAME_THE_AXIS = (
     "Give chain_axis= (--chain-axis): 0 for (chain, draw, ...), 1 for (draw, chain, ...), "
@@ -83,6 +88,8 @@ def read_npz(source: str, options: Options) -> Reading:
             for name, header in headers.items()
             if header.is_real and header.shape
         }
+        if any(member.endswith(ZARR_FILES) for member in archive.namelist()):
+            raise refusal(source, ZARR)
         if not shapes:
             raise refusal(
                 source,

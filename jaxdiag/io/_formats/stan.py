@@ -28,7 +28,7 @@ def is_stan(text: Text, dialect: Dialect) -> bool:
 
 def read_stan(text: Text, dialect: Dialect, memory: MemoryBudget) -> Reading:
     settings = _settings(text, dialect)
-    _require_markov_chain(text, dialect, settings)
+    method = _require_markov_chain(text, dialect, settings)
     sheet = parse_sheet(text, dialect, memory, ends_rows_with_newline=True)
     sheet.numbers = sheet.numbers[_count_warmup(text, dialect, settings) :]
     num_draws, promised = len(sheet.numbers), _promised_draws(settings)
@@ -39,6 +39,11 @@ def read_stan(text: Text, dialect: Dialect, memory: MemoryBudget) -> Reading:
         )
     elif num_draws == 0:
         sheet.remarks.append(f"{text.source}: has no draws.")
+    if method == "generate_quantities":
+        sheet.remarks.append(
+            "Read generated quantities, without the parameters, the sampler's divergences or any "
+            "mark of warm-up. Their noise can hide poor mixing, so check the fit's own files too."
+        )
     variables = sheet.numeric_columns(range(len(sheet.names)))
     stats = {name: variables.pop(name) for name in list(variables) if name.endswith("__")}
     return Reading(
@@ -63,19 +68,20 @@ def _integer(settings: dict[str, str], *keys: str) -> int | None:
     return next((int(value) for value in values if value.isdecimal() and len(value) < 19), None)
 
 
-def _require_markov_chain(text: Text, dialect: Dialect, settings: dict[str, str]) -> None:
+def _require_markov_chain(text: Text, dialect: Dialect, settings: dict[str, str]) -> str:
     if dialect.names is None:
         raise text.refusal(0, "Stan's header with the column names is missing. Restore it.")
     implied = next(
         (_METHOD_OF_COLUMN[name] for name in dialect.names if name in _METHOD_OF_COLUMN), "sample"
     )
     method = settings.get("method", implied)
-    if method not in ("sample", "sampling"):
+    if method not in ("sample", "sampling", "generate_quantities"):
         raise refusal(
             text.source,
             f"this is the output of Stan's method {quoted(method)}, not a Markov chain from MCMC. "
             "Give the files of method=sample.",
         )
+    return method
 
 
 def _count_warmup(text: Text, dialect: Dialect, settings: dict[str, str]) -> int:

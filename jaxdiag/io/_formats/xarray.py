@@ -1,31 +1,19 @@
-"""ArviZ and xarray objects, recognised by what they offer so that neither is imported."""
+"""ArviZ and xarray objects."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxdiag._draws.chains import Chains
-from jaxdiag.io._combine import check_burn_in, combine
 from jaxdiag.io._formats.labelled import LabelledArray, labelled_draws
-from jaxdiag.io._messages import refusal, warn_of
+from jaxdiag.io._messages import refusal
+from jaxdiag.io._reading import Reading
 
 
-def from_arviz(data: Any, *, burn_in: float | None = None) -> Chains:
-    """Take the draws from an `InferenceData`, a `DataTree` or a `Dataset`.
-
-    The `posterior` group gives the variables and `sample_stats` gives `stats`. A `Dataset` is
-    taken as the posterior. Components are named by their coordinates, as in `theta[Choate]`,
-    just as `read` names those of a NetCDF file.
-
-    Args:
-        data: draws with the dimensions `chain` and `draw`, in any position.
-        burn_in: a share below 1, or a count, of each chain's first draws to discard.
-
-    Raises:
-        ReadError: if `data` has no posterior draws.
-    """
-    check_burn_in(burn_in)
+def read_xarray(data: Any) -> Reading:
     source = type(data).__name__
+    if hasattr(data, "dims") and hasattr(data, "dtype"):
+        name = "x" if data.name is None else str(data.name)
+        return labelled_draws(source, [_labelled(name, data)], [], data.attrs)
     posterior, sample_stats = _group(data, "posterior"), _group(data, "sample_stats")
     if posterior is None:
         if not hasattr(data, "data_vars") and not hasattr(data, "groups"):
@@ -38,10 +26,7 @@ def from_arviz(data: Any, *, burn_in: float | None = None) -> Chains:
         posterior = data
     groups = [posterior] if sample_stats is None else [posterior, sample_stats]
     attributes = {name: value for group in groups for name, value in group.attrs.items()}
-    draws = labelled_draws(source, _arrays(posterior), _arrays(sample_stats), attributes)
-    chains = combine([draws], burn_in)
-    warn_of(chains.remarks)
-    return chains
+    return labelled_draws(source, _arrays(posterior), _arrays(sample_stats), attributes)
 
 
 def _group(data: Any, name: str) -> Any:
@@ -55,6 +40,11 @@ def _arrays(group: Any) -> list[LabelledArray]:
 
 
 def _labelled(name: str, array: Any) -> LabelledArray:
+    if "draw" in array.indexes and "draw" not in array.dims:  # as from arviz.extract
+        array = array.unstack(array.coords["draw"].dims)
+    if "draw" in array.dims and "chain" in array.coords and not array.coords["chain"].ndim:
+        array = array.expand_dims("chain")  # as after sel(chain=0)
+
     def coordinates(dimension: str) -> np.ndarray | None:
         return np.asarray(array.coords[dimension]) if dimension in array.coords else None
 

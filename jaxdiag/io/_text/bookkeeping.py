@@ -9,7 +9,7 @@ from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._text.sheet import Factor, Sheet
 
-_CHAIN = ("chain", "chain_id", "replicate_id")
+_CHAIN = ("chain", "chain_id", "chain_no", "chain_num", "chain_number", "replicate_id", "walker")
 # In order of preference. The empty name is R's row names or a pandas index.
 _COUNTER = ("iteration", "iter", "chain_idx", "draw", "step", "")
 TRACE_LOG_COUNTER = ("sample", "state", "gen", "generation")
@@ -25,12 +25,17 @@ class Bookkeeping:
     counter: int | None
     rows: np.ndarray  # those that are not marked as warm-up
     others: list[int]
+    spare_counters: list[int]  # named like the counter, but ranking below it
 
 
 def canonical(name: str) -> str:
-    """One spelling for `Chain`, `.chain` and `chain__`."""
+    """One spelling for `Chain`, `.chain`, `chain_` and `chain__`."""
     name = name.lower().replace(" ", "_")
-    return "" if name in _ROW_NAMES else name.removeprefix(".").removesuffix("__")
+    return "" if name in _ROW_NAMES else name.removeprefix(".").rstrip("_")
+
+
+def is_chain(name: str) -> bool:
+    return canonical(name) in _CHAIN
 
 
 def is_bookkeeping(name: str) -> bool:
@@ -60,7 +65,8 @@ def find_bookkeeping(sheet: Sheet) -> Bookkeeping:
         raise refusal(sheet.source, "it holds no draws after warm-up. Wait for the sampler.")
     claimed = {index for columns in kinds for index in columns}
     others = [index for index in range(len(names)) if index not in claimed]
-    return Bookkeeping(chain, counter, rows, others)
+    spare = [index for index in kinds[1] if index != counter and names[index]]
+    return Bookkeeping(chain, counter, rows, others, spare)
 
 
 def ranks(sheet: Sheet, column: int, rows: np.ndarray) -> Factor:

@@ -33,6 +33,8 @@ def find_dialect(text: Text, options: Options) -> Dialect:
     lines = text.rows[:_HEAD_ROWS]
     options.memory.check(text.source, _COST_OF_SPLITTING * max(map(len, lines)))
     separator = _find_separator(text, [line[:_PROBE_LENGTH] for line in lines], options.decimal)
+    if separator == " ":
+        separator = _separator_of_header(lines)
     rows = [_first_fields(line, separator) for line in lines]
     first_row = _count_rows_above_data(rows)
     names = _commented_header(text, separator, lines[0])
@@ -78,6 +80,20 @@ def _find_separator(text: Text, lines: list[str], decimal: str | None) -> str:
     if count_numbers(best) and any(best in line for line in probe):
         return best
     return max(_SEPARATORS[:-1], key=lines[0].count)
+
+
+def _separator_of_header(lines: list[str]) -> str:
+    """Blanks within a field can yield the most numbers. Then only the header fits the rows."""
+    rows = lines[-_PROBE_ROWS:-1][1:] or lines[-1:]  # the last may be cut off
+    for separator in _SEPARATORS[:-1]:
+        widths = {line.rstrip().count(separator) for line in rows}
+        header = next((x for x in lines if {x.rstrip().count(separator)} == widths != {0}), "")
+        is_header = all(
+            map(is_text, _without_trailing_blanks(_first_fields(header, separator))[1:])
+        )
+        if header and is_header and any(len(row.split()) != len(header.split()) for row in rows):
+            return separator
+    return " "
 
 
 def _count_rows_above_data(rows: list[list[str]]) -> int:

@@ -6,7 +6,10 @@ import re
 
 _MISSING = {"", "NA", "N/A", "#N/A", "n/a", "na", "<NA>", "NULL", "null", "None", "missing"}
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-_DECORATION = re.compile(r"^[('$€£\s]+|[.,'\u2019]|(?<=\d)\s(?=\d{3})|\s?[-%)$€£]$|(?<=-)[$€£]")
+_DECORATION = re.compile(
+    r"^(?:tensor|[aA]rray|np\.float\d+)\(|, (?:dtype|device|grad_fn)=.*"  # a printed scalar
+    r"|^[('$€£\s]+|(?<=-)[$€£]|[.,'\u2019]|(?<=\d)\s(?=\d{3})|\s?[-%)$€£]$"
+)
 
 
 def split(row: str, separator: str) -> list[str]:
@@ -54,4 +57,6 @@ def to_number(field: str, decimal: str) -> float | None:
 
 def _respelled(field: str) -> str:
     field = field.replace("\N{MINUS SIGN}", "-").replace(",", ".")
+    if "." in field:
+        field = field.replace("D", "E")  # Fortran's exponent
     return "nan" if field.lower().lstrip("+-").startswith("nan(") else field  # as on Windows

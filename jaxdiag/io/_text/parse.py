@@ -31,7 +31,8 @@ def parse_sheet(
             first_row - 1, f"several columns are named {listed(repeated)}. Rename them."
         )
     if (padding := first[len(names) :]) and not any(padding):
-        rows = [row.rstrip(" ").removesuffix(separator * len(padding)) for row in rows]
+        blank = separator + '""' * rows[0].endswith('""')
+        rows = [row.rstrip(" ").removesuffix(blank * len(padding)) for row in rows]
     line_of = replace(text, rows=[]).line_of  # without the rows, so that they can be freed
     sheet = Sheet(
         text.source,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdiag._draws.sampler_columns import marks_divergences
 from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._text.fields import is_decorated_number, is_number, to_number
@@ -28,6 +29,7 @@ class Sheet:
     separator: str = ","
     has_header: bool = True
     labels: dict[int, Factor] = field(default_factory=dict)  # the columns of text, by position
+    groups: dict[int, str] = field(default_factory=dict)  # ArviZ's, where the header has them
     remarks: list[str] = field(default_factory=list)
 
     def refusal(self, row: int, cause: str) -> ReadError:
@@ -59,8 +61,16 @@ class Sheet:
             name = self.names[index]
             if index in self.labels:
                 text.append(name)
+            elif name in columns:
+                raise refusal(
+                    self.source, f"several columns are named {quoted(name)}. Rename them."
+                )
             elif name or not np.isnan(self.numbers[:, index]).all():
                 columns[name or f"x[{index}]"] = index
+        if flags := list(filter(marks_divergences, text)):
+            raise refusal(
+                self.source, f"{listed(flags)} holds text. Mark divergences by 1 and 0 instead."
+            )
         if text:
             self.remarks.append(f"{self.source}: set aside the text in {listed(text)}.")
         return columns

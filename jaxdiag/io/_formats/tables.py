@@ -1,0 +1,22 @@
+"""Read a table of no particular sampler, from a file or a `DataFrame`."""
+
+from jaxdiag.io._formats import long, reshape, wide
+from jaxdiag.io._memory import MemoryBudget
+from jaxdiag.io._messages import refusal
+from jaxdiag.io._reading import Reading
+from jaxdiag.io._text.bookkeeping import find_bookkeeping
+from jaxdiag.io._text.sheet import Sheet
+
+
+def read_table(sheet: Sheet, memory: MemoryBudget) -> Reading:
+    if not sheet.numbers.size or len(sheet.labels) == len(sheet.names):
+        raise refusal(
+            sheet.source, "it holds no draws: no row has numbers. Give a sampler's output."
+        )
+    sheet = reshape.stack_chains(reshape.split_tuples(sheet))
+    bookkeeping = find_bookkeeping(sheet)
+    if name_and_value := long.find_name_and_value(sheet):
+        return long.read_long(sheet, bookkeeping, *name_and_value)
+    if spread := reshape.spread_components(sheet, bookkeeping):
+        sheet, bookkeeping = spread, find_bookkeeping(spread)
+    return wide.read_wide(sheet, bookkeeping, memory)
