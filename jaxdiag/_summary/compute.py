@@ -1,6 +1,7 @@
 """The estimates and diagnostics that belong in every report, from one sort."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np

@@ -4,14 +4,14 @@ import os
 from collections.abc import Callable, Sequence
 
 from jaxdiag._draws.chains import Chains
-from jaxdiag.io import _coda
 from jaxdiag.io._combine import check_burn_in, combine
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._formats import Content, read_file
+from jaxdiag.io._formats import coda
+from jaxdiag.io._formats.detect import Content, read_file
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal, warn_of
 from jaxdiag.io._options import ChainAxis, Options
-from jaxdiag.io._table import Table
+from jaxdiag.io._reading import Reading
+from jaxdiag.io._text.sheet import Sheet
 
 
 def read(
@@ -26,8 +26,9 @@ def read(
     """Read the chains of one model from a sampler's files.
 
     The content decides the format: Stan CSV, CODA, ArviZ NetCDF, a BEAST, MrBayes or RevBayes log,
-    emcee HDF5, wide or long CSV, `.npy` or `.npz`. Text may be gzipped. Whatever is dropped, cut
-    or assumed is listed in `remarks` and issued as a `ReadWarning`.
+    emcee HDF5, cobaya, getdist or MontePython chains, wide or long CSV, `.npy` or `.npz`. Text may
+    be gzipped. Whatever is dropped, cut or assumed is listed in `remarks` and issued as a
+    `ReadWarning`.
 
     Args:
         paths: the files, each with one chain or several.
@@ -54,12 +55,7 @@ def read(
         raise TypeError("read takes each path as an argument of its own. Write read(*paths).")
     check_burn_in(burn_in)
     options = Options(MemoryBudget(max_memory), decimal, group, chain_axis)
-
-    def report(done: int, total: int, _: Sequence[Content]) -> None:
-        if progress:
-            progress(done, total)
-
-    chains = read_sources([os.fsdecode(path) for path in paths], options, burn_in, report)
+    chains = read_sources([os.fsdecode(path) for path in paths], options, burn_in, progress)
     warn_of(chains.remarks)
     return chains
 
@@ -68,17 +64,32 @@ def read_sources(
     sources: Sequence[str],
     options: Options,
     burn_in: float | None,
-    report: Callable[[int, int, Sequence[Content]], None],
+    report: Callable[[int, int], object] | None = None,
 ) -> Chains:
-    """`report` gets the bytes read, the total, and the contents of the files so far."""
+    """`report` gets the bytes read and the total."""
+    report = report or (lambda done, total: None)
+    remarks: list[str] = []
+    sources = _without_companions(sources, remarks)
     sizes = _sizes_of_distinct(sources)
     contents: list[Content] = []
     for position, source in enumerate(sources):
-        report(sum(sizes[:position]), sum(sizes), contents)
+        report(sum(sizes[:position]), sum(sizes))
         contents.append(read_file(source, options, is_alone=len(sources) == 1))
-    report(sum(sizes), sum(sizes), contents)
-    files = [content for content in contents if isinstance(content, Draws)]
-    return combine(files + _join_coda(contents, options), burn_in)
+    report(sum(sizes), sum(sizes))
+    files = [content for content in contents if isinstance(content, Reading)]
+    files += _join_coda(contents, options, remarks)
+    files[0].remarks[:0] = remarks
+    return combine(files, burn_in)
+
+
+def _without_companions(sources: Sequence[str], remarks: list[str]) -> list[str]:
+    """Leave out what a pattern such as `CODA*` picks up beside the chains."""
+    pooled = list(filter(coda.is_pooled, sources))
+    remarks += [f"{source}: set aside, as it holds JAGS's pooled monitors." for source in pooled]
+    kept = [x for x in sources if x not in pooled and not x.endswith(".paramnames")]
+    if sources and not kept:
+        raise refusal(sources[0], "it holds names or pooled monitors. Give the chains beside it.")
+    return kept
 
 
 def _sizes_of_distinct(sources: Sequence[str]) -> list[int]:
@@ -102,19 +113,19 @@ def _sizes_of_distinct(sources: Sequence[str]) -> list[int]:
     return sizes
 
 
-def _join_coda(contents: Sequence[Content], options: Options) -> list[Draws]:
+def _join_coda(contents: Sequence[Content], options: Options, remarks: list[str]) -> list[Reading]:
     """Join CODA's chain files and indexes. If only one kind was given, the other lies beside it."""
-    indexes = [content for content in contents if isinstance(content, _coda.Index)]
-    chains = [content for content in contents if isinstance(content, Table)]
+    indexes = [content for content in contents if isinstance(content, coda.Index)]
+    chains = [content for content in contents if isinstance(content, Sheet)]
     if bool(indexes) == bool(chains):
-        return _coda.read_coda(indexes, chains)
-    beside = [_coda.index_beside(chain.source) for chain in chains]
-    beside += [chain for index in indexes for chain in _coda.chains_beside(index.source)]
+        return coda.read_coda(indexes, chains)
+    beside = [coda.index_beside(chain.source) for chain in chains]
+    beside += [chain for index in indexes for chain in coda.chains_beside(index.source)]
     found = []
-    for source in dict.fromkeys(beside):
+    for source in _without_companions(list(dict.fromkeys(beside)), remarks):
         found.append(read_file(source, options, is_alone=False))
-        if not isinstance(found[-1], Table if indexes else _coda.Index):
+        if not isinstance(found[-1], Sheet if indexes else coda.Index):
             raise refusal(
                 source, "it is named like a CODA file, but is none. Give the index and its chains."
             )
-    return _join_coda([*contents, *found], options)
+    return _join_coda([*contents, *found], options, remarks)

@@ -14,13 +14,18 @@ from numpy.lib import format as npy_format
 
 from jaxdiag._draws.sampler_columns import sampler_names
 from jaxdiag._util.words import listed, quoted
-from jaxdiag.io._draws import Draws
-from jaxdiag.io._labelled import component_names
+from jaxdiag.io._formats.labelled import component_names
 from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._options import ChainAxis, Options
+from jaxdiag.io._reading import Reading
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+ZARR_FILES = ("zarr.json", ".zgroup")
+ZARR = (
+    "this is a Zarr store. Open it with xarray.open_datatree(path, engine='zarr'), then pass that "
+    "to jaxdiag.from_arviz, or convert it with its to_netcdf."
+)
 _MOST_PLAUSIBLE_CHAINS = 32
 _NAME_THE_AXIS = (
     "Give chain_axis= (--chain-axis): 0 for (chain, draw, ...), 1 for (draw, chain, ...), "
@@ -38,7 +43,7 @@ class _Header(NamedTuple):
         return self.dtype.kind in "biuf"
 
 
-def read_npy(source: str, options: Options, *, is_alone: bool) -> Draws:
+def read_npy(source: str, options: Options, *, is_alone: bool) -> Reading:
     with _decoding(source), open(source, "rb") as file:
         header, offset = _read_header(source, file), file.tell()
     if not header.is_real or not header.shape:
@@ -67,10 +72,10 @@ def read_npy(source: str, options: Options, *, is_alone: bool) -> Draws:
     # Components keep the order that they have on disk, since any other would need a copy.
     names = np.reshape(_names("x", array), array.shape[2:]).ravel(order).tolist()
     values = array.reshape(*array.shape[:2], -1, order=order)
-    return Draws(source, names, values if stays_mapped else list(values), remarks=remarks)
+    return Reading(source, names, values if stays_mapped else list(values), remarks=remarks)
 
 
-def read_npz(source: str, options: Options) -> Draws:
+def read_npz(source: str, options: Options) -> Reading:
     remarks: list[str] = []
     with _decoding(source), zipfile.ZipFile(source) as archive:
         headers = {}
@@ -83,6 +88,8 @@ def read_npz(source: str, options: Options) -> Draws:
             for name, header in headers.items()
             if header.is_real and header.shape
         }
+        if any(member.endswith(ZARR_FILES) for member in archive.namelist()):
+            raise refusal(source, ZARR)
         if not shapes:
             raise refusal(
                 source,
@@ -109,7 +116,7 @@ def read_npz(source: str, options: Options) -> Draws:
         source, names=sum(math.prod(array.shape[2:]) for array in variables.values())
     )
     columns = [array.reshape(*shape, -1) for array in variables.values()]
-    return Draws(
+    return Reading(
         source,
         names=[component for name, array in variables.items() for component in _names(name, array)],
         chains=np.concatenate([np.empty((*shape, 0)), *columns], axis=2, dtype=np.float64),
