@@ -146,6 +146,69 @@ def test_chains_stuck_at_their_own_values_fail(scale):
     assert not MONITOR.converged(state)
 
 
+def merging(first_start):
+    """Chains that were given the same noise, and so forget how far apart they began."""
+    starts = np.float32([first_start, 0.1, -0.3, 0.7])[:, None]
+    return DRAWS[:1, :, 1] + starts * np.float32(0.5) ** np.arange(SHAPE[1], dtype="f4")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [DRAWS[:1, :, 1], DRAWS[[0, 1, 2, 1], :, 1], merging(3), DRAWS[[3, 1, 2, 3], :, 1] > 0],
+    ids=["all", "two", "merging", "indicator"],
+)
+@pytest.mark.parametrize("count", [130, 1024])
+def test_copied_chains_never_converge(values, count):
+    assert MONITOR.converged(fed(DRAWS, count), rhat=1.1, ess=100)
+    assert not MONITOR.converged(fed(with_middle_component(values), count), rhat=1.1, ess=100)
+
+
+def test_rare_indicators_that_agree_are_no_copies():
+    events = np.zeros(SHAPE[:2])
+    events[:2, [400, 900]] = events[2, 700] = 1
+    assert MONITOR.converged(fed(with_middle_component(events)))
+
+
+@pytest.mark.parametrize("level", [0.0, 0.1])
+@pytest.mark.parametrize("index", [0, 500, 1023])
+def test_a_nearly_constant_component_is_no_ground_for_a_pass(level, index):
+    draws = np.full(SHAPE, level, "f4")
+    draws[:, index] = np.float32([[-3], [-1], [1], [3]])
+    assert np.min(MONITOR.result(fed(draws)).ess_mean) > 400
+    assert not MONITOR.converged(fed(draws))
+    assert MONITOR.converged(fed(with_middle_component(draws[..., 1])))
+
+
+@pytest.mark.parametrize("spread", [0, 0.1])
+def test_subnormal_draws_are_not_taken_for_a_constant(spread):
+    apart = (spread * DRAWS[..., 1] + np.arange(1, 5)[:, None]) * 1e-40
+    assert not MONITOR.converged(fed(with_middle_component(apart)))
+    assert not MONITOR.converged(fed(with_middle_component(np.arange(1024) // 512 * 1e-40)))
+    assert MONITOR.converged(fed(with_middle_component(1e-40)))
+    assert MONITOR.converged(fed(with_middle_component(np.copysign(0, DRAWS[..., 1]))))
+
+
+def test_host_draws_too_small_for_float32_are_no_constant():
+    def converges(middle):
+        state = MONITOR.init(DRAWS[:, 0])
+        for positions in DRAWS[:, :50].swapaxes(0, 1).astype(float):
+            positions[:, 1] = middle
+            state = MONITOR.update(state, positions)
+        return MONITOR.converged(state, rhat=1.2, ess=20)
+
+    assert converges(1e-60)
+    assert not converges(np.arange(1, 5) * 1e-60)
+
+
+@pytest.mark.parametrize("count", [8, 11, 12, 20])
+def test_many_short_chains_that_hardly_move_are_worth_one_draw_each(count):
+    noise = np.random.default_rng(0).normal(size=(256, 20)).astype("f4")
+    stuck = fed(noise[:, :1] + noise / 1000, count)
+    assert MONITOR.result(stuck).ess_mean > 400
+    assert not MONITOR.converged(stuck, rhat=np.inf, ess=400)
+    assert MONITOR.converged(fed(noise, count), rhat=np.inf, ess=400)
+
+
 def test_a_jump_in_the_last_batch_lowers_the_ess():
     draws = DRAWS.copy()
     draws[0, 1000:] += 1000

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._core.geyer import autocorrelation_time
+from jaxdiag._core.geyer import autocorrelation_time, shortest_time
 from jaxdiag._core.series import Series
 from jaxdiag._diagnostics.rhat import scale_reduction
 from jaxdiag._execute.sharded import Placement, map_shards
-from jaxdiag._monitor.batches import Batches, Draw, batch_size
+from jaxdiag._monitor.batches import Batches, Draw, batch_size, least_scale
+from jaxdiag._monitor.signs import Signs
 from jaxdiag._ops.blocks import map_variables
 
 
@@ -24,22 +25,29 @@ class Estimates(NamedTuple):
     mcse_mean: Array
 
 
-@partial(jax.jit, static_argnums=2)
-def estimate(batches: Batches, count: Array, placement: Placement | None) -> Estimates:
-    """The estimates after `count` draws, each with the event shape."""
+@partial(jax.jit, static_argnums=(2, 3))
+def estimate(
+    batches: Batches, count: Array, placement: Placement | None, with_signs: bool
+) -> tuple[Estimates, Signs | None]:
+    """The estimates after `count` draws, and what else a verdict needs, with the event shape."""
+    local = partial(_in_blocks, () if placement is None else placement.chain, with_signs)
     if placement is None:
-        return _in_blocks((), list(batches), count)
-    return map_shards(partial(_in_blocks, placement.chain), placement, list(batches), count)
+        return local(list(batches), count)
+    return map_shards(local, placement, list(batches), count)
 
 
-def _in_blocks(mesh_axes: tuple[str, ...], fields: list[Array], count: Array) -> Estimates:
+def _in_blocks(
+    mesh_axes: tuple[str, ...], with_signs: bool, fields: list[Array], count: Array
+) -> tuple[Estimates, Signs | None]:
     event = fields[0].shape[2:]
     flat = Batches(*(x.reshape(*x.shape[:2], math.prod(event)) for x in fields))
-    results = map_variables(partial(_of_variable, mesh_axes, count), flat)
-    return Estimates(*(x.reshape(event) for x in results))
+    results = map_variables(partial(_of_variable, mesh_axes, with_signs, count), flat)
+    return jax.tree.map(lambda x: x.reshape(event), results)
 
 
-def _of_variable(mesh_axes: tuple[str, ...], count: Array, batches: Batches) -> Estimates:
+def _of_variable(
+    mesh_axes: tuple[str, ...], with_signs: bool, count: Array, batches: Batches
+) -> tuple[Estimates, Signs | None]:
     """`batches` holds `(chain, slot)` matrices of the local chains."""
     num_slots, dtype = batches.means.shape[1], batches.means.dtype
     size = batch_size(count, num_slots)
@@ -73,7 +81,13 @@ def _of_variable(mesh_axes: tuple[str, ...], count: Array, batches: Batches) -> 
     sd = jnp.where(is_finite, scale * jnp.sqrt(variance), jnp.nan)
     mean = jnp.where(is_finite, origin.high + (origin.low + scale * mean), jnp.nan)
     rhat, ess = (jnp.where(sd > 0, x, jnp.nan) for x in (rhat, ess))
-    return Estimates(mean, sd, rhat, ess, sd / jnp.sqrt(ess))
+    estimates = Estimates(mean, sd, rhat, ess, sd / jnp.sqrt(ess))
+    if not with_signs:
+        return estimates, None
+    has_moved = (batches.scale > least_scale(scale)) | batches.origin.differs(origin)
+    is_constant = (sd == 0) & ~table.gather(has_moved).any()
+    whole = Series(table.gather(means + shifts), table.length)
+    return estimates, Signs.of(whole, count, variance, is_constant)
 
 
 def _moments(means: Array, weights: Array) -> tuple[Array, Array]:
@@ -90,5 +104,5 @@ def _effective_size(sums: Series, variance: Array, num_draws: Array) -> Array:
     # Draws that alternate exactly leave the sums constant, with no autocorrelation to measure.
     tau = jnp.nan_to_num(autocorrelation_time(sums.split()), nan=1)
     variance_of_mean = sums.size * sums.variance * tau / num_draws**2
-    ess = jnp.minimum(variance / variance_of_mean, num_draws * jnp.log10(num_draws))
+    ess = jnp.minimum(variance / variance_of_mean, num_draws / shortest_time(num_draws))
     return jnp.where(sums.length >= 6, ess, jnp.nan)

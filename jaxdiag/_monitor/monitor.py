@@ -13,9 +13,12 @@ from jaxdiag._execute.sharded import placement_of
 from jaxdiag._monitor import layout
 from jaxdiag._monitor.batches import Batches
 from jaxdiag._monitor.estimates import Estimates, estimate
+from jaxdiag._monitor.signs import Signs
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree
+from jaxdiag._verdict.judge import passes, status_of
+from jaxdiag._verdict.status import Status
 
 
 class MonitorState(NamedTuple):
@@ -101,7 +104,7 @@ class Monitor:
         under 400, run longer. A constant component has NaN for those two and `mcse_mean`, and one
         with a NaN or infinite draw has NaN throughout.
         """
-        groups = _estimates(state)
+        groups = [estimates for estimates, _ in _estimates(state, with_signs=False)]
         trees = (
             jax.tree.map(lambda x, like: x.astype(like.dtype), tree, state.template)
             for tree in layout.grouping_of(state.template).unpack(groups)
@@ -111,10 +114,12 @@ class Monitor:
     def converged(self, state: MonitorState, rhat: ArrayLike = 1.01, ess: ArrayLike = 400) -> Array:
         """Whether every component has an R-hat of at most `rhat` and an ESS of at least `ess`.
 
-        NaN never passes. A constant component is no obstacle, unless all are constant. This costs
-        as much as a thousand updates, and asking often makes a lucky pass more likely.
+        The rule is that of `check`. NaN and copied chains never pass. A component that is constant,
+        or nearly so, is no obstacle and no ground for a pass. This costs as much as a thousand
+        updates, and asking often makes a lucky pass more likely.
         """
-        return _passes(_estimates(state), _limit("rhat", rhat, 1), _limit("ess", ess, 0))
+        limits = _limit("rhat", rhat, 1), _limit("ess", ess, 0)
+        return _passes(_estimates(state, with_signs=True), *limits)
 
 
 @jax.jit
@@ -128,24 +133,28 @@ def _update(state: MonitorState, leaves: list[tuple[Array, Array | None]]) -> Mo
     return MonitorState(state.count + 1, state.template, groups)
 
 
-def _estimates(state: MonitorState) -> list[Estimates]:
+def _estimates(state: MonitorState, with_signs: bool) -> list[Any]:
     _require_single_state(state)
     return [
-        estimate(batches, state.count, placement_of(batches.means, range(batches.means.ndim)))
-        for batches in state.groups
+        estimate(own, state.count, placement_of(own.means, range(own.means.ndim)), with_signs)
+        for own in state.groups
     ]
 
 
 @jax.jit
-def _passes(groups: list[Estimates], most_rhat: Array, least_ess: Array) -> Array:
-    def flags(group: Estimates) -> tuple[Array, Array]:
-        dtype = group.sd.dtype
-        has_mixed = group.rhat_basic <= most_rhat.astype(dtype)
-        passes = has_mixed & (group.ess_mean >= least_ess.astype(dtype))
-        return jnp.all(passes | (group.sd == 0)), jnp.any(passes)
+def _passes(groups: list[tuple[Estimates, Signs]], most_rhat: Array, least_ess: Array) -> Array:
+    def status(estimates: Estimates, signs: Signs) -> Array:
+        rhat, ess = estimates.rhat_basic, jnp.minimum(estimates.ess_mean, signs.most_effective)
+        is_met = (rhat <= most_rhat.astype(rhat.dtype)) & (ess >= least_ess.astype(ess.dtype))
+        causes = {
+            Status.CONSTANT: signs.is_constant,
+            Status.COPIED: signs.is_copied,
+            Status.FAILED: ~is_met,
+            Status.NEARLY_CONSTANT: signs.is_nearly_constant,
+        }
+        return status_of(causes)
 
-    none_blocks, some_pass = map(jnp.stack, zip(*map(flags, groups), strict=True))
-    return none_blocks.all() & some_pass.any()
+    return passes([status(*group) for group in groups])
 
 
 def _limit(name: str, value: Any, lowest: float) -> Any:

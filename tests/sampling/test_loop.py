@@ -12,7 +12,7 @@ import pytest
 import jaxdiag as jd
 from jaxdiag import Stop, criteria
 from jaxdiag.criteria import BulkEss, Mcse, Psrf
-from tests.support import assert_trees_close
+from tests.support import assert_trees_close, compilations
 
 KEY = jax.random.key(0)
 START = jnp.zeros((4, 2))
@@ -25,6 +25,9 @@ def settings(phi=0.5, centre=0.0, nan_at=-1):
         "centre": jnp.zeros((4, 1)) + centre,
         "nan_at": jnp.int32(nan_at),
     }
+
+
+SETTINGS = settings()
 
 
 def step(key, state, params):
@@ -40,7 +43,7 @@ def observe(state, info):
 
 
 def sample(criterion=None, state=(START, 0), key=KEY, **options):
-    options.setdefault("params", settings())
+    options.setdefault("params", SETTINGS)
     return jd.sample_until(key, step, state, criterion, observe=observe, **options)
 
 
@@ -106,6 +109,31 @@ def test_sampler_figures_use_every_step_and_are_printed():
     assert "E-BFMI is under 0.3" in str(thinned(params=settings(phi=0.95), max_steps=777))
 
 
+@pytest.mark.parametrize("steps", [10, 51, 52, 103, 204, 777])
+def test_stats_are_those_of_the_draws_and_keep_every_divergence(steps):
+    run, info = thinned(max_steps=steps), replay(777)
+    thin, kept = int(run.thin), slice(-int(run.num_draws), None)
+    windows = {k: x[:, : steps // thin * thin].reshape(4, -1, thin) for k, x in info.items()}
+    assert set(run.stats) == {"energy", "is_divergent"}
+    assert_trees_close(run.stats.energy, windows["energy"][:, kept, -1], rtol=1e-6)
+    expected = windows["is_divergent"][:, kept].any(axis=2)
+    np.testing.assert_array_equal(run.stats["is_divergent"], expected, strict=True)
+
+
+def test_divergences_make_a_converged_run_unreliable():
+    assert (sample().converged, sample().reliable) == (True, False)
+    assert sample(params=settings(centre=-9.0), state=(START - 9, 0)).reliable
+
+
+def test_debugging_flags_do_not_get_in_the_way():
+    expected = thinned(max_steps=60)
+    with jax.debug_infs(), jax.debug_nans(), jax.transfer_guard("disallow"):
+        run = thinned(max_steps=60)
+        seen = str(run), run.draws, run.stats, run.reliable
+    chex.assert_trees_all_equal(seen[1:], (expected.draws, expected.stats, expected.reliable))
+    assert seen[0] == str(expected)
+
+
 @pytest.mark.parametrize("pause", [30, 51, 333, 777])
 def test_a_resumed_run_is_the_uninterrupted_one(pause):
     paused = pickle.loads(pickle.dumps(jax.device_get(thinned(max_steps=pause))))
@@ -130,16 +158,18 @@ def test_new_values_do_not_compile_again():
         return scale * jax.random.normal(key), None
 
     for scale in (1.0, 2.0):
-        run = jd.sample_until(
-            KEY,
-            jd.vmap_chains(one_chain),
-            jnp.zeros(4),
-            NEVER,
-            params=scale * jnp.arange(1.0, 5),
-            max_steps=int(900 * scale),
-            growth=1 + scale,
-        )
-    assert len(traces) == 1
+        with compilations() as compiled:
+            run = jd.sample_until(
+                KEY,
+                jd.vmap_chains(one_chain),
+                jnp.zeros(4),
+                Psrf(scale / 4, upper=False) & Mcse(absolute=scale),
+                params=scale * np.arange(1, 5, dtype="f4"),
+                max_steps=int(900 * scale),
+                growth=1 + scale,
+            )
+    assert (len(traces), compiled) == (1, [])
+    assert run.verdict.limits["psrf"][1] == run.verdict.criterion.parts[0].max == 0.5
     np.testing.assert_allclose(run.draws.std(axis=1), [2, 4, 6, 8], rtol=0.1)
     assert (run.ebfmi, run.num_divergent, run.info) == (None, None, {})
 
@@ -212,6 +242,7 @@ def test_progress_is_the_only_callback(capsys):
         (lambda: jd.sample_until(KEY, lambda key, x: x, START), r"pair \(state, info\)"),
         (lambda: jd.sample_until(KEY, lambda key, x: (x, None), 0.0), "chains on its first axis"),
         (lambda: jax.eval_shape(lambda: thinned().draws), "run.buffer"),
+        (lambda: jax.eval_shape(lambda: thinned().stats), "run.stats has no fixed length"),
     ],
 )
 def test_mistakes_are_explained(call, message):
