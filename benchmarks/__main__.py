@@ -9,7 +9,15 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import show
 
-PARTS = ("diagnostics", "classical", "sampling", "streaming", "scale", "command_line")
+PARTS = (
+    "first_calls",
+    "diagnostics",
+    "classical",
+    "sampling",
+    "streaming",
+    "scale",
+    "command_line",
+)
 
 
 def plot(rows, path):

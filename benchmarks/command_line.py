@@ -1,7 +1,5 @@
 """`jaxdiag check` as a whole process, against ArviZ and against itself.
 
-Only the rows marked as later runs use the command's cache of compiled programs.
-
 ArviZ 1 has no `from_cmdstan`. If that is the one installed, set ARVIZ_PYTHON to an interpreter
 that has ArviZ 0.x.
 """
@@ -50,13 +48,11 @@ class Usage(NamedTuple):
     memory: float  # the peak of what the process itself allocated, in bytes; 0 outside Linux
 
 
-def run(command, files, folder, is_warm=False):
-    """Bytecode is cached, as after any installation. Compiled JAX programs are only if warm."""
+def run(command, files, folder):
+    """Bytecode is cached, as after any installation."""
     dropped = ("PYTHONDONTWRITEBYTECODE", "PYTHONUNBUFFERED", "JAX_COMPILATION_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in dropped}
     environment.setdefault("PYTHONPYCACHEPREFIX", str(folder / "bytecode"))
-    environment["XDG_CACHE_HOME"] = str(folder / "cache")
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = str(is_warm)
     with tempfile.TemporaryFile() as output:
         start, peak = time.perf_counter(), 0
         process = subprocess.Popen(
@@ -107,9 +103,7 @@ def against_arviz(case, files, folder, target, rounds):
             raise
         print(f"Skipped '{case}': ArviZ failed. Set ARVIZ_PYTHON to one with 0.x.", file=sys.stderr)
         return
-    yield speedup(f"{case}, first run", ours.seconds, "ArviZ", peer.seconds, target)
-    _, *later = (run(CHECK, files, folder, is_warm=True).seconds for _ in range(3))
-    yield speedup(f"{case}, later runs", median(later), "ArviZ", peer.seconds, target)
+    yield speedup(case, ours.seconds, "ArviZ", peer.seconds, target)
 
 
 def small(folder):
@@ -118,7 +112,7 @@ def small(folder):
     files = files or stan_files(folder, 1000, 1)
     with contextlib.suppress(subprocess.CalledProcessError):  # fills the caches of bytecode
         typical([(CHECK, files), (ARVIZ, files)], folder, 1)
-    yield from against_arviz(case, files, folder, 1, rounds=5)
+    yield from against_arviz(case, files, folder, 1.5, rounds=5)
 
 
 def wide(folder):

@@ -11,7 +11,7 @@ import numpyro.diagnostics as numpyro
 import xarray
 
 import jaxdiag as jd
-from benchmarks.harness import cost, make_draws, show, speedup, time_first_call, time_together
+from benchmarks.harness import cost, make_draws, show, speedup, time_together
 
 with warnings.catch_warnings(action="ignore"):
     import arviz
@@ -35,14 +35,14 @@ def arviz_check(data):
         return arviz.rhat(data), arviz.ess(data, method="bulk"), tail
 
 
-def against_faster_peer(case, draws, target, rounds=3, check=jd.check):
+def against_faster_peer(case, draws, target, rounds=3, check=jd.check, warm_up=2):
     x = jnp.asarray(draws)
     calls = (
         partial(check, x),
         partial(blackjax_check, x),
         partial(arviz_check, as_dataset(draws)),
     )
-    ours, *peers = time_together(*calls, rounds=rounds)
+    ours, *peers = time_together(*calls, rounds=rounds, warm_up=warm_up)
     best, name = min(zip(peers, ("BlackJAX", "ArviZ"), strict=True))
     return speedup(f"`check`, {case}", ours, name, best, target)
 
@@ -69,17 +69,12 @@ def main_rows():
         mine, second = time_together(partial(ours, x), partial(plain, draws))
         yield speedup(f"`{ours.__name__}`", mine, "NumPyro", second, 1)
 
-    tree = {f"leaf{i}": leaf for i, leaf in enumerate(jnp.split(x, 200, axis=2))}
-    ours, peer, leaves = time_first_call(
-        partial(jd.check, x), partial(blackjax_check, x), partial(jd.check, tree)
-    )
-    yield speedup("`check`, first call", ours, "BlackJAX", peer, 1)
-    yield cost("`check`, first call on 200 leaves", leaves, "one leaf", ours, 3)
-
 
 def shape_rows():
     target = 4 if IS_NEWEST else None
-    yield against_faster_peer("4 x 1,000 x 10", make_draws((4, 1000, 10)), target, rounds=15)
+    yield against_faster_peer(
+        "4 x 1,000 x 10", make_draws((4, 1000, 10)), target, rounds=15, warm_up=34
+    )
     yield against_faster_peer("4 x 100,000 x 10", make_draws((4, 100_000, 10)), target, rounds=1)
     with warnings.catch_warnings(action="ignore", category=jd.LayoutWarning):
         many = against_faster_peer(

@@ -61,8 +61,13 @@ def time_once(function):
     return time.perf_counter() - start
 
 
-def time_together(*functions, rounds=5):
-    """Median seconds after a warm-up call. Taking turns lets a busy machine slow all alike."""
+def time_together(*functions, rounds=5, warm_up=2):
+    """Median seconds once all is compiled. Taking turns lets a busy machine slow all alike.
+
+    A large call is compiled the second time, and a small one after 32.
+    """
+    for _ in range(warm_up - 1):
+        time_once(functions[0])
     times = [[time_once(function) for function in functions] for _ in range(rounds + 1)]
     return [median(own[1:]) for own in zip(*times, strict=True)]
 
@@ -82,9 +87,3 @@ def show(rows):
     """Print each row as it arrives, and return them all."""
     print("| case | jaxdiag | compared with | result | target |\n| --- | --- | --- | --- | --- |")
     return [print(row.markdown(), flush=True) or row for row in rows]
-
-
-def time_first_call(*functions, rounds=3):
-    """Median seconds with nothing traced or compiled beforehand."""
-    times = [[jax.clear_caches() or time_once(f) for f in functions] for _ in range(rounds)]
-    return [median(own) for own in zip(*times, strict=True)]

@@ -139,7 +139,7 @@ def test_short_chains_are_doubted_under_jit_too():
     draws = np.dstack([noise, ar1(0, (256, 1, 1), seed=1) + 1e-3 * noise])
     verdict = jax.jit(lambda n: jd.check(draws, BulkEss(), num_draws=n, chain_axis=0))(10)
     assert verdict.status.tolist() == [Status.PASSED, Status.UNDEFINED]
-    assert_trees_close(verdict.values["ess_bulk"], [1280.0] * np.ones(2))
+    assert_trees_close(verdict.values["ess_bulk"], np.full(2, 1280))
 
 
 def test_one_chain_gets_a_remark():

@@ -28,7 +28,7 @@ DRAW_AXIS: int = _Default(1)
 def unstacked(leaf: Any) -> Any:
     """An xarray whose chains and draws share one axis, as `az.extract` makes, with an axis each."""
     is_stacked = "chain" in getattr(leaf, "xindexes", ()) and "chain" not in leaf.dims
-    return leaf.unstack(leaf["chain"].dims) if is_stacked and hasattr(leaf, "dtype") else leaf
+    return leaf.unstack(leaf["chain"].dims) if is_stacked else leaf
 
 
 def named_axes(leaf: Any) -> Axes | None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag._draws.axes import unstacked
 from jaxdiag._draws.chains import Chains
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree, holds_tracers
@@ -41,7 +42,7 @@ def as_holder(draws: Any, has_given_axes: bool) -> Any:
         if has_chains or (draws.ndim == 2 and not has_given_axes):
             return read_labelled(draws if draws.ndim == 2 else draws.to_frame(draws.name or "x"))
     elif hasattr(draws, "data_vars") or callable(getattr(draws, "groups", None)):
-        return read_labelled(draws)
+        return read_labelled(unstacked(draws))
     return None
 
 

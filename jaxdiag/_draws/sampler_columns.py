@@ -88,7 +88,7 @@ def num_divergent(chains: Chains) -> np.ndarray | None:
 
 
 def marks_divergences(name: str) -> bool:
-    return name.lower().partition("[")[0] in _DIVERGENT
+    return name.lower().partition("[")[0] in DIVERGENT
 
 
 def tree_depth(chains: Chains) -> np.ndarray | None:
@@ -121,8 +121,3 @@ def _find(chains: Chains, candidates: Iterable[str]) -> np.ndarray | None:
         if columns:
             return np.fmax.reduce(columns)
     return None
-
-
-def num_divergent(chains: Chains) -> np.ndarray | None:
-    flags = divergences(chains)
-    return None if flags is None else flags.sum(axis=1)

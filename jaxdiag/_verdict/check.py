@@ -71,7 +71,7 @@ def check_in_passing(sample: Sample, rules: Rules, is_final: Array) -> dict[str,
 
 
 def judged(sample: Sample, rules: Rules, grouping: Grouping, readings: list[Readings]) -> Any:
-    joint = {name: rule._conclude(sample) for name, rule in rules.of_kind(SampleRule).items()}
+    joint = {name: rule._evaluate(sample) for name, rule in rules.of_kind(SampleRule).items()}
     return conclude(judge, (grouping, sample.num_chains), readings, rules, joint, sample.length)
 
 

@@ -26,7 +26,7 @@ def has_copies(variable: Variable) -> Array:
 
     def is_proven() -> Array:
         per_move = _bits_per_move(series)
-        bits = xp.maximum(_merged(variable, per_move), _shifted(series, per_move))
+        bits = xp.maximum(_merged(series, per_move), _shifted(series, per_move))
         return variable.varies & (bits > _BITS_OF_PROOF + 2 * math.log2(series.num_chains))
 
     # Continuous draws hardly ever get past this.
@@ -59,12 +59,13 @@ def _bits_per_move(series: Series) -> Array:
     return xp.log2(xp.maximum((ties.size - num_ties) / (num_ties + 1), 1))
 
 
-def _merged(variable: Variable, per_move: Array) -> Array:
+def _merged(series: Series, per_move: Array) -> Array:
     """The evidence from the best pair of chains that are equal from some draw to their end."""
-    series, time = variable.raw, xp.arange(variable.raw.capacity, dtype=xp.int32)[None, None]
-    values = series.values
+    values, time = series.values, xp.arange(series.capacity, dtype=xp.int32)[None, None]
     if series.num_chains > 2 * _MOST_NEIGHBOURS + 1:
-        values = xp.take(values.ravel(), _alike_together(variable)[:, None] * time.size + time[0])
+        values = xp.take(
+            values.ravel(), _alike_together(Variable(series))[:, None] * time.size + time[0]
+        )
     differs = (values[None] != _neighbours(values, _shifts(series))) & (time < series.length)
     parted = xp.where(differs, time, -1).max(axis=2, keepdims=True)
     is_shared = (time[..., :-1] > parted) & (time[..., 1:] < series.length)
@@ -84,7 +85,7 @@ def _alike_together(variable: Variable) -> Array:
     unit = variable.unit
     weights = np.random.default_rng(0).normal(size=(1, unit.capacity)).astype(variable.dtype)
     is_late = xp.arange(unit.capacity, dtype=xp.int32)[None] >= unit.length - unit.length // 4 - 1
-    fingerprints = xp.stop_gradient(xp.where(is_late, unit.values * weights, 0)).sum(axis=1)
+    fingerprints = xp.where(is_late, unit.values * weights, 0).sum(axis=1)
     return xp.sort_draws(fingerprints[None], None)[1]
 
 

@@ -39,9 +39,10 @@ class Readings(NamedTuple):
     def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
         flags = variable.is_finite, variable.is_constant, _is_nearly_constant(variable)
         one = xp.ones_like(variable.range[0], variable.dtype)
+        own = Variable(variable.raw)  # what is cached within a branch must not outlive it
         ceiling = xp.if_any(
             variable.raw.length < _SHORT_CHAIN,
-            lambda: (_most_effective(variable), sd_of(variable)),
+            lambda: (_most_effective(own), sd_of(own)),
             (math.inf * one, one),
         )
         return cls(values, *flags, has_copies(variable), *ceiling)
@@ -66,7 +67,7 @@ def _is_nearly_constant(variable: Variable) -> Array:
 
 
 def _most_effective(variable: Variable) -> Array:
-    """An upper confidence bound on the ESS, from how far the means of whole chains lie apart.
+    """The ESS that the spread of whole chains' means allows, with the benefit of any doubt.
 
     Geyer's sum ends with the chain, so it credits a short chain that never moves with up to five
     effective draws. Under 12 draws it takes in no lag at all, and one chain can vouch for nothing.
@@ -76,4 +77,6 @@ def _most_effective(variable: Variable) -> Array:
         return xp.where(series.n < 12, 0, xp.inf + series.n)
     chance = (1 + _STANDARD_ERRORS * math.sqrt(2 / (9 * (m - 1)))) ** 3  # Wilson and Hilferty
     bound = m * series.variance / sample_variance(series.chain_means)
-    return xp.where(series.n < 12, bound, chance * bound)
+    least_credited = series.size / xp.maximum(series.n - 8, 2)
+    is_refuted = (series.n < 12) | (chance * bound < least_credited)
+    return xp.where(is_refuted, bound, chance * bound)

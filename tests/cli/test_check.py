@@ -208,4 +208,5 @@ def test_the_compiled_route_gives_the_same(command, stan, draws):
     expected = command(*arguments).json["variables"]
     with on_route("jax"):
         for name, row in command(*arguments).json["variables"].items():
-            assert row == pytest.approx(expected[name], rel=1e-10)
+            for key, value in expected[name].items():
+                assert row[key] == (pytest.approx(value, 1e-10) if type(value) is float else value)
