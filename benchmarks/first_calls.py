@@ -1,4 +1,4 @@
-"""What a user waits for the first answer. Each call has a fresh process, timed after its imports."""
+"""The wait for a first answer. Each call has a fresh process, and is timed after its imports."""
 
 import io
 import subprocess
