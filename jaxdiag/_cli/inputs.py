@@ -45,7 +45,7 @@ def _read(options: Namespace) -> Chains:
     settings = Options(memory, options.decimal, options.group, chain_axis)
     with progress(options) as show:
 
-        def report(done: int, total: int, *_: object) -> None:
+        def report(done: int, total: int) -> None:
             show(total, done / max(total, 1), f"{done / 1e6:,.0f} of {total / 1e6:,.0f} MB read")
 
         return read_sources(options.files, settings, options.burn_in, report)

@@ -1,6 +1,7 @@
 """The estimates and diagnostics that belong in every report, from one sort."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -109,10 +110,11 @@ def _num_superchains(sample: Sample) -> int | None:
 def _as_summary(
     fields: dict[str, PyTree], sample: Sample, levels: np.ndarray, labels: tuple[str, ...] | None
 ) -> Summary:
-    length = sample.length
+    length: Any = sample.length
+    length = length if holds_tracers(length) else np.int32(length)
     return Summary(
         **with_names(fields, sample.names),
-        num_draws=length if holds_tracers(length) else as_jax(np.int32(length)),
+        num_draws=as_jax(length),
         num_chains=sample.num_chains,
         probs=tuple(levels.tolist()) if levels.ndim else float(levels),
         names=labels,
