@@ -39,6 +39,6 @@ def test_the_reference_has_every_public_name():
 
 
 def test_a_star_import_needs_no_extra():
-    hidden = dict.fromkeys(["arviz", "blackjax", "h5py", "matplotlib", "numpyro", "pyarrow"])
+    hidden = dict.fromkeys(["arviz", "blackjax", "h5py", "matplotlib", "numpyro", "bs4"])
     code = f"import sys; sys.modules.update({hidden}); from jaxdiag import *; print(rhat.__name__)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "rhat\n"

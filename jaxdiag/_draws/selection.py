@@ -71,11 +71,11 @@ def selected(sample: Sample, patterns: str | Iterable[str], names: Sequence[str]
 
 def select(sample: Sample, positions: np.ndarray) -> Any:
     """The components at rising `positions`, as `(chain, draw, variable)`. Many are not copied."""
-    columns = _Columns(sample, positions)
+    columns = _Selection(sample, positions)
     return columns[:, :, :] if columns.size * columns.dtype.itemsize <= SLAB_BYTES else columns
 
 
-class _Columns:
+class _Selection:
     """Some components of a sample, which diagnostics stream as they do an array on disk."""
 
     chunks = None

@@ -19,30 +19,30 @@ from jaxdiag._execute.sharded import (
     with_whole_axis,
 )
 from jaxdiag._execute.statistic import OfChainMoments, Statistic, as_variable
-from jaxdiag._ops.blocks import Schedule, map_variables
+from jaxdiag._ops.blocks import Blocking, map_variables
 from jaxdiag._ops.cpu.one_pass import with_shortcut
 from jaxdiag._util.programs import run_compiled
 
 
 def measure_compiled(
-    statistic: Statistic, sample: Sample, operands: tuple[Any, ...], schedule: Schedule
+    statistic: Statistic, sample: Sample, operands: tuple[Any, ...], blocking: Blocking
 ) -> Any:
     placement = placement_of(sample.leaves[0], sample.axes[0])
-    static = statistic, schedule, placement, tuple(sample.axes)
+    static = statistic, blocking, placement, tuple(sample.axes)
     leaves = list(map(in_native_order, sample.leaves))
     return run_compiled(_measure, static, leaves, sample.num_draws, operands)
 
 
 def _measure(
     statistic: Statistic,
-    schedule: Schedule,
+    blocking: Blocking,
     placement: Placement | None,
     axes: tuple[Axes, ...],
     leaves: list[Array],
     *shared: Any,
 ) -> Any:
     leaves = list(map(to_chains_first, leaves, axes))
-    local = partial(_measure_local, statistic, schedule, placement)
+    local = partial(_measure_local, statistic, blocking, placement)
     if placement is None:
         results = with_auto_axes(local, leaves, *shared)
     else:
@@ -53,7 +53,7 @@ def _measure(
 
 def _measure_local(
     statistic: Statistic,
-    schedule: Schedule,
+    blocking: Blocking,
     placement: Placement | None,
     leaves: list[Array],
     num_draws: Array | None,
@@ -65,7 +65,7 @@ def _measure_local(
 
     def careful(num_draws: Array | None, draws: Array) -> Any:
         return map_variables(
-            lambda x: statistic(as_variable(x, num_draws, kept_axes), *operands), draws, schedule
+            lambda x: statistic(as_variable(x, num_draws, kept_axes), *operands), draws, blocking
         )
 
     run: Callable[[Array], Any] = partial(careful, num_draws)

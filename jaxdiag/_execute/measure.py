@@ -18,7 +18,7 @@ from jaxdiag._execute.sharded import placement_of, replicated
 from jaxdiag._execute.statistic import Statistic
 from jaxdiag._execute.streamed import measure_streamed
 from jaxdiag._ops import on_host
-from jaxdiag._ops.blocks import Schedule
+from jaxdiag._ops.blocks import Blocking
 from jaxdiag._util.programs import run_compiled
 from jaxdiag._util.progress import Report, counter
 
@@ -35,7 +35,7 @@ def measure(
     """The results for each group of leaves, in NumPy or JAX. Their own axes precede the event's.
 
     Args:
-        until: tells from one variable's result that the rest are not needed; see `Schedule`.
+        until: tells from one variable's result that the rest are not needed; see `Blocking`.
     """
     advance = counter(report, sample.num_variables) if report else lambda _: None
     groups, results = [], []
@@ -46,7 +46,7 @@ def measure(
             if chosen is Route.HOST:
                 results.append(measure_on_host(*task, advance))
             elif chosen is Route.COMPILED:
-                results.append(measure_compiled(*task, Schedule(until)))
+                results.append(measure_compiled(*task, Blocking(until)))
                 advance(task[1].num_variables)
             else:
                 results.append(measure_streamed(*task, advance, chosen is not Route.STREAMED))

@@ -17,7 +17,7 @@ from jaxdiag._execute.pieces import Advance, in_pieces, num_cores, width_for
 from jaxdiag._execute.results import home_of, without_guards
 from jaxdiag._execute.route import COST_OF_COMPILING, default_device
 from jaxdiag._execute.statistic import Statistic
-from jaxdiag._ops.blocks import ACCELERATOR_BLOCK, Schedule
+from jaxdiag._ops.blocks import ACCELERATOR_BLOCK, Blocking
 from jaxdiag._util.trees import holds_tracers
 
 # In draws. A thread's block stays in its own core's cache, and a piece is worth a call.
@@ -39,7 +39,7 @@ def measure_streamed(
     capacity = _with_room(sample) if with_room else sample.capacity
     num_draws = np.int32(sample.length) if with_room else sample.num_draws
     width = _cpu_width(sample, capacity, with_room) if is_on_cpu else _wide(sample, capacity)
-    schedule = Schedule(block_size=_BLOCK if is_on_cpu else None)
+    blocking = Blocking(block_size=_BLOCK if is_on_cpu else None)
 
     def one_piece(views: list[np.ndarray]) -> Any:
         count = sum(view.shape[2] for view in views)
@@ -50,7 +50,7 @@ def measure_streamed(
         own = Sample([piece], None, [(0, 1, 2)], num_draws)
         # Each thread has its own settings.
         with jax.enable_x64(is_x64), jax.default_device(device), without_guards():
-            results = measure_compiled(statistic, own, operands, schedule)
+            results = measure_compiled(statistic, own, operands, blocking)
             # A view of a result would keep the piece alive.
             return results if is_traced else jax.tree.map(np.array, results)
 

@@ -18,7 +18,7 @@ ACCELERATOR_BLOCK = 2**25
 _SKIPPABLE_BLOCK = 2**16
 
 
-class Schedule(NamedTuple):
+class Blocking(NamedTuple):
     """How to go through the blocks.
 
     Attributes:
@@ -32,14 +32,14 @@ class Schedule(NamedTuple):
 
 
 def map_variables(
-    function: Callable[[Any], Any], draws: Any, schedule: Schedule | None = None
+    function: Callable[[Any], Any], draws: Any, blocking: Blocking | None = None
 ) -> Any:
     """Apply `function` to each `(chain, draw)` matrix of `(chain, draw, variable)` draws.
 
     `draws` may be a tree of such arrays. Variables come first in the results, and working memory
     is that of one block.
     """
-    until, block_size = schedule or Schedule()
+    until, block_size = blocking or Blocking()
     on_cpu = block_size or (CPU_BLOCK if until is None else _SKIPPABLE_BLOCK)
     if block_size or _size(draws) <= on_cpu:
         return _map_blocks(function, until, on_cpu, draws)

@@ -64,7 +64,7 @@ def test_messages_name_flags_and_not_python_arguments(refused, stan, tmp_path):
 
 
 def test_a_missing_extra(refused, stan, monkeypatch):
-    monkeypatch.setitem(sys.modules, "bs4.dammit", None)
+    monkeypatch.setitem(sys.modules, "bs4", None)
     assert "jaxdiag[io]" in refused("check", *stan())
 
 

@@ -152,7 +152,7 @@ def test_importing_loads_nothing_optional_and_changes_no_setting():
 import sys, jax
 before = dict(jax.config.values)
 import jaxdiag
-optional = {"optax", "blackjax", "numpyro", "arviz", "pandas", "matplotlib", "pyarrow", "h5py"}
+optional = {"optax", "blackjax", "numpyro", "arviz", "pandas", "matplotlib", "bs4", "h5py"}
 assert not optional & set(sys.modules), optional & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not jax._src.xla_bridge.backends_are_initialized()
