@@ -1,6 +1,6 @@
 """The compiled loop that samples, checks and stops."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,20 +12,18 @@ from jaxdiag._draws.holders import require_single_run
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.sharded import varying_alike, with_auto_axes
 from jaxdiag._ops.batching import any_in_batch, only_in_batch
-from jaxdiag._sampling import live
+from jaxdiag._sampling import live, paced
 from jaxdiag._sampling.buffer import Buffer, choose_capacity
-from jaxdiag._sampling.doubts import Doubt, doubts_of
 from jaxdiag._sampling.programs import program, remembered, without_debug_guards
-from jaxdiag._sampling.run import Run, Stop
+from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.steps import Impatient, Observe, Outcome, Sampler, Step, hashable
-from jaxdiag._sampling.tally import Info, Tally
-from jaxdiag._sampling.walk import Clock, TakeStep, Walk
+from jaxdiag._sampling.stages import Plan, advance, finish, must_end, one_step, with_dropped_steps
+from jaxdiag._sampling.steps import Impatient, Observe, Sampler, Step, hashable
+from jaxdiag._sampling.walk import Clock, Walk
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.check import check_in_passing
 from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._modern import or_default
 
@@ -85,21 +83,14 @@ def sample_until(
     with without_debug_guards():
         draw = _shapes_of_draw(sampler, key, state, params)
         capacity = choose_capacity(capacity, criterion, discard, draw, earlier)
-        plan = _Plan(sampler, capacity, discard, progress)
-        run = _compiled(
-            plan, key, start, params, schedule._replace(patience=patience), Rules.of(criterion)
-        )
+        plan = Plan(sampler, capacity, discard, progress)
+        operands = key, start, params, schedule._replace(patience=patience)
+        # Elsewhere the step may be cheap and called often, which repays compiling the checks.
+        if patience is not None and paced.suits(plan, draw, criterion, operands):
+            run = paced.sample(plan, criterion, *operands)
+        else:
+            run = _compiled(plan, *operands, Rules.of(criterion))
     return _with_criterion(run, criterion)
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """What is fixed at compile time."""
-
-    sampler: Sampler
-    capacity: int
-    discard: float
-    progress: bool
 
 
 class _Loop(NamedTuple):
@@ -115,31 +106,23 @@ def _with_criterion(run: Run, criterion: Any) -> Run:
     return replace(run, verdict=replace(run.verdict, criterion=criterion))
 
 
-@program
-def _step(
-    sampler: Sampler, key: Array, params: Any, index: Array, state: Any
-) -> tuple[Any, Outcome]:
-    """A program of its own, so that one trace serves all who ask for its shapes."""
-    return sampler(jax.random.fold_in(key, index), state, params)
-
-
 @remembered
 def _shapes_of_draw(sampler: Sampler, key: Array, state: Any, params: Any) -> PyTree:
     def draw(key: Array, state: Any, params: Any) -> PyTree:
-        return _step(sampler, key, params, jnp.int32(0), state)[1].draw
+        return one_step(sampler, key, params, jnp.int32(0), state)[1].draw
 
     return jax.eval_shape(partial(with_auto_axes, draw), key, state, params)
 
 
 @program
-def _compiled(plan: _Plan, *operands: Any) -> Run:
+def _compiled(plan: Plan, *operands: Any) -> Run:
     return with_auto_axes(partial(_sample, plan), *operands)
 
 
 def _sample(
-    plan: _Plan, key: Array, start: Any, params: Any, schedule: Schedule, rules: Rules
+    plan: Plan, key: Array, start: Any, params: Any, schedule: Schedule, rules: Rules
 ) -> Run:
-    take_step = partial(_step, plan.sampler, key, params)
+    take_step = partial(one_step, plan.sampler, key, params)
 
     @jax.jit  # its shapes are needed beforehand, and this spares a second trace
     def judge(draws: PyTree, num_draws: Array, is_final: Array) -> Verdict:
@@ -148,13 +131,13 @@ def _sample(
         return Verdict(**fields, num_chains=sample.num_chains)
 
     def advance_and_check(loop: _Loop) -> _Loop:
-        walk = _advance(plan, take_step, loop)
+        walk = advance(
+            plan, take_step, loop.walk._replace(clock=loop.clock), loop.next_check, loop.figures
+        )
         clock, (draws, num_draws) = walk.clock, walk.kept(plan.discard)
-        is_last = (clock.num_steps >= schedule.max_steps) | walk.record.saw_non_finite
-        if schedule.patience is not None:
-            is_last |= walk.record.has_diverged & (clock.num_steps >= schedule.patience)
+        is_last = must_end(walk, schedule)
         verdict = judge(draws, num_draws, is_last | plan.progress)
-        walk, verdict = _with_dropped_steps(walk, verdict, is_last)
+        walk, verdict = with_dropped_steps(walk, verdict, is_last)
         figures = live.figures(verdict, draws) if plan.progress else loop.figures
         # Under vmap a finished run stays as it was, while the others go on.
         walk, verdict = jax.tree.map(
@@ -180,72 +163,4 @@ def _sample(
     )
     if plan.progress:
         live.redraw(loop.clock.num_steps, loop.clock.num_steps, loop.figures, done=True)
-    return _finish(plan, loop.walk, loop.verdict, params, schedule)
-
-
-def _advance(plan: _Plan, take_step: TakeStep, loop: _Loop) -> Walk:
-    """Take steps up to the next check, pausing to redraw the bar."""
-
-    def one_stretch(walk: Walk) -> Walk:
-        num_steps = walk.clock.num_steps
-        most = loop.next_check - num_steps
-        if plan.progress:
-            live.redraw(num_steps, loop.next_check, loop.figures, done=False)
-            most = jnp.minimum(most, live.steps_between_redraws(num_steps))
-        return walk.stretch(take_step, most)
-
-    start = loop.walk._replace(clock=loop.clock)
-    return lax.while_loop(lambda walk: walk.clock.num_steps < loop.next_check, one_stretch, start)
-
-
-def _with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[Walk, Verdict]:
-    """Fail the components whose stored draws misrepresent the steps between them."""
-    leaves, structure = jax.tree.flatten(walk.stored)
-
-    def compare() -> PyTree:
-        pairs = zip(walk.record.windows, leaves, strict=True)
-        return jax.tree.unflatten(structure, (own.differ_from(x, *walk.clock) for own, x in pairs))
-
-    def fail(status: Array, hidden: Array) -> Array:
-        return jnp.where(hidden & (status != int(Status.NON_FINITE)), int(Status.FAILED), status)
-
-    def note(doubts: Array, hidden: Array) -> Array:
-        return jnp.broadcast_to(hidden.astype(doubts.dtype) * int(Doubt.HIDDEN), doubts.shape)
-
-    is_thinned = walk.clock.thin > 1
-    none = varying_alike(jax.tree.map(lambda x: jnp.zeros(x.shape, bool), verdict.status), leaves)
-    matters = any_in_batch(is_thinned & (verdict.converged | is_last))
-    hidden = jax.tree.map(lambda x: x & is_thinned, lax.cond(matters, compare, lambda: none))
-    converged = verdict.converged & ~jnp.stack(list(map(jnp.any, jax.tree.leaves(hidden)))).any()
-    record = walk.record._replace(doubts=jax.tree.map(note, walk.record.doubts, hidden))
-    status = jax.tree.map(fail, verdict.status, hidden)
-    return walk._replace(record=record), replace(verdict, converged=converged, status=status)
-
-
-def _finish(plan: _Plan, walk: Walk, verdict: Verdict, params: Any, schedule: Schedule) -> Run:
-    def add_doubts(so_far: Array, leaf: Array) -> Array:
-        # They rest on mixing, and a run that has failed needs no further reason.
-        return so_far | jnp.where(verdict.converged, doubts_of(leaf, num_draws), 0)[None]
-
-    (num_steps, thin), (draws, num_draws) = walk.clock, walk.kept(plan.discard)
-    record = walk.record._replace(doubts=jax.tree.map(add_doubts, walk.record.doubts, draws))
-    stop = jnp.where(verdict.converged, int(Stop.CONVERGED), int(Stop.MAX_STEPS))
-    if schedule.patience is not None:
-        stop = jnp.where(record.has_diverged, int(Stop.DIVERGENT), stop)
-    stop = jnp.where(record.saw_non_finite, int(Stop.NON_FINITE), stop).astype(jnp.int32)
-    tally = Tally.of(record)
-    return Run(
-        converged=stop == int(Stop.CONVERGED),
-        stop=stop,
-        verdict=verdict,
-        num_steps=num_steps,
-        thin=thin,
-        state=walk.state,
-        params=params,
-        buffer=draws,
-        num_draws=num_draws,
-        info=Info({k: x.total / num_steps.astype(x.total.dtype) for k, x in record.sums.items()}),
-        ebfmi=None if record.energy is None else record.energy.ebfmi,
-        num_divergent=tally.num_divergent,
-        tally=tally,
-    )
+    return finish(plan, loop.walk, loop.verdict, params, schedule)

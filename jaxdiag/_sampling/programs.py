@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from jaxdiag._util.programs import signature
+from jaxdiag._util.trees import holds_tracers
 
 MOST_PROGRAMS = 16
 
@@ -115,3 +116,24 @@ def _watch(part: Any, on_death: Callable[[], None]) -> Any:
         return weakref.ref(part, lambda _: on_death())
     except TypeError:
         return part
+
+
+def cold_program(function: Callable[..., Any], optimise: bool = False) -> Callable[..., Any]:
+    """A `program` that runs so briefly that on a CPU, a quick compilation matters more."""
+    options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):  # its older generator of code takes half the time
+        options["xla_cpu_use_fusion_emitters"] = False
+    usual, quick = program(function), program(function, compiler_options=options)
+
+    def call(static: Any, *operands: Any) -> Any:
+        is_on_cpu = jax.default_backend() == "cpu" and is_eager(operands)
+        return (quick if is_on_cpu else usual)(static, *operands)
+
+    return call
+
+
+def is_eager(operands: Any) -> bool:
+    """Whether a program would run at once on `operands`, and on one device."""
+    # Inside jit, even operands that are all concrete give a traced result.
+    arrays = [x for x in jax.tree.leaves((operands, jax.device_put(0))) if isinstance(x, jax.Array)]
+    return not holds_tracers(arrays) and all(len(x.sharding.device_set) == 1 for x in arrays)

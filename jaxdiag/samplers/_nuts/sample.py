@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdiag._draws.holders import require_single_run
@@ -103,9 +103,9 @@ def sample(
         limit = {"max_steps": _select(report.settled, _MAX_STEPS, _MAX_STEPS_UNSETTLED)}
 
         def attempt(start: Any, params: NutsParams, **changes: Any) -> Run:
-            patience = _select(params.num_retries < most_retries, 0, _STEPS_OF_A_LOST_RUN)
+            patience = _select(_plain(params.num_retries) < most_retries, 0, _STEPS_OF_A_LOST_RUN)
             return sample_until(
-                jax.random.fold_in(sampling_key, params.num_retries),
+                jax.random.fold_in(sampling_key, jax.device_put(params.num_retries)),
                 Impatient(NutsStep(target), patience),
                 start,
                 criterion,
@@ -121,8 +121,7 @@ def sample(
 
 def _with_retries(attempt: Callable[..., Run], start: Any, params: NutsParams, most: int) -> Run:
     def deserves_another(run: Run) -> Any:
-        convert = jnp.asarray if holds_tracers(run) else to_host
-        return (convert(run.stop) == int(Stop.DIVERGENT)) & (convert(run.params.num_retries) < most)
+        return (_plain(run.stop) == int(Stop.DIVERGENT)) & (_plain(run.params.num_retries) < most)
 
     def retry(run: Run) -> Run:
         size = {"capacity": jax.tree.leaves(run.buffer)[0].shape[1]} if is_resumed else {}
@@ -143,15 +142,21 @@ def _with_retries(attempt: Callable[..., Run], start: Any, params: NutsParams, m
 
 
 def _shortened(params: NutsParams) -> NutsParams:
-    tuning, num_retries = params.tuning, params.num_retries + 1
-    shorter = tuning._replace(
-        step_size=_SHORTENING * tuning.step_size, max_num_doublings=jnp.int32(MOST_DOUBLINGS)
+    num_retries, step_size = _plain(params.num_retries) + 1, _plain(params.tuning.step_size)
+    doublings = _plain(params.tuning.max_num_doublings)
+    tuning = params.tuning._replace(
+        step_size=_select(num_retries > 0, _SHORTENING * step_size, step_size),
+        max_num_doublings=_select(num_retries > 0, np.int32(MOST_DOUBLINGS), doublings),
     )
-    tuning = jax.tree.map(partial(jnp.where, num_retries > 0), shorter, tuning)
     return NutsParams(tuning, params.data, num_retries)
 
 
-def _select(flag: Any, if_true: int, if_false: int) -> Any:
+def _plain(array: Any) -> Any:
+    """In NumPy if it is concrete, so that a retry compiles nothing."""
+    return array if holds_tracers(array) else to_host(array)
+
+
+def _select(flag: Any, if_true: Any, if_false: Any) -> Any:
     """`jnp.where`, which for a concrete flag compiles nothing."""
     if holds_tracers(flag):
         return jnp.where(flag, if_true, if_false)

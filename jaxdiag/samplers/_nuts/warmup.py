@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling.programs import program, without_debug_guards
+from jaxdiag._sampling.programs import cold_program, without_debug_guards
 from jaxdiag._util import options
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import (
@@ -167,7 +167,7 @@ def warm_up_target(
     return WarmUp(NutsStep(target), state, params, *report)
 
 
-@program
+@partial(cold_program, optimise=True)
 def _compiled(fixed: tuple[Target, Settings], *operands: Any) -> Any:
     return with_auto_axes(partial(_warm_up, *fixed), *operands)
 
