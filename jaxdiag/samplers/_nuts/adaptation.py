@@ -17,7 +17,15 @@ from jaxdiag.samplers._nuts.estimate import estimate
 from jaxdiag.samplers._nuts.evidence import Fit, arrival, change_between, fit_of
 from jaxdiag.samplers._nuts.history import History, Window
 from jaxdiag.samplers._nuts.metric import Metric
-from jaxdiag.samplers._nuts.transition import MOST_DOUBLINGS, Point, PointAt, Tuning, transition
+from jaxdiag.samplers._nuts.transition import (
+    MOST_DOUBLINGS,
+    STRICT_ERROR,
+    USUAL_ERROR,
+    Point,
+    PointAt,
+    Tuning,
+    transition,
+)
 
 _SHORTEST_STRETCH, _SHORTEST_LAST_STRETCH = 6, 12
 _FIRST_STEP_SIZE, _LONGEST_STEP_SIZE = 0.25, 1.5  # a leapfrog on a standard normal fails at 2
@@ -88,7 +96,9 @@ def _begin(points: Point, rank: int, max_steps: Array) -> Adaptation:
     is_last = max_steps <= _SHORTEST_STRETCH + _SHORTEST_LAST_STRETCH
     return Adaptation(
         points=points,
-        tuning=Tuning(step_size, metric, jnp.int32(_FIRST_DOUBLINGS)),
+        tuning=Tuning(
+            step_size, metric, jnp.int32(_FIRST_DOUBLINGS), jnp.asarray(USUAL_ERROR, dtype)
+        ),
         history=History.empty(points, rank),
         plan=Plan(
             zero + 1, zero, jnp.where(is_last, max_steps, _SHORTEST_STRETCH), no, no, is_last
@@ -136,7 +146,8 @@ def _review(now: Adaptation, max_steps: Array) -> Adaptation:
     step_size = _carried_over(now.tuning, metric, window, have_met)
     growing = jnp.minimum(_FIRST_DOUBLINGS + now.num_steps // _STEPS_PER_DOUBLING, MOST_DOUBLINGS)
     doublings = jnp.where(settled, _doublings_needed(step_size, fit), growing)
-    return now._replace(tuning=Tuning(step_size, metric, doublings), plan=plan, fit=fit)
+    tuning = Tuning(step_size, metric, doublings, now.tuning.divergence_threshold)
+    return now._replace(tuning=tuning, plan=plan, fit=fit)
 
 
 def _next_plan(plan: Plan, agree: Array, have_met: Array, settled: Array, max_steps: Array) -> Plan:
@@ -181,4 +192,6 @@ def _for_sampling(end: Adaptation, may_shorten: Array) -> Tuning:
     # A step that overshoots the quarter period buys nothing, and is rejected more often.
     enough = 3.5 * end.fit.width / jnp.exp2(doublings.astype(step_size.dtype))
     is_ample = may_shorten & (doublings < MOST_DOUBLINGS) & (enough < step_size)
-    return Tuning(jnp.where(is_ample, enough, step_size), end.tuning.metric, doublings)
+    is_tame = end.plan.settled & (end.fit.misfit < _ROUGHLY_GAUSSIAN)
+    threshold = jnp.where(is_tame, end.tuning.divergence_threshold, STRICT_ERROR)
+    return Tuning(jnp.where(is_ample, enough, step_size), end.tuning.metric, doublings, threshold)

@@ -25,7 +25,7 @@ from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
 from jaxdiag.samplers._nuts.counting import total_gradients
 from jaxdiag.samplers._nuts.step import NutsParams, NutsState, NutsStep
 from jaxdiag.samplers._nuts.target import Target
-from jaxdiag.samplers._nuts.transition import MOST_DOUBLINGS
+from jaxdiag.samplers._nuts.transition import MOST_DOUBLINGS, STRICT_ERROR
 from jaxdiag.samplers._nuts.warmup import Settings, WarmUpReport, warm_up_target, with_target
 
 _MOST_RETRIES, _SHORTENING = 3, 0.6
@@ -142,13 +142,15 @@ def _with_retries(attempt: Callable[..., Run], start: Any, params: NutsParams, m
 
 
 def _shortened(params: NutsParams) -> NutsParams:
-    num_retries, step_size = _plain(params.num_retries) + 1, _plain(params.tuning.step_size)
-    doublings = _plain(params.tuning.max_num_doublings)
-    tuning = params.tuning._replace(
-        step_size=_select(num_retries > 0, _SHORTENING * step_size, step_size),
-        max_num_doublings=_select(num_retries > 0, np.int32(MOST_DOUBLINGS), doublings),
-    )
-    return NutsParams(tuning, params.data, num_retries)
+    """For the next attempt, if that is not the first. Having diverged, it is judged strictly."""
+    num_retries, old = _plain(params.num_retries) + 1, params.tuning
+    changes = {
+        "step_size": _SHORTENING * _plain(old.step_size),
+        "max_num_doublings": np.int32(MOST_DOUBLINGS),
+        "divergence_threshold": np.asarray(STRICT_ERROR, old.step_size.dtype),
+    }
+    changes = {name: _select(num_retries > 0, x, getattr(old, name)) for name, x in changes.items()}
+    return NutsParams(old._replace(**changes), params.data, num_retries)
 
 
 def _plain(array: Any) -> Any:

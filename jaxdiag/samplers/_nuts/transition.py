@@ -13,7 +13,9 @@ from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._nuts.metric import Metric
 
 MOST_DOUBLINGS = 10
-_DIVERGENT_ENERGY_ERROR = 1000
+# Errors of the energy that count as a divergence. The usual one is Stan's. In a funnel, chains can
+# stay out of the neck for thousands of steps without reaching it, and they do reach the strict one.
+USUAL_ERROR, STRICT_ERROR = 1000, 100
 
 
 class Point(NamedTuple):
@@ -36,6 +38,7 @@ class Tuning(NamedTuple):
     step_size: Array
     metric: Metric
     max_num_doublings: Array
+    divergence_threshold: Array
 
 
 class NutsInfo(NamedTuple):
@@ -56,7 +59,7 @@ def transition(
     def one_chain(own: tuple[Array, Point, Array, Array]) -> tuple[Point, NutsInfo]:
         key, point, step_size, scale = own
         metric = tuning.metric._replace(scale=scale)
-        return _nuts(point_at, key, point, Tuning(step_size, metric, tuning.max_num_doublings))
+        return _nuts(point_at, key, point, tuning._replace(step_size=step_size, metric=metric))
 
     keys = jax.random.split(key, len(points.position))
     return each_chain(one_chain, (keys, points, tuning.step_size, tuning.metric.scale))
@@ -84,7 +87,7 @@ def _nuts(point_at: PointAt, key: Array, point: Point, tuning: Tuning) -> tuple[
 
     no_turns, *track_turns = mcmc.termination.iterative_uturn_numpyro(unit.check_turning)
     integrate = mcmc.trajectory.dynamic_progressive_integration(
-        leapfrog, unit.kinetic_energy, *track_turns, _DIVERGENT_ENERGY_ERROR
+        leapfrog, unit.kinetic_energy, *track_turns, tuning.divergence_threshold
     )
     expand = mcmc.trajectory.dynamic_multiplicative_expansion(
         integrate, unit.check_turning, tuning.max_num_doublings
