@@ -1,4 +1,4 @@
-"""Eight schools (Rubin 1981) with BlackJAX's NUTS, in a good and a bad parameterisation.
+"""Eight schools (Rubin 1981) with `sample`, in a good and a bad parameterisation.
 
 The priors are Normal(0, 5) for mu and half-Cauchy(0, 5) for tau.
 """
@@ -11,7 +11,6 @@ import jaxdiag as jd
 
 EFFECT = jnp.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERROR = jnp.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-MAX_STEPS = 2000
 
 
 def hyperprior(mu, log_tau):
@@ -45,14 +44,7 @@ def fit(logdensity, observe):
     start_key, run_key = jax.random.split(jax.random.key(0))
     x = jax.random.uniform(start_key, (4, 10), minval=-2, maxval=2)
     start = {"mu": x[:, 0], "log_tau": x[:, 1], "school": x[:, 2:]}
-    return jd.sample_blackjax(
-        run_key,
-        logdensity,
-        start,
-        observe=observe,
-        max_steps=MAX_STEPS,
-        target_acceptance_rate=0.9,
-    )
+    return jd.sample(run_key, logdensity, start, observe=observe)
 
 
 if __name__ == "__main__":

@@ -201,6 +201,8 @@ def _describe(run: Run) -> str:
     if stop == Stop.NON_FINITE:
         lines.append(_first_non_finite(run))
     lines += run.verdict._findings()
+    if run.warmup is not None:
+        lines += map(wrapped, run.warmup._remarks(run))
     if stop == Stop.MAX_STEPS and not flatten(run._hidden()).any():
         room = " Raise capacity too if the ESS is near the number of stored draws, its limit."
         lines.append(wrapped(f"To go on, resume it with a higher max_steps.{room * bool(thinned)}"))

@@ -35,7 +35,7 @@ def assert_within_four_mcse(run, means):
 
 def test_the_non_centred_model_stops_by_itself_at_the_right_means(demo):
     assert demo["good"].converged
-    assert demo["good"].num_steps < demo["MAX_STEPS"]
+    assert demo["good"].reliable
     assert_within_four_mcse(demo["good"], exact_means(demo["EFFECT"], demo["ERROR"]))
 
 
@@ -44,5 +44,6 @@ def test_the_means_are_those_of_the_reference_draws(demo):
     assert_within_four_mcse(demo["good"], {k: x.mean() for k, x in np.load(REFERENCE).items()})
 
 
-def test_the_centred_model_warns_of_its_divergences(demo):
+def test_the_centred_model_fails_and_names_its_divergences(demo):
+    assert (demo["bad"].converged, demo["bad"].stop) == (False, jd.Stop.DIVERGENT)
     assert f"Warning: {demo['bad'].num_divergent.sum():,} divergences" in str(demo["bad"])

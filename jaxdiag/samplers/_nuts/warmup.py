@@ -1,7 +1,7 @@
 """`warm_up`: from a target and its starts to a kernel that is ready to sample."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling.programs import cold_program, without_debug_guards
+from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._util import options
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import (
@@ -47,6 +48,20 @@ class WarmUpReport(NamedTuple):
     num_steps: Array
     num_gradients: Array
     settled: Array
+
+    def _remarks(self, run: Run) -> Iterator[str]:
+        """The paragraphs that it adds to the text of a single, concrete run."""
+        steps, gradients = plural(int(self.num_steps), "step"), int(to_host(run.num_gradients))
+        if self.settled:
+            yield f"The warm-up settled after {steps}. It all took {plural(gradients, 'gradient')}."
+        elif run.stop.item() != Stop.NON_FINITE:
+            yield f"The warm-up did not settle in {steps}." + (not run.converged) * (
+                " Look for separate modes, an improper posterior or parameters that are not "
+                "identified, or else raise max_warmup."
+            )
+        if retries := int(run.params.num_retries):
+            outcome = "That did not cure them." if run.stop.item() == Stop.DIVERGENT else ""
+            yield f"Divergences caused {plural(retries, 'restart')} with a shorter step. {outcome}"
 
 
 @jax.tree_util.register_dataclass
@@ -103,13 +118,8 @@ def warm_up(
             to 200 coordinates and low-rank beyond.
 
     Returns:
-        `step`, `state` and `params` for `sample_until`; and `num_steps`, `num_gradients` and
-        `settled`.
-
-    >>> starts = jnp.linspace(-2, 2, 12).reshape(4, 3)
-    >>> warm = jd.warm_up(jax.random.key(0), lambda x: -x @ x / 2, starts)
-    >>> bool(warm.settled), bool(warm.num_steps < 100)
-    (True, True)
+        A `warm` for `sample_until(key, warm.step, warm.state, params=warm.params)`, which also has
+        `num_steps`, `num_gradients` and `settled`.
     """
     settings = Settings.of("max_steps", max_steps, metric, target_acceptance_rate)
     return with_target(logdensity_fn, partial(warm_up_target, key, initial_positions, settings))

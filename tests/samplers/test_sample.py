@@ -1,0 +1,222 @@
+"""`sample` and `warm_up`. The studies of many seeds are in benchmarks/."""
+
+import gc
+import pickle
+import weakref
+from dataclasses import replace
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.tree_util import Partial
+from scipy import stats
+
+import jaxdiag as jd
+from tests.support import assert_trees_close, compilations
+
+KEY = jax.random.key(0)
+STARTS = np.random.default_rng(0).uniform(-2, 2, (4, 2)).astype(np.float32)
+MEAN, SD, CORRELATION = np.array([300, -0.05]), np.array([100, 0.01]), 0.999
+
+
+def ridge(x):
+    a, b = (x - MEAN) / SD
+    return -(a**2 + (b - CORRELATION * a) ** 2 / (1 - CORRELATION**2)) / 2
+
+
+DENSITIES = {
+    "ridge": ridge,
+    "wall": lambda x: jnp.sum(3 * 30 * x - jnp.exp(30 * x)),
+    "modes": lambda x: jnp.logaddexp(*(-jnp.sum((x - at) ** 2) / 0.02 for at in (-1.5, 1.5))),
+    "cliff": lambda x: jnp.where(x[0] < 2, -(x[0] ** 2 / 9 + x[1] ** 2) / 2, -jnp.inf),
+    "improper": lambda x: -(x[0] ** 2) / 2,
+    "cusp": lambda x: -jnp.sqrt(jnp.abs(x)).sum(),
+}
+
+
+def any_density(which, x):
+    """One program serves all the targets."""
+    return jax.lax.switch(which, list(DENSITIES.values()), x)
+
+
+def target(name):
+    return Partial(any_density, np.array(list(DENSITIES).index(name)))
+
+
+@cache
+def run_of(name, **options):
+    return jd.sample(KEY, target(name), STARTS, **options)
+
+
+def assert_right(draws, mean, sd):
+    summary = jd.summary(draws)
+    assert np.all(abs(summary.mean - mean) < 4 * summary.mcse_mean)
+    assert np.all(abs(summary.sd - sd) < 4 * summary.mcse_sd)
+
+
+def test_a_badly_scaled_ridge_costs_as_little_as_a_standard_normal():
+    run = run_of("ridge")
+    assert run.reliable
+    assert_right(run.draws, MEAN, SD)
+    assert run.warmup.settled
+    assert run.num_gradients < 8000
+    assert f"settled after {run.warmup.num_steps} steps" in str(run)
+
+
+def test_chains_come_down_from_a_wall_that_nearly_overflows():
+    law = stats.loggamma(3, scale=1 / 30)
+    assert run_of("wall").reliable
+    assert_right(run_of("wall").draws, law.mean(), law.std())
+
+
+def test_stats_are_those_of_the_draws():
+    run = run_of("ridge")
+    expected = np.apply_along_axis(ridge, 2, np.asarray(run.draws, float))
+    assert_trees_close(run.stats.logdensity, expected, atol=0.01)
+    assert run.num_gradients == run.warmup.num_gradients + run.stats.num_integration_steps.sum()
+
+
+def test_chains_in_separate_modes_stay_there_and_never_converge():
+    starts = np.float32([[-1.5, -1.5], [-1, -2], [1.5, 1.5], [2, 1]])
+    run = jd.sample(KEY, target("modes"), starts, max_warmup=300)
+    assert (run.converged, run.warmup.settled, run.warmup.num_steps) == (False, False, 300)
+    assert run.num_steps == 5000
+    assert np.all(np.sign(run.draws) == np.sign(starts)[:, None])
+    assert "Look for separate modes" in " ".join(str(run).split())
+
+
+def test_an_improper_target_ends_unconverged():
+    assert not run_of("improper", max_warmup=100, max_steps=200).converged
+
+
+def test_divergences_that_persist_fail_the_run_after_retries():
+    run, fixed = run_of("cliff"), run_of("cliff", target_acceptance_rate=0.8)
+    for own, retries in ((run, 3), (fixed, 0)):
+        assert (own.converged, own.stop, own.params.num_retries) == (0, jd.Stop.DIVERGENT, retries)
+        assert own.stats.is_divergent.any()
+    spent_on_draws = run.num_gradients - run.warmup.num_gradients
+    assert spent_on_draws > run.stats.num_integration_steps.sum() + 3 * 400
+    assert "3 restarts with a shorter step. That did not cure them" in str(run)
+
+
+def test_a_retry_drops_the_draws_and_cures_a_step_that_is_too_long():
+    run = run_of("ridge", max_steps=50)
+    tuning = run.params.tuning._replace(step_size=np.full(4, 2.5, np.float32))
+    too_long = replace(run, params=run.params._replace(tuning=tuning))
+    cured = jd.sample(KEY, target("ridge"), resume=too_long)
+    assert cured.reliable
+    assert cured.params.num_retries > 0
+    assert not np.isin(cured.draws[:, :50, 0], run.draws).any()
+
+
+@pytest.mark.parametrize("rate", [0.7, 0.95])
+def test_a_given_acceptance_rate_is_met(rate):
+    run = run_of("ridge", target_acceptance_rate=rate)
+    assert 1 - run.info.acceptance_rate.mean() == pytest.approx(1 - rate, rel=0.5)
+
+
+@pytest.mark.parametrize("max_warmup", [1, 7, 25])
+def test_the_warm_up_keeps_to_its_limit(max_warmup):
+    warm = jd.warm_up(KEY, target("ridge"), STARTS, max_steps=max_warmup)
+    assert (warm.num_steps, warm.settled) == (max_warmup, False)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(warm))
+
+
+def test_a_stored_run_continues_as_if_unbroken():
+    whole = run_of("ridge")
+    stored = pickle.loads(pickle.dumps(run_of("ridge", max_steps=50)))
+    resumed = jd.sample(KEY, target("ridge"), resume=stored)
+    assert_trees_close(resumed.draws, whole.draws, rtol=0)
+    assert resumed.num_gradients == whole.num_gradients
+    with pytest.raises(ValueError, match=r"argument .which. has changed"):
+        jd.sample(KEY, target("wall"), resume=stored)
+
+
+def test_new_data_compile_nothing_even_with_retries():
+    run_of("ridge")
+    with compilations() as compiled:
+        jd.sample(jax.random.fold_in(KEY, 1), target("cliff"), STARTS + np.float32(-0.1))
+    assert compiled == []
+
+
+def test_every_gradient_is_counted_and_the_closure_is_freed():
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return -jnp.sum((100 * x) ** 2)
+
+    warm = jd.warm_up(KEY, counted, STARTS, metric="diagonal")
+    assert warm.num_gradients == len(calls)
+    alive = weakref.ref(counted)
+    del counted, warm
+    gc.collect()
+    assert alive() is None
+
+
+def test_under_jit_and_vmap_each_run_ends_in_its_own_way():
+    def fit(which, starts):
+        criterion = jd.criteria.Threshold(jd.rhat_basic, max=1.01)  # quick to compile
+        return jd.sample(KEY, Partial(any_density, which), starts, criterion, metric="diagonal")
+
+    which = np.array([list(DENSITIES).index(name) for name in ("wall", "cliff", "cliff")])
+    runs = jax.jit(jax.vmap(fit))(which, np.stack([STARTS, STARTS, STARTS + 3]))
+    assert list(runs.stop) == [jd.Stop.CONVERGED, jd.Stop.DIVERGENT, jd.Stop.NON_FINITE]
+    assert list(runs.params.num_retries[1:]) == [3, 0]
+    law = stats.loggamma(3, scale=1 / 30)
+    assert_right(jax.tree.map(lambda x: x[0], runs).draws, law.mean(), law.std())
+
+
+def counts(y, exposure=1.0):
+    rate = numpyro.sample("rate", dist.Gamma(2, 1))
+    numpyro.deterministic("wait", 1 / rate)
+    numpyro.deterministic("total", y.sum())
+    numpyro.sample("y", dist.Poisson(exposure * rate), obs=y)
+
+
+def test_a_numpyro_model_gives_its_conjugate_posterior():
+    run = jd.sample(KEY, jd.numpyro_model(counts, y=np.float32([2, 5, 4])))
+    law = stats.gamma(2 + 11, scale=1 / 4)
+    assert run.reliable
+    assert_right(run.draws["rate"], law.mean(), law.std())
+    assert_trees_close(run.draws["wait"], 1 / np.asarray(run.draws["rate"]))
+    with pytest.raises(ValueError, match=r"any start that was tried.*sites \['y'\]"):
+        jd.sample(KEY, jd.numpyro_model(counts, y=np.float32([2, np.nan, 4])))
+
+
+def coin():
+    numpyro.sample("heads", dist.Bernoulli(numpyro.sample("p", dist.Uniform())))
+
+
+def subsampled():
+    with numpyro.plate("rows", 10, subsample_size=2):
+        numpyro.sample("x", dist.Normal())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"target": target("cliff"), "initial_positions": STARTS * 0 + 3}, "The log density is"),
+        ({"target": target("cusp"), "initial_positions": STARTS * 0}, "The gradient of the log"),
+        ({"target": lambda x: -(x**2)}, r"returned float32\[2\], not a real scalar"),
+        ({"target": lambda x: None}, r"NoneType, not a scalar.*numpyro_model"),
+        ({"target": 3.0}, "The target is a float"),
+        ({"initial_positions": None}, "needs initial_positions"),
+        ({"initial_positions": {"a": np.zeros(4), "b": np.zeros(3)}}, r"\['b'\] has shape \(3,\)"),
+        ({"target": jd.numpyro_model(coin), "initial_positions": None}, "heads. is discrete"),
+        ({"target": jd.numpyro_model(subsampled)}, "rows. subsamples"),
+        ({"target": jd.numpyro_model(counts, np.ones(3))}, "the model's unconstrained position"),
+        ({"num_chains": 8}, "has 4 chains"),
+        ({"metric": "full"}, "metric='full' is unknown"),
+        ({"target_acceptance_rate": 80}, "out of range"),
+        ({"num_warmup": 10}, "no option 'num_warmup'"),
+        ({"resume": 1}, "not a Run of sample"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jd.sample(KEY, **{"target": target("ridge"), "initial_positions": STARTS} | arguments)
