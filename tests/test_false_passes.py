@@ -48,6 +48,10 @@ CASES = {
     "parted late": (np.where(TIME < 900, GOOD[0], GOOD), Status.COPIED),
     "a step apart": (ar1(0, (1, 1003))[0, TIME + CHAIN], Status.COPIED),
     "far apart": (np.where(CHAIN == 1, np.roll(GOOD[3], -300), GOOD), Status.COPIED),
+    "rounded": (np.where(CHAIN == 1, np.round(GOOD[3], 4), GOOD), Status.COPIED),
+    "not yet merged": (with_shared_noise(0.985), Status.COPIED),
+    "one key for each block": (np.tile(GOOD[:, :100], 10), Status.COPIED),
+    "pasted twice": (np.where(CHAIN == 2, np.tile(GOOD[:, :500], 2), GOOD), Status.COPIED),
     "copied counts": (np.round(GOOD)[[0, 1, 2, 1]], Status.COPIED),
     "copied indicator": ((UNIFORM < 0.03)[[0, 1, 2, 1]], Status.COPIED),
     "copied metropolis": (metropolis(0.05, SHAPE)[[0, 1, 2, 1]], Status.COPIED),
@@ -90,11 +94,11 @@ def test_copies_never_pass_and_get_their_likely_cause():
     draws = np.dstack([ar1(0, (*SHAPE, 30)), CASES["neighbours"][0]])
     for criterion in (None, Psrf(tolerate=0.5), Threshold(jd.rhat_basic, max=2)):
         assert not jd.check(draws, criterion)
-    assert "The same draws in two chains: x[30]" in str(jd.check(draws))
+    assert "Copied draws: x[30]" in str(jd.check(draws))
     assert "one key" in str(jd.check(draws))
 
 
-@given(st.sampled_from([2, 3, 9, 10, 64, 300]), st.integers(0, 10**6), st.integers(12, 60))
+@given(st.sampled_from([2, 3, 9, 10, 64, 300]), st.integers(0, 10**6), st.integers(24, 60))
 def test_one_copy_is_found_among_any_number_of_chains(num_chains, seed, length):
     draws = ar1(0.5, (num_chains, length, 2), seed)
     original, copy = np.random.default_rng(seed).choice(num_chains, 2, replace=False)
@@ -108,6 +112,8 @@ def test_sound_chains_are_never_taken_for_copies(shape):
     slow, shares = ar1(0.95, shape), np.geomspace(0.001, 0.5, shape[2])
     flips = np.random.default_rng(0).random(shape) > shares
     draws = [metropolis(0.05, shape), slow > 1.5, np.round(slow), np.maximum(slow, 0), ~flips]
+    draws += [np.round(5 * metropolis(0.02, shape)), np.exp(15 * slow), np.round(8 * slow)]
+    draws += [np.round(4 * ar1(-0.99, shape)), np.round(3 * ar1(0.998, shape))]
     draws += [np.cumsum(flips, axis=1) % 2] * (shape[1] < 100)
     with on_route("host"):
         status = jd.check(draws, Psrf(), chain_axis=0).status

@@ -18,9 +18,9 @@ _UNDEFINED = (
     "which is (chain, draw, ...)."
 )
 _COPIED = (
-    "Chains with the same draws agree whatever the sampler does, and their ESS counts each draw "
-    "several times. Most likely one key or seed serves all chains: split it, give the noise the "
-    "chains' shape, or use vmap_chains."
+    "Two chains, or two stretches of one, have the same draws. They agree whatever the sampler "
+    "does, and the ESS counts each draw several times. Most likely one key or seed serves all "
+    "chains, or is used again: split it, give the noise the chains' shape, or use vmap_chains."
 )
 _NEARLY_CONSTANT = f"Nearly constant (under {FEWEST_UNUSUAL_DRAWS} draws differ), so not judged"
 _HARDLY_MOVES = "Hardly anything moves. Look for rejected proposals, or for draws never written."
@@ -63,7 +63,7 @@ def findings(
         advice += [rule._advice] * has_misses
     for code, meaning, remedy in (
         (Status.NON_FINITE, "NaN or infinite draws", _NON_FINITE),
-        (Status.COPIED, "The same draws in two chains", _COPIED),
+        (Status.COPIED, "Copied draws", _COPIED),
         (Status.UNDEFINED, "Cannot be judged", _UNDEFINED),
         (Status.CONSTANT, "Constant, so not judged", None if judged.any() else _ALL_CONSTANT),
         (Status.NEARLY_CONSTANT, _NEARLY_CONSTANT, None if moves.any() else _HARDLY_MOVES),

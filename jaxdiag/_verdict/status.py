@@ -11,5 +11,5 @@ class Status(enum.IntEnum):
     FAILED = 2
     NON_FINITE = 3  # has a NaN or infinite draw
     UNDEFINED = 4  # a statistic does not exist, as with too few draws or chains
-    COPIED = 5  # two chains have the same draws
+    COPIED = 5  # two chains, or two stretches of one, have the same draws
     NEARLY_CONSTANT = 6  # would pass, but hardly any draws differ; it counts as a constant
