@@ -15,160 +15,107 @@ from jaxdiag._ops import xp
 _BITS_OF_PROOF = 30  # for one pair of chains
 _MOST_NEIGHBOURS = 4  # on each side, so that up to nine chains are all compared with each other
 _NUM_PROBES = 32
-_NEARLY = 0.01  # of a step
-_SHORTEST_STRETCH = 8
+_NEARLY = 0.01  # of the distance to the next probes
+_FEWEST_MOVES_IN_A_STRETCH = 8  # at a shorter lag, a chain that lingers agrees with itself
 
 
 def has_copies(variable: Variable) -> Array:
-    """Whether two chains have merged or nearly so, or one repeats another or itself at some lag."""
+    """Whether two chains have merged, or one repeats another or itself at some lag, or nearly."""
     series = variable.raw.with_values(xp.stop_gradient(variable.raw.values))
+    m = series.num_chains
+    # Row `k` has for each chain the one that is `k` before it.
+    partners = (np.arange(m) - np.arange(min(m // 2, _MOST_NEIGHBOURS) + 1)[:, None]) % m
+    lags = _lags(series, partners)
+    matches = _matching_probes(series, partners, lags)
 
     def is_proven() -> Array:
-        per_move = _bits_per_move(series)
-        kinds = (_repeated,) + (_merged, _shifted, _in_lockstep) * (series.num_chains > 1)
-        bits = xp.stack([evidence(series, per_move) for evidence in kinds]).max()
-        return variable.varies & (bits > _BITS_OF_PROOF + 2 * math.log2(series.num_chains))
+        move_rate, per_match = _movement(series)
+        is_far = abs(lags).astype(xp.float32) * move_rate >= _FEWEST_MOVES_IN_A_STRETCH
+        counted = xp.where(is_far | (partners != partners[:1]), matches, 0).max()
+        bits = counted * xp.minimum(per_match, -math.log2(2 * _NEARLY))
+        if m > 1:
+            bits = xp.maximum(bits, _merged(series, partners[1:], per_match))
+        return variable.varies & (bits > _BITS_OF_PROOF + 2 * math.log2(m))
 
-    no = xp.zeros_like(variable.is_finite)
-    return xp.if_any(variable.varies & _is_suspect(series), is_proven, no)
-
-
-def _is_suspect(series: Series) -> Array:
-    """A quick look, which continuous draws hardly ever fail."""
-    last = xp.maximum(series.length - 1, 0)
-    late = xp.take(series.values, last - last // 4 * xp.arange(3, dtype=xp.int32))
-    comes_back = (_arrivals_at_last(series).sum(axis=1, dtype=xp.int32) > 1).any()
-    if series.num_chains == 1:
-        return comes_back
-    ends, late, shifts = xp.sort_where(late[:, 0], None), _as_floats(late), _shifts(series)
-    gaps = xp.abs(late[None] - _neighbours(late, shifts)).sum(axis=2)
-    is_close = gaps < 2 * _NEARLY * xp.abs(late[:, 1:] - late[:, :-1]).sum(axis=1)[None]
-    is_met = (ends[1:] == ends[:-1]).any() | _holds_middle_of(series, shifts).any()
-    return comes_back | is_close.any() | is_met
+    # Continuous draws hardly ever get past this.
+    ends = xp.sort_where(xp.take(series.values, xp.maximum(series.length - 1, 0)), None)
+    is_suspect = (ends[1:] == ends[:-1]).any() | (matches > 0).any()
+    return xp.if_any(variable.varies & is_suspect, is_proven, xp.zeros_like(is_suspect))
 
 
-def _as_floats(values: Array) -> Array:
-    return values.astype(f"f{values.dtype.itemsize}")
+def _lags(series: Series, partners: np.ndarray) -> Array:
+    """How much sooner each chain reaches a certain draw of its partner, or 0 if it never does."""
+    time = xp.arange(series.capacity, dtype=xp.int32)[None]
+    anchor = series.length // 8 * 5  # late enough to lie in the second of two blocks
+    marks = xp.take(series.values, anchor)
+    arrivals = xp.where((series.values != marks[:, None]) & (time < anchor), time + 1, 0).max(
+        axis=1
+    )
+    is_there = series.values[None] == xp.take(marks, partners)[..., None]
+    first = xp.where(is_there, time[None], series.capacity).min(axis=2)
+    return xp.where(first < series.length, xp.take(arrivals, partners) - first, 0)
 
 
-def _arrivals_at_last(series: Series) -> Array:
-    """For each draw but the first, whether its chain has just moved to its last value."""
-    last = xp.take(series.values, xp.maximum(series.length - 1, 0))[:, None]
-    arrives = (series.values[:, 1:] == last) & (series.values[:, :-1] != last)
-    return Series(arrives, series.length - 1).masked(False)
+def _matching_probes(series: Series, partners: np.ndarray, lags: Array) -> Array:
+    """For each pair that mostly agrees at its lag, on how many new values of a few draws."""
+    lags, order = lags[..., None], np.arange(_NUM_PROBES, dtype=np.int32)[None, None]
+    overlap = series.length - abs(lags)
+    offsets = xp.minimum(order * xp.maximum(overlap // _NUM_PROBES, 1), xp.maximum(overlap - 1, 0))
+    rows = (series.capacity * partners[..., None]).astype(np.int32)
+    starts = xp.stack([rows[:1] + xp.maximum(-lags, 0), rows + xp.maximum(lags, 0)])
+    probes = xp.take(series.values.ravel(), starts + offsets[None])
+    own, theirs = probes.astype(f"f{probes.dtype.itemsize}")
+    steps = abs(own[..., 1:] - own[..., :-1])
+    agrees = abs(own - theirs)[..., 1:-1] <= _NEARLY * xp.minimum(steps[..., 1:], steps[..., :-1])
+    agrees &= (order[..., 1:-1] < overlap) & ((lags != 0) | (rows != rows[:1]))
+    num_agreeing, num_new = _counts(agrees, agrees & _is_new(own))
+    is_most = 2 * num_agreeing >= xp.minimum(overlap[..., 0], _NUM_PROBES).astype(xp.float32)
+    return xp.where(is_most, num_new, 0)
 
 
-def _shifts(series: Series) -> range:
-    return range(1, min(series.num_chains // 2, _MOST_NEIGHBOURS) + 1)
+def _movement(series: Series) -> tuple[Array, Array]:
+    """The share of steps that move, and the bits in a new value that another chain has too.
+
+    Chains meet by chance about as often as one comes back to a value: for 0/1 draws, always.
+    """
+    x, in_use = series.values, xp.arange(2, series.capacity, dtype=xp.int32)[None] < series.length
+    moves = (x[:, 2:] != x[:, 1:-1]) & in_use
+    twice = moves & (x[:, 1:-1] != x[:, :-2])
+    flags = (moves, twice, twice & (x[:, 2:] == x[:, :-2]))
+    num_moves, num_twice, num_returns = _counts(*(own.ravel() for own in flags))
+    odds = (num_twice - num_returns) / (num_returns + 1)
+    return num_moves / series.size.astype(xp.float32), xp.log2(xp.maximum(odds, 1))
 
 
-def _neighbours(per_chain: Array, shifts: range) -> Array:
-    return xp.stack([xp.roll(per_chain, shift, axis=0) for shift in shifts])
-
-
-def _holds_middle_of(series: Series, shifts: range) -> Array:
-    """For each `(neighbour, chain, draw)`, whether that draw is the neighbour's middle one."""
-    middles = _neighbours(xp.take(series.values, series.length // 2), shifts)
-    return series.values[None] == middles[..., None]
-
-
-def _bits_per_move(series: Series) -> Array:
-    """What it proves that another chain lands on the same new value. For 0/1 draws, nothing."""
-    halves = series.split()
-    early, late = halves.values[::2, :-2], halves.values[1::2]
-    # Two lags, because draws that alternate are never equal at an odd one. Neither is half the
-    # chain, at which repeated blocks are.
-    ties = Series((early == late[:, 1:-1]) | (early == late[:, 2:]), halves.length - 2)
-    share = _count(ties.masked(False)) / xp.maximum(ties.size, 1)
-    # Chains that are level and take small whole steps stay level about as often as one steps back.
-    moved = Series(early[:, 2:] != early[:, 1:-1], halves.length - 4).masked(False)
-    returns = moved & (early[:, 2:] == early[:, :-2])
-    chance = share + (_count(returns) + 1) / (_count(moved) + 1)
-    return xp.log2(xp.maximum(1 / chance - 1, 1))
-
-
-def _count(flags: Array, axis: int | None = None) -> Array:
-    return flags.sum(axis=axis, dtype=xp.int32).astype(xp.float32)
-
-
-def _new_values(values: Array, agrees: Array) -> Array:
-    """How often, along the last axis, a value that agrees is neither of the two before it."""
-    is_new = (values[..., 2:] != values[..., 1:-1]) & (values[..., 2:] != values[..., :-2])
-    return _count(is_new & agrees[..., 2:] & agrees[..., 1:-1], -1)
-
-
-def _merged(series: Series, per_move: Array) -> Array:
+def _merged(series: Series, partners: np.ndarray, per_match: Array) -> Array:
     """The evidence from the best pair of chains that are equal from some draw to their end."""
-    values, time = series.values, xp.arange(series.capacity, dtype=xp.int32)[None, None]
+    x, time = series.values, xp.arange(series.capacity, dtype=xp.int32)[None, None]
     if series.num_chains > 2 * _MOST_NEIGHBOURS + 1:
-        values = xp.take(
-            values.ravel(), _alike_together(Variable(series))[:, None] * time.size + time[0]
-        )
-    differs = (values[None] != _neighbours(values, _shifts(series))) & (time < series.length)
-    parted = xp.where(differs, time, -1).max(axis=2, keepdims=True)
-    agrees = (time > parted) & (time < series.length)
-    is_shared = agrees[..., 1:] & agrees[..., :-1]
-    moves = _count(is_shared & (values[None, :, 1:] != values[None, :, :-1]), 2)
-    steps = _count(is_shared, 2)
+        x = xp.take(x.ravel(), _alike_together(series)[:, None] * series.capacity + time[0])
+    others = xp.stack([xp.roll(x, k + 1, axis=0) for k in range(len(partners))])
+    parted = xp.where((x[None] != others) & (time < series.length), time, -1).max(2, keepdims=True)
+    is_shared = (time[..., 1:-1] > parted) & (time[..., 2:] < series.length)
+    moved = (x[:, 2:] != x[:, 1:-1])[None]
+    steps, moves, new = _counts(is_shared, is_shared & moved, is_shared & _is_new(x)[None])
     # When the moves came also tells. Half is counted, because a rare value is left at once.
-    timing = sum(
-        x * xp.log2(xp.maximum(steps, 1) / xp.maximum(x, 1)) for x in (moves, steps - moves)
-    )
-    return (timing / 2 + _new_values(values[None], agrees) * per_move).max()
+    timing = sum(k * xp.log2((steps + 1) / (k + 1)) for k in (moves, steps - moves)) / 2
+    return (timing + new * per_match).max()
 
 
-def _alike_together(variable: Variable) -> Array:
+def _alike_together(series: Series) -> Array:
     """An order of the chains in which those with the same last quarter are neighbours."""
-    unit = variable.unit
-    weights = np.random.default_rng(0).normal(size=(1, unit.capacity)).astype(variable.dtype)
-    is_late = xp.arange(unit.capacity, dtype=xp.int32)[None] >= unit.length - unit.length // 4 - 1
-    fingerprints = xp.where(is_late, unit.values * weights, 0).sum(axis=1)
-    return xp.sort_draws(fingerprints[None], None)[1]
+    values = series.values.astype(f"f{series.values.dtype.itemsize}")
+    weights = np.random.default_rng(0).normal(size=(1, series.capacity)) / series.capacity
+    is_late = xp.arange(series.capacity, dtype=xp.int32)[None] >= series.length // 4 * 3
+    terms = xp.where(is_late, (values - values[:1, :1]) * weights.astype(values.dtype), 0)
+    return xp.argsort(series.with_values(terms).masked().sum(axis=1)).astype(xp.int32)
 
 
-def _shifted(series: Series, per_move: Array) -> Array:
-    """The evidence from the best pair that mostly agree, at the lag that lines up their middles."""
-    shifts, length, capacity = _shifts(series), series.length, series.capacity
-    time = xp.arange(capacity, dtype=xp.int32)[None, None]
-    first = xp.where(_holds_middle_of(series, range(shifts.stop)), time, capacity).min(axis=2)
-    probes = xp.arange(_NUM_PROBES, dtype=xp.int32) * xp.maximum(length // _NUM_PROBES, 1)
-    probes = probes.astype(xp.int32)
-    places = probes[None, None] + (first[1:] - _neighbours(first[0], shifts))[..., None]
-    rows = capacity * xp.arange(series.num_chains, dtype=xp.int32)[None, :, None]
-    own = xp.take(series.values.ravel(), rows + xp.clip(places, 0, capacity - 1))
-    theirs = _neighbours(xp.take(series.values, xp.minimum(probes, capacity - 1)), shifts)
-    agrees = (own == theirs) & (places >= 0) & (xp.maximum(places, probes[None, None]) < length)
-    is_most = 2 * agrees.sum(axis=2, dtype=xp.int32) >= xp.minimum(length, _NUM_PROBES)
-    return xp.where(is_most, _new_values(own, agrees), 0).max() * per_move
+def _is_new(values: Array) -> Array:
+    """From the third on, whether each value along the last axis is neither of the two before."""
+    return (values[..., 2:] != values[..., 1:-1]) & (values[..., 2:] != values[..., :-2])
 
 
-def _in_lockstep(series: Series, per_move: Array) -> Array:
-    """The evidence from the best pair that stay far closer than a step in their later half."""
-    values, time = _as_floats(series.values), xp.arange(1, series.capacity, dtype=xp.int32)
-    steps = xp.abs(values[:, 1:] - values[:, :-1])[None]
-    gaps = xp.abs(values[None] - _neighbours(values, _shifts(series)))[..., 1:]
-    moves = (steps > 0) & ((time >= series.length // 2) & (time < series.length))[None, None]
-    total, close = (
-        x.sum(axis=2, dtype=xp.int32) for x in (moves, moves & (gaps < _NEARLY * steps))
-    )
-    most = xp.where(close >= total - total // 10, close, 0).max().astype(xp.float32)
-    return most * xp.minimum(per_move, -math.log2(2 * _NEARLY))
-
-
-def _repeated(series: Series, per_move: Array) -> Array:
-    """The evidence from the best chain that goes through a stretch again."""
-    time = xp.arange(1, series.capacity, dtype=xp.int32)[None]
-    arrivals = xp.where(_arrivals_at_last(series), time, 0)
-    latest = arrivals.max(axis=1, keepdims=True)
-    lags = latest - xp.where(arrivals < latest, arrivals, 0).max(axis=1, keepdims=True)
-    spacing = (series.length - lags) // _NUM_PROBES
-    rows = series.capacity * xp.arange(series.num_chains, dtype=xp.int32)[:, None]
-    places = rows + lags + spacing * xp.arange(_NUM_PROBES, dtype=xp.int32)[None]
-    now, halfway, before = (
-        xp.take(series.values.ravel(), places - k) for k in (0, lags // 2, lags)
-    )
-    # A chain that merely lingers would be there halfway too.
-    again = (now == before) & (now != halfway) & (spacing > 0) & (lags >= _SHORTEST_STRETCH)
-    return (
-        xp.where(2 * _count(again, 1) >= _NUM_PROBES, _new_values(now, again), 0).max() * per_move
-    )
+def _counts(*flags: Array) -> Array:
+    """How many of each are set along the last axis. One sum for all compiles sooner."""
+    return xp.stack(flags).sum(axis=-1, dtype=xp.int32).astype(xp.float32)

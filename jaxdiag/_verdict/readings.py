@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
-from jaxdiag._diagnostics.mcse import sd_of
 from jaxdiag._ops import xp
 from jaxdiag._verdict.copies import has_copies
 from jaxdiag.criteria._base import Bounds, Rule
@@ -39,12 +38,8 @@ class Readings(NamedTuple):
     def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
         flags = variable.is_finite, variable.is_constant, _is_nearly_constant(variable)
         one = xp.ones_like(variable.range[0], variable.dtype)
-        own = Variable(variable.raw)  # what is cached within a branch must not outlive it
-        ceiling = xp.if_any(
-            variable.raw.length < _SHORT_CHAIN,
-            lambda: (_most_effective(own), sd_of(own)),
-            (math.inf * one, one),
-        )
+        is_short = variable.raw.length < _SHORT_CHAIN
+        ceiling = xp.if_any(is_short, lambda: _ceiling(variable), (math.inf * one, one))
         return cls(values, *flags, has_copies(variable), *ceiling)
 
     def falls_short_of(self, rule: Rule, bounds: Bounds) -> Array:
@@ -66,17 +61,20 @@ def _is_nearly_constant(variable: Variable) -> Array:
     return is_rare & (variable.count >= _DRAWS_THAT_SHOW_RARITY)
 
 
-def _most_effective(variable: Variable) -> Array:
-    """The ESS that the spread of whole chains' means allows, with the benefit of any doubt.
+def _ceiling(variable: Variable) -> tuple[Array, Array]:
+    """The ESS that the spread of whole chains' means allows, given any doubt, and the sd.
 
     Geyer's sum ends with the chain, so it credits a short chain that never moves with up to five
     effective draws. Under 12 draws it takes in no lag at all, and one chain can vouch for nothing.
     """
-    series, m = variable.unit, variable.raw.num_chains
+    # Not `unit`, which would be cached within the branch that this runs in.
+    lowest, highest = (end.astype(variable.dtype) for end in variable.range)
+    values, width = xp.stop_gradient(variable.raw.values).astype(variable.dtype), highest - lowest
+    series = variable.raw.with_values((values - lowest) / width)
+    m, n, variance = series.num_chains, series.n, series.variance
     if m == 1:
-        return xp.where(series.n < 12, 0, xp.inf + series.n)
+        return xp.where(n < 12, 0, xp.inf + variance), width * xp.sqrt(variance)
+    estimate = m * variance / sample_variance(series.masked().sum(axis=1) / n)
     chance = (1 + _STANDARD_ERRORS * math.sqrt(2 / (9 * (m - 1)))) ** 3  # Wilson and Hilferty
-    bound = m * series.variance / sample_variance(series.chain_means)
-    least_credited = series.size / xp.maximum(series.n - 8, 2)
-    is_refuted = (series.n < 12) | (chance * bound < least_credited)
-    return xp.where(is_refuted, bound, chance * bound)
+    is_refuted = (n < 12) | (chance * estimate < series.size / (n - 8))
+    return xp.where(is_refuted, estimate, chance * estimate), width * xp.sqrt(variance)
