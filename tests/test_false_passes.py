@@ -114,6 +114,7 @@ def test_sound_chains_are_never_taken_for_copies(shape):
     draws = [metropolis(0.05, shape), slow > 1.5, np.round(slow), np.maximum(slow, 0), ~flips]
     draws += [np.round(5 * metropolis(0.02, shape)), np.exp(15 * slow), np.round(8 * slow)]
     draws += [np.round(4 * ar1(-0.99, shape)), np.round(3 * ar1(0.998, shape))]
+    draws += [np.maximum(ar1(0.998, shape), 0), slow.clip(-0.3, 0.3)]
     draws += [np.cumsum(flips, axis=1) % 2] * (shape[1] < 100)
     with on_route("host"):
         status = jd.check(draws, Psrf(), chain_axis=0).status

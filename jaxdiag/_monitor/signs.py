@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._verdict.readings import _SHORT_CHAIN, FEWEST_UNUSUAL_DRAWS, _most_effective
+from jaxdiag._verdict.readings import FEWEST_UNUSUAL_DRAWS, SHORT_CHAIN, ess_ceiling
 
 _NUM_CANDIDATES = 8
 
@@ -25,8 +25,8 @@ class Signs(NamedTuple):
     @classmethod
     def of(cls, table: Series, count: Array, variance: Array, is_constant: Array) -> "Signs":
         """`table` holds all chains' batch means, in the units of the draws' `variance`."""
-        bound = _most_effective(Variable(table)) * variance / table.variance
-        is_bounded = (count < _SHORT_CHAIN) & ~jnp.isnan(bound)
+        bound = ess_ceiling(Variable(table))[0] * variance / table.variance
+        is_bounded = (count < SHORT_CHAIN) & ~jnp.isnan(bound)
         most_effective = jnp.where(is_bounded, bound, jnp.inf)
         return cls(is_constant, _is_nearly_constant(table), _has_copies(table), most_effective)
 

@@ -66,10 +66,13 @@ def _matching_probes(series: Series, partners: np.ndarray, lags: Array) -> Array
     probes = xp.take(series.values.ravel(), starts + offsets[None])
     own, theirs = probes.astype(f"f{probes.dtype.itemsize}")
     steps = abs(own[..., 1:] - own[..., :-1])
-    agrees = abs(own - theirs)[..., 1:-1] <= _NEARLY * xp.minimum(steps[..., 1:], steps[..., :-1])
-    agrees &= (order[..., 1:-1] < overlap) & ((lags != 0) | (rows != rows[:1]))
-    num_agreeing, num_new = _counts(agrees, agrees & _is_new(own))
-    is_most = 2 * num_agreeing >= xp.minimum(overlap[..., 0], _NUM_PROBES).astype(xp.float32)
+    is_near = abs(own - theirs)[..., 2:-1] < _NEARLY * xp.minimum(steps[..., 2:], steps[..., 1:-1])
+    is_compared = (order[..., 2:-1] < overlap) & ((lags != 0) | (rows != rows[:1]))
+    agrees = (is_near | (own == theirs)[..., 2:-1]) & is_compared
+    # Two in a row, because one could be an atom, such as the 0 of a spike and slab.
+    is_new = agrees & _is_new(own[..., :-1])
+    num_agreeing, num_new = _counts(agrees[..., 1:], is_new[..., 1:] & is_new[..., :-1])
+    is_most = 2 * num_agreeing + 4 >= xp.minimum(overlap[..., 0], _NUM_PROBES).astype(xp.float32)
     return xp.where(is_most, num_new, 0)
 
 
@@ -94,7 +97,7 @@ def _merged(series: Series, partners: np.ndarray, per_match: Array) -> Array:
         x = xp.take(x.ravel(), _alike_together(series)[:, None] * series.capacity + time[0])
     others = xp.stack([xp.roll(x, k + 1, axis=0) for k in range(len(partners))])
     parted = xp.where((x[None] != others) & (time < series.length), time, -1).max(2, keepdims=True)
-    is_shared = (time[..., 1:-1] > parted) & (time[..., 2:] < series.length)
+    is_shared = (time[..., :-2] > parted) & (time[..., 2:] < series.length)
     moved = (x[:, 2:] != x[:, 1:-1])[None]
     steps, moves, new = _counts(is_shared, is_shared & moved, is_shared & _is_new(x)[None])
     # When the moves came also tells. Half is counted, because a rare value is left at once.

@@ -13,7 +13,7 @@ from jaxdiag.criteria._base import Bounds, Rule
 
 FEWEST_UNUSUAL_DRAWS = 20
 _DRAWS_THAT_SHOW_RARITY = 200
-_SHORT_CHAIN = 100  # from here on, a sum of lags that the chain's end cuts off misses little
+SHORT_CHAIN = 100  # from here on, a sum of lags that the chain's end cuts off misses little
 _STANDARD_ERRORS = 3.9
 
 
@@ -38,8 +38,8 @@ class Readings(NamedTuple):
     def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
         flags = variable.is_finite, variable.is_constant, _is_nearly_constant(variable)
         one = xp.ones_like(variable.range[0], variable.dtype)
-        is_short = variable.raw.length < _SHORT_CHAIN
-        ceiling = xp.if_any(is_short, lambda: _ceiling(variable), (math.inf * one, one))
+        is_short = variable.raw.length < SHORT_CHAIN
+        ceiling = xp.if_any(is_short, lambda: ess_ceiling(variable), (math.inf * one, one))
         return cls(values, *flags, has_copies(variable), *ceiling)
 
     def falls_short_of(self, rule: Rule, bounds: Bounds) -> Array:
@@ -61,7 +61,7 @@ def _is_nearly_constant(variable: Variable) -> Array:
     return is_rare & (variable.count >= _DRAWS_THAT_SHOW_RARITY)
 
 
-def _ceiling(variable: Variable) -> tuple[Array, Array]:
+def ess_ceiling(variable: Variable) -> tuple[Array, Array]:
     """The ESS that the spread of whole chains' means allows, given any doubt, and the sd.
 
     Geyer's sum ends with the chain, so it credits a short chain that never moves with up to five
