@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/eight_schools.py
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

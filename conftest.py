@@ -59,6 +59,14 @@ def _no_earlier_calls():
 
 
 @pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of a file share compiled programs, so they go to the same worker."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0]))
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Compiling is most of the suite's time, so only marked tests get optimised machine code."""
     is_quick = item.get_closest_marker("optimised") is None

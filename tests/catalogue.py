@@ -1,10 +1,14 @@
 """Every diagnostic in one function, so that a rule for all of them is tested on all of them."""
 
-from functools import partial
+from functools import cache, partial
+from operator import itemgetter
 
 import jax
+import numpy as np
+import pytest
 
 import jaxdiag as jd
+from tests.support import on_route, optimisation, strict
 
 RANK_BASED = {
     "rhat_bulk": jd.rhat_bulk,
@@ -63,12 +67,74 @@ def everything(draws, num_draws=None):
     }
 
 
-def with_verdict(draws, num_draws):
+PROBS = (0.05, 0.5, 0.95)
+# The options that R's stored values need, where they are not those above.
+AS_IN_R = {
+    "rhat_unsplit": partial(jd.rhat_basic, split=False),
+    "ess_quantiles": partial(jd.ess_quantile, prob=PROBS),
+    "mcse_quantiles": partial(jd.mcse_quantile, prob=PROBS),
+    "psrf_autoburnin": partial(jd.psrf, autoburnin=True),
+    "psrf_transform": partial(jd.psrf, transform=True),
+    "spectrum_ar": jd.spectrum0,
+    "raftery_lewis_median": partial(jd.raftery_lewis, q=0.5, r=0.05),
+}
+
+
+def with_verdict(draws, num_draws=None):
     verdict, summary = jd.check(draws, num_draws=num_draws), jd.summary(draws, num_draws=num_draws)
-    estimates = {"mean": summary.mean, "sd": summary.sd, "quantiles": summary.quantiles}
-    return everything(draws, num_draws) | estimates | {"status": verdict.status}
+    results = everything(draws, num_draws) | {"status": verdict.status}
+    results |= {name: f(draws, num_draws=num_draws) for name, f in AS_IN_R.items()}
+    return results | {"mean": summary.mean, "sd": summary.sd, "quantile": summary.quantiles}
 
 
-# Tests share this program by keeping to one shape.
-SHAPE = (4, 150, 2)
-compiled = jax.jit(with_verdict)
+def on_host(draws, num_draws=None):
+    with strict(draws.dtype == np.float64), on_route("host"):
+        return jax.device_get(with_verdict(draws, num_draws))
+
+
+# Compiling all this takes half a minute, so tests share two programs, in one worker.
+SHARES_PROGRAMS = pytest.mark.xdist_group("catalogue")
+CAPACITY, WIDTH = 1000, 4
+
+
+@cache
+def _program(dtype):
+    """In float32 as users get it, and in float64 under `vmap`."""
+    is_wide = dtype == np.float64
+    batch = (2,) * is_wide
+    draws = jax.ShapeDtypeStruct((*batch, 4, CAPACITY, WIDTH), dtype)
+    with strict(is_wide), optimisation(not is_wide):
+        function = jax.jit(jax.vmap(with_verdict) if is_wide else with_verdict)
+        return function.lower(draws, jax.ShapeDtypeStruct(batch, "i4")).compile()
+
+
+def _buffer(draws):
+    """`draws` with room after them, and beside copies of them."""
+    columns = np.arange(WIDTH) % draws.shape[2]
+    return np.pad(draws, ((0, 0), (0, CAPACITY - draws.shape[1]), (0, 0)))[..., columns]
+
+
+def batched(first, second, lengths):
+    """The results for two sets of float64 draws, from one call."""
+    with jax.enable_x64(True):
+        buffers = np.stack([_buffer(first), _buffer(second)])
+        results = jax.device_get(_program(first.dtype)(buffers, np.int32(lengths)))
+    return [_cut(jax.tree.map(itemgetter(i), results), x) for i, x in enumerate((first, second))]
+
+
+def compiled(draws, num_draws=None):
+    """`with_verdict` under `jit` with a traced length, for four chains of any variables."""
+    length = draws.shape[1] if num_draws is None else num_draws
+    if draws.shape[2] > WIDTH:
+        parts = [
+            compiled(draws[..., i : i + WIDTH], length) for i in range(0, draws.shape[2], WIDTH)
+        ]
+        by_component = [{k: x for k, x in part.items() if k not in WHOLE_MODEL} for part in parts]
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *by_component)
+    if draws.dtype == np.float64:
+        return batched(draws, draws, [length, length])[0]
+    return _cut(jax.device_get(_program(draws.dtype)(_buffer(draws), np.int32(length))), draws)
+
+
+def _cut(results, draws):
+    return jax.tree.map(lambda x: x[..., : draws.shape[2]] if x.ndim else x, results)

@@ -47,6 +47,16 @@ def strict(x64=False):
         yield
 
 
+@contextmanager
+def optimisation(is_wanted):
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", not is_wanted)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
 def on_route(name):
     """Pin concrete draws to `"host"` or `"jax"`, however many they are and however often seen."""
     return mock.patch.multiple(

@@ -13,9 +13,10 @@ from jaxdiag._execute import compiled
 from tests import catalogue, oracle
 from tests.support import ar1, assert_trees_close, on_route
 
-pytestmark = pytest.mark.optimised
+pytestmark = catalogue.SHARES_PROGRAMS
 
 SHAPE = (4, 1000)
+ESTIMATES = ("mean", "sd", "quantile")
 HEALTHY = ar1(0.3, SHAPE)
 CHAIN, TIME = np.indices(SHAPE)
 
@@ -57,10 +58,14 @@ DRAWS = np.stack(list(CASES.values()), axis=-1).astype(np.float32)
 @pytest.fixture(scope="module", params=["host", "jax"])
 def result(request):
     """`result(case)` has every diagnostic of that case, and its status."""
-    with on_route(request.param):
-        results = {name: f(DRAWS) for name, f in catalogue.PER_COMPONENT.items()}
-        results["status"] = jd.check(DRAWS).status
-    return lambda case: jax.tree.map(lambda x: np.asarray(x)[..., list(CASES).index(case)], results)
+    results = {"host": catalogue.on_host, "jax": catalogue.compiled}[request.param](DRAWS)
+
+    def of_case(case, names=(*catalogue.PER_COMPONENT, "status")):
+        return {
+            x: jax.tree.map(lambda x: x[..., list(CASES).index(case)], results[x]) for x in names
+        }
+
+    return of_case
 
 
 def is_blank(tree):
@@ -130,12 +135,14 @@ def test_scale_does_not_matter(result, case, scale):
         assert_trees_close(found[name] / scale, healthy[name], rtol=1e-3)
 
 
-def test_ranks_come_from_the_values_as_given(result, route):
+def test_ranks_come_from_the_values_as_given(result):
     for name in catalogue.RANK_BASED:
         assert_trees_close(result("many_magnitudes")[name], result("healthy")[name], rtol=1e-5)
     column = list(CASES).index("many_magnitudes")
     expected = np.quantile(DRAWS[..., column].astype(float), [0.05, 0.5, 0.95])
-    np.testing.assert_allclose(jd.summary(DRAWS).quantiles[:, column], expected, rtol=1e-4)
+    np.testing.assert_allclose(
+        result("many_magnitudes", ESTIMATES)["quantile"], expected, rtol=1e-4
+    )
 
 
 def test_rhat_sees_spread_and_survives_heavy_tails(result):
@@ -150,13 +157,12 @@ def test_an_early_shift_is_discarded(result):
     assert 150 <= result("early_shift")["burn_in"] < 200
 
 
-def test_a_constant_has_a_mean_and_a_faulty_variable_has_none(route):
-    result = jd.summary(DRAWS)
-    constant, faulty = (list(CASES).index(case) for case in ("constant", "inf"))
-    assert result.mean[constant] == np.float32(0.1)
-    assert result.sd[constant] == 0
-    assert (result.quantiles[:, constant] == np.float32(0.1)).all()
-    assert is_blank((result.mean[faulty], result.sd[faulty], result.quantiles[:, faulty]))
+def test_a_constant_has_a_mean_and_a_faulty_variable_has_none(result):
+    constant = result("constant", ESTIMATES)
+    assert constant["mean"] == np.float32(0.1)
+    assert constant["sd"] == 0
+    assert (constant["quantile"] == np.float32(0.1)).all()
+    assert is_blank(result("inf", ESTIMATES))
 
 
 @pytest.mark.parametrize("n", [0, 1, 3, 5])
@@ -215,6 +221,7 @@ def test_float64_host_draws_keep_their_digits_with_x64_off(route):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.optimised
 def test_a_million_float32_draws_far_from_zero_do_not_cancel(route):
     draws = 1e4 + ar1(0.3, (4, 250_000))
     exact, result = draws.astype(float), jd.summary(draws)
@@ -235,8 +242,11 @@ def test_an_odd_chain_loses_its_middle_draw(route):
 def test_results_have_exactly_the_event_shape():
     events = {"one": (1,), "row": (1, 3), "none": (0,), "scalar": ()}
     draws = {name: jax.ShapeDtypeStruct((4, 50, *shape), "f4") for name, shape in events.items()}
-    for tree in (draws, {"none": draws["none"]}):
-        results = jax.eval_shape(catalogue.everything, tree)
+    empty = {"none": np.zeros((4, 50, 0), "f4")}
+    traced = jax.eval_shape(catalogue.everything, draws)
+    concrete = jax.tree.map(lambda x: np.zeros(x.shape, "f4"), draws)
+    assert jax.eval_shape(jd.summary, empty).rhat["none"].shape == (0,)
+    for results in (traced, catalogue.everything(concrete), catalogue.everything(empty)):
         for name in catalogue.PER_COMPONENT:
             leading = (4, 4) if name == "autocorrelation" else (4,) * (name in catalogue.PER_CHAIN)
             for path, leaf in jax.tree.leaves_with_path(results[name]):
@@ -276,5 +286,8 @@ def test_a_chain_that_cannot_be_judged_is_not_lost_among_many(route):
     draws = ar1(0, (256, 40, 40))
     draws[17, :, 3] = 0.5
     assert np.isnan(jd.burn_in(draws, method="mser", chain_axis=0)[3])
-    for criterion in (jd.criteria.Geweke(np.inf), jd.criteria.Threshold(jd.ebfmi, min=0)):
-        assert jd.check(draws, criterion, chain_axis=0).status[3] == Status.UNDEFINED
+    verdict = jd.check(
+        draws, jd.criteria.Geweke(np.inf) & jd.criteria.Threshold(jd.ebfmi, min=0), chain_axis=0
+    )
+    assert verdict.status[3] == Status.UNDEFINED
+    assert is_blank([values[3] for values in verdict.values.values()])

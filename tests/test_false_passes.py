@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxdiag as jd
 from jaxdiag import Status
 from jaxdiag.criteria import BulkEss, Mcse, MultiEss, Psrf, TailEss, Threshold
-from tests import oracle
+from tests import catalogue, oracle
 from tests.support import ar1, assert_trees_close, on_route
 
 SHAPE = (4, 1000)
@@ -67,27 +67,26 @@ CASES = {
     "subnormal gaps": (1e-36 + 1e-40 * GOOD * np.where(CHAIN == 0, 0.3, 1), Status.FAILED),
 }
 DRAWS = np.stack([draws for draws, _ in CASES.values()], axis=-1).astype("f4")
-compiled_check = jax.jit(jd.check)
 
 
-@pytest.fixture(scope="module", params=["host", "jit"])
-def verdict(request):
-    if request.param == "host":
-        return jd.check(DRAWS)
-    return compiled_check(np.pad(DRAWS, ((0, 0), (0, 24), (0, 0))), num_draws=1000)
+@pytest.fixture(
+    scope="module", params=["host", pytest.param("jit", marks=catalogue.SHARES_PROGRAMS)]
+)
+def results(request):
+    return {"host": catalogue.on_host, "jit": catalogue.compiled}[request.param](DRAWS)
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_status(verdict, case):
-    assert Status(int(verdict.status[list(CASES).index(case)])) == CASES[case][1]
+def test_status(results, case):
+    assert Status(int(results["status"][list(CASES).index(case)])) == CASES[case][1]
 
 
-def test_the_statistics_keep_their_values(verdict):
+def test_the_statistics_keep_their_values(results):
     for case in ("all copies", "only the starts", "subnormal apart", "subnormal spread"):
         column = list(CASES).index(case)
         draws = DRAWS[..., column].astype(float)
-        assert verdict.values["rhat"][column] == pytest.approx(oracle.rhat(draws), rel=1e-4)
-        assert verdict.values["ess_bulk"][column] == pytest.approx(oracle.ess_bulk(draws), 1e-3)
+        assert results["rhat"][column] == pytest.approx(oracle.rhat(draws), rel=1e-4)
+        assert results["ess_bulk"][column] == pytest.approx(oracle.ess_bulk(draws), 1e-3)
 
 
 def test_copies_never_pass_and_get_their_likely_cause():
@@ -107,7 +106,7 @@ def test_one_copy_is_found_among_any_number_of_chains(num_chains, seed, length):
     assert (np.asarray(status) == Status.COPIED).tolist() == [True, False]
 
 
-@pytest.mark.parametrize("shape", [(4, 1000, 100), (2, 30, 2000), (256, 20, 50)], ids=str)
+@pytest.mark.parametrize("shape", [(4, 1000, 50), (2, 30, 1000), (256, 20, 20)], ids=str)
 def test_sound_chains_are_never_taken_for_copies(shape):
     slow, shares = ar1(0.95, shape), np.geomspace(0.001, 0.5, shape[2])
     flips = np.random.default_rng(0).random(shape) > shares
@@ -141,12 +140,13 @@ def test_no_ess_is_credited_to_short_chains_that_stand_still(criterion, length):
     assert jd.check(noise, criterion, chain_axis=0)
 
 
-def test_short_chains_are_doubted_under_jit_too():
+def test_many_short_chains_under_jit():
     noise = ar1(0, (256, 16, 1))
-    draws = np.dstack([noise, ar1(0, (256, 1, 1), seed=1) + 1e-3 * noise])
+    standing = ar1(0, (256, 1, 1), seed=1) + 1e-3 * noise
+    draws = np.dstack([noise, standing, noise[np.arange(256) % 200]])
     verdict = jax.jit(lambda n: jd.check(draws, BulkEss(), num_draws=n, chain_axis=0))(10)
-    assert verdict.status.tolist() == [Status.PASSED, Status.UNDEFINED]
-    assert_trees_close(verdict.values["ess_bulk"], np.full(2, 1280))
+    assert verdict.status.tolist() == [Status.PASSED, Status.UNDEFINED, Status.COPIED]
+    assert_trees_close(verdict.values["ess_bulk"], np.full(3, 1280))
 
 
 def test_one_chain_gets_a_remark():

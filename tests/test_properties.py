@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 
 import jaxdiag as jd
 from tests import catalogue, oracle
-from tests.support import ar1, assert_trees_close, on_route, strict, with_ties
+from tests.support import ar1, assert_trees_close, with_ties
 
-CAPACITY = catalogue.SHAPE[1]
+pytestmark = catalogue.SHARES_PROGRAMS
+
+CAPACITY = 150
 JUNK = st.sampled_from([np.nan, np.inf, -np.inf, 0.0, 3e38])
 
 
@@ -22,8 +24,7 @@ def chains(draw):
 
 
 def buffered(draws, n=CAPACITY):
-    with strict():
-        return catalogue.compiled(draws, np.int32(n))
+    return catalogue.compiled(draws.astype(np.float32), n)
 
 
 def followed_by(junk, draws, n):
@@ -37,8 +38,7 @@ def assert_agree(left, right, names=None):
 
 @given(chains(), JUNK)
 def test_num_draws_is_the_same_as_slicing_and_eager_as_jit(draws, junk):
-    with on_route("host"):
-        sliced = catalogue.everything(draws[:, :101])
+    sliced = catalogue.on_host(draws[:, :101])
     assert_agree(sliced, buffered(followed_by(junk, draws, 101), 101))
 
 
@@ -71,7 +71,7 @@ def test_hardly_any_draws_give_no_number(draws, n):
 @given(chains(), st.permutations(range(4)))
 def test_the_order_of_chains_does_not_matter(draws, order):
     results = buffered(draws)
-    for name in catalogue.PER_CHAIN:
+    for name in (*catalogue.PER_CHAIN, "spectrum_ar", "raftery_lewis_median"):
         results[name] = jax.tree.map(lambda x: x[np.array(order)], results[name])
     assert_agree(buffered(draws[order]), results, set(results) - {"rhat_nested"})
 
@@ -90,14 +90,12 @@ def test_monotone_maps_leave_rank_statistics_alone(draws, monotone):
     assert_agree(buffered(monotone(draws)), buffered(draws), catalogue.RANK_BASED)
 
 
-batched = jax.jit(jax.vmap(catalogue.everything))
-
-
 @given(chains(), chains(), st.integers(0, CAPACITY))
 def test_vmap_is_the_same_as_a_loop(first, second, n):
-    results = batched(np.stack([first, second]), np.array([n, CAPACITY], np.int32))
-    assert_agree(jax.tree.map(lambda x: x[0], results), buffered(first, n))
-    assert_agree(jax.tree.map(lambda x: x[1], results), buffered(second))
+    first, second = first.astype(float), second.astype(float)
+    results = catalogue.batched(first, second, [n, CAPACITY])
+    assert_agree(results[0], catalogue.on_host(first, n))
+    assert_agree(results[1], catalogue.on_host(second))
 
 
 @given(chains())

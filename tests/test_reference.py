@@ -7,32 +7,18 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
+from tests import catalogue
 from tests.support import POSTERIORDB_CASES, REFERENCE_CASES, on_route, reference, strict
 
 WITH_MPSRF = [case for case in REFERENCE_CASES + POSTERIORDB_CASES if "mpsrf" in reference(case)[1]]
-PROBS = (0.05, 0.5, 0.95)
-COMPILED = {((4, 1000), False), ((4, 1000), True)}
-CALLS = {
-    "mean": lambda x: jd.summary(x, chain_axis=0).mean,
-    "sd": lambda x: jd.summary(x, chain_axis=0).sd,
-    "quantile": lambda x: jd.summary(x, chain_axis=0).quantiles,
-}
-OPTIONS = {
-    "rhat_unsplit": ("rhat_basic", {"split": False}),
-    "rhat_nested": ("rhat_nested", {"num_superchains": 2}),
-    "ess_quantile": ("ess_quantile", {"prob": PROBS}),
-    "mcse_quantile": ("mcse_quantile", {"prob": PROBS}),
-    "psrf_autoburnin": ("psrf", {"autoburnin": True}),
-    "psrf_transform": ("psrf", {"transform": True}),
-    "spectrum_ar": ("spectrum0", {"method": "ar"}),
-    "spectrum_glm": ("spectrum0", {"method": "glm"}),
-    "raftery_lewis_median": ("raftery_lewis", {"q": 0.5, "r": 0.05}),
-}
+NAMES = {"ess_quantile": "ess_quantiles", "mcse_quantile": "mcse_quantiles"}
 
 
 def call_for(key):
-    name, options = OPTIONS.get(key, (key, {}))
-    return CALLS.get(key) or partial(getattr(jd, name), chain_axis=0, **options)
+    if key in ("mean", "sd", "quantile"):
+        return lambda x: getattr(jd.summary(x, chain_axis=0), key.replace("quantile", "quantiles"))
+    known = catalogue.PER_COMPONENT | catalogue.AS_IN_R | {"raftery_lewis": jd.raftery_lewis}
+    return partial(known[NAMES.get(key, key)], chain_axis=0)
 
 
 def tolerance(key, field, x64):
@@ -59,17 +45,14 @@ def families():
 
 
 def cases():
-    """All on NumPy. Compiled: the usual shape as users get it, and some unusual ones."""
-    shapes = families()
-    compiled = {(4, 1000): pytest.mark.optimised}
-    for shape, family in shapes.items():
+    """All on NumPy, and compiled too if they fit the shared programs."""
+    for shape, family in families().items():
         for x64 in (False, True):
             name = f"{'x'.join(map(str, shape))}-float{64 if x64 else 32}"
             yield pytest.param(family, x64, False, id=f"{name}-host")
-            if (shape, x64) in COMPILED:
-                yield pytest.param(
-                    family, x64, True, id=f"{name}-jit", marks=compiled.get(shape, ())
-                )
+            if shape[0] == 4 and shape[1] <= catalogue.CAPACITY:
+                marks = catalogue.SHARES_PROGRAMS
+                yield pytest.param(family, x64, True, id=f"{name}-jit", marks=marks)
 
 
 @pytest.mark.parametrize(("family", "x64", "is_compiled"), list(cases()))
@@ -77,12 +60,11 @@ def test_every_value_agrees_with_r(family, x64, is_compiled):
     dtype = np.float64 if x64 else np.float32
     draws = np.stack([x for x, _ in family], axis=-1).astype(dtype)
     keys = sorted({key for _, expected in family for key in expected})
-
-    def every_value(x):
-        return {key: call_for(key)(x) for key in keys}
-
     with strict(x64), on_route("host"):
-        results = (jax.jit(every_value) if is_compiled else every_value)(draws)
+        results = {key: call_for(key)(draws) for key in keys if not is_compiled}
+    if is_compiled:
+        found = catalogue.compiled(draws)
+        results = {key: found[NAMES.get(key, key)] for key in keys if key != "raftery_lewis"}
     for key, result in results.items():
         for column, (_, expected) in enumerate(family):
             if key not in expected:

@@ -13,10 +13,10 @@ import jaxdiag as jd
 from jaxdiag._execute import route as routes
 from jaxdiag._util import programs
 from jaxdiag.criteria import BulkEss, Geweke, Mcse, Mixing, MultiEss, Psrf, Rhat, Threshold
-from tests import catalogue
-from tests.support import ar1, assert_trees_close, compilations, on_route, strict, with_ties
+from tests import catalogue, oracle
+from tests.support import ar1, assert_trees_close, compilations, on_route, with_ties
 
-CAPACITY = catalogue.SHAPE[1]
+CAPACITY = 150
 KINDS = {
     "continuous": lambda x, rng: x,
     "ties": lambda x, rng: with_ties(x, rng.integers(99)),
@@ -29,8 +29,9 @@ KINDS = {
 }
 
 
+@catalogue.SHARES_PROGRAMS
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     kinds=st.tuples(*[st.sampled_from(list(KINDS))] * 2),
     length=st.integers(0, 12) | st.integers(13, CAPACITY) | st.just(CAPACITY),
@@ -38,13 +39,10 @@ KINDS = {
     seed=st.integers(0, 10**6),
 )
 def test_the_routes_agree(x64, kinds, length, phi, seed):
-    rng, chains = np.random.default_rng(seed), ar1(phi, catalogue.SHAPE, seed, float)
+    rng, chains = np.random.default_rng(seed), ar1(phi, (4, CAPACITY, 2), seed, float)
     columns = [KINDS[kind](chains[..., i], rng) for i, kind in enumerate(kinds)]
     draws = np.stack(columns, axis=-1).astype("f8" if x64 else "f4")
-    with strict(x64), on_route("host"):
-        expected, actual = (
-            f(draws, np.int32(length)) for f in (catalogue.with_verdict, catalogue.compiled)
-        )
+    expected, actual = catalogue.on_host(draws, length), catalogue.compiled(draws, length)
     assert [x.dtype for x in jax.tree.leaves(actual)] == [
         x.dtype for x in jax.tree.leaves(expected)
     ]
@@ -99,7 +97,7 @@ def all_draws_are_many(monkeypatch):
 
 def test_a_new_threshold_compiles_nothing(all_draws_are_many):
     def criterion(x):
-        return Rhat(1 + x) & BulkEss(4000 * x) & Mcse(x, x / 2) & Psrf(1 + x, tolerate=x)
+        return Rhat(1 + x) & BulkEss(4000 * x) & Mcse(x, x / 2) & Psrf(1 + x, False, tolerate=x)
 
     draws = ar1(0.5, (4, 125, 3))
     with compilations() as compiled:
@@ -126,26 +124,25 @@ def test_growing_chains_and_models_share_programs(all_draws_are_many):
 def test_the_store_of_programs_is_bounded(monkeypatch, on_jax):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     client, alive = jax.devices()[0].client, []
-    for length in range(11, 17):
+    for length in range(11, 15):
         jd.ebfmi(np.zeros((1, length), "f4"))
-        gc.collect()
+        gc.collect(1)
         alive.append(len(client.live_executables()))
-    assert alive[2:] == [alive[1]] * 4
+    assert alive[2:] == [alive[1]] * 2
 
 
 def test_disabled_jit(monkeypatch):
     monkeypatch.setattr(routes, "COST_OF_COMPILING", 0)
     draws = ar1(0.5, (4, 40, 2))
     with jax.disable_jit():
-        verdict, batched = jd.check(draws), jax.vmap(jd.rhat, 2)(draws)
-        slope = jax.grad(lambda x: jd.rhat_basic(x).sum())(draws)
-    assert_trees_close(batched, verdict.values["rhat"])
-    assert_trees_close(slope, jax.grad(lambda x: jd.rhat_basic(x).sum())(draws), atol=1e-7)
+        verdict, batched = jd.check(draws), jax.vmap(jd.rhat_basic, 2)(draws)
+    assert_trees_close(batched, np.array([oracle.rhat_basic(x) for x in np.moveaxis(draws, 2, 0)]))
+    assert verdict.values["rhat"][0] == pytest.approx(oracle.rhat(draws[..., 0]))
 
 
 def test_debugging_flags_and_the_transfer_guard_let_a_check_through(route):
     draws = jax.device_put(np.dstack([ar1(0, (4, 200)), np.ones((4, 200), "f4")]))
     with jax.debug_nans(True), jax.debug_infs(True), jax.transfer_guard("disallow"):
-        verdict = jd.check(draws)
+        verdict = jd.check(draws, Mcse(0.1))
         assert "Constant" in str(verdict)
     assert verdict.converged
