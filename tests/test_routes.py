@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxdiag as jd
@@ -32,6 +32,7 @@ KINDS = {
 @catalogue.SHARES_PROGRAMS
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @settings(max_examples=40)
+@example(kinds=("continuous", "few levels"), length=8, phi=0.5, seed=147)  # a Pareto rate of 0 / 0
 @given(
     kinds=st.tuples(*[st.sampled_from(list(KINDS))] * 2),
     length=st.integers(0, 12) | st.integers(13, CAPACITY) | st.just(CAPACITY),

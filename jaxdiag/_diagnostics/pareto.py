@@ -50,7 +50,8 @@ def _fit_shape(excesses: Array, length: Array) -> Array:
     index = xp.arange(30 + math.isqrt(excesses.size), dtype=n.dtype)
     thetas = 1 / x.max() + (1 - xp.sqrt(points / (index + 0.5))) / 3
     shapes = xp.vmap(shape_at)(thetas)
-    likelihood = xp.where(index < points, n * (xp.log(-thetas / shapes) - shapes), -xp.inf)
+    rates = xp.where(shapes == 0, n / x.sum(), -thetas / shapes)  # discrete draws can hit theta = 0
+    likelihood = xp.where(index < points, n * (xp.log(rates) - shapes), -xp.inf)
     shape = (n * shape_at(xp.sum(thetas * xp.softmax(likelihood))) + 5) / (n + 10)
     # A constant tail gives way to the other. One that is too tied to fit leaves the result NaN.
     return xp.where(excesses[0] == excesses[-1], -xp.inf, shape)

@@ -52,7 +52,7 @@ def test_other_layouts_and_leaves_stream_too(on_disk, route):
 
 def test_many_draws_in_memory_are_shared_among_threads(route, monkeypatch):
     monkeypatch.setattr(routes, "_WORTH_THREADS", 1000)
-    monkeypatch.setattr(host if route == "host" else streamed, "_PIECE", 9 * 400)
+    monkeypatch.setattr(host if route == "host" else streamed, "_PIECE", 6 * 400)
     wide = ar1(0.5, (100, 4, 70), seed=1).astype(np.float16)
     draws = {"a": DRAWS.swapaxes(0, 1), "b": wide, "empty": wide[..., :0], "one": wide[..., 0]}
     draws = jax.device_put(draws, device := jax.devices()[1])
