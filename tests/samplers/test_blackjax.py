@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
+from jaxdiag.criteria import NestedRhat, Psrf
 from tests.samplers.truth import (
     MEAN,
     QUICK,
@@ -16,7 +17,6 @@ from tests.samplers.truth import (
     logdensity,
     starts,
 )
-from jaxdiag.criteria import NestedRhat, Psrf
 from tests.support import compilations
 
 KEY = jax.random.key(0)

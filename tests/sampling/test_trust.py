@@ -45,7 +45,7 @@ MOVES = {
     "late": lambda key, x, t, p: jnp.where(t < 500, noise(key), every(p, t, noise(key), CHAIN)),
     "masked": lambda key, x, t, p: every(p, t, 0.0, CHAIN),
     "frozen": lambda key, x, t, p: 0 * x + 1,
-    "cycle": lambda key, x, t, p: jnp.sin(2 * jnp.pi * ((t + CHAIN) % p) / p),
+    "cycle": lambda key, x, t, p: (1 + CHAIN / 100) * jnp.sin(2 * jnp.pi * ((t + CHAIN) % p) / p),
     "shuffled": lambda key, x, t, p: jax.random.permutation(key, p * jnp.sign(x)) + noise(key),
     "one key": lambda key, x, t, p: noise(key)[0] + p * noise(jax.random.fold_in(key, 1)),
 }
