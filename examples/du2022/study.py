@@ -22,7 +22,7 @@ from jaxdiag.criteria import BulkEss, Mixing, du_2022
 
 RULES = du_2022() | {"default": None, "mixing_ess": Mixing() & BulkEss()}
 CONVERGED_DRAWS, FACTOR_DRAWS = (100, 500, 1000), (250, 500, 1500)
-BATCH = 20
+BATCH, WIDTHS = 20, (20, 65, 102, 230)
 FULL = {
     "regression": (5, 10, 50, 80, 90, 100),
     "multivariate_normal": (5, 10, 12, 20),
@@ -41,7 +41,7 @@ def passes(draws, n):
 
 def padded(draws):
     """Constant variables are not judged, so padding lets models share a compiled program."""
-    width = next(size for size in (20, 65, 102, 230) if size >= draws.shape[-1])
+    width = next(size for size in WIDTHS if size >= draws.shape[-1])
     return jnp.pad(draws, [(0, 0)] * 3 + [(0, width - draws.shape[-1])])
 
 
