@@ -79,9 +79,14 @@ def test_sharded_chains_when_the_variables_do_not_divide():
         "multi_ess",
     ]
     functions = catalogue.PER_COMPONENT | catalogue.WHOLE_MODEL
-    compiled = jax.jit(lambda x, n: {name: functions[name](x, num_draws=n) for name in names})
+
+    def diagnose(x, n):
+        return {name: functions[name](x, num_draws=n) for name in names}
+
     draws = DRAWS[..., 0]
-    assert_trees_close(compiled(place(draws, BY_CHAIN), 131), compiled(draws, 131), rtol=1e-3)
+    assert_trees_close(
+        jax.jit(diagnose)(place(draws, BY_CHAIN), 131), diagnose(draws, 131), rtol=1e-3
+    )
 
 
 @KINDS
@@ -167,7 +172,7 @@ def test_a_batch_of_data_sets_stays_on_its_devices(diagnostic):
     function, placed = jax.jit(jax.vmap(diagnostic)), place(batch, P("devices"))
     if not (IS_OLDER_XLA and diagnostic is jd.ess_bulk):  # which gathers the input of an FFT
         assert not collectives(function, placed)
-    assert_same(function(placed), function(batch))
+    assert_same(function(placed), np.stack(list(map(diagnostic, batch))))
 
 
 def test_each_device_of_the_users_shard_map_stops_by_itself():
