@@ -15,94 +15,110 @@ from jaxdiag._ops import xp
 _BITS_OF_PROOF = 30  # for one pair of chains
 _MOST_NEIGHBOURS = 4  # on each side, so that up to nine chains are all compared with each other
 _NUM_PROBES = 32
+_NEARLY = 0.01  # of the distance to the next probes
+_FEWEST_MOVES_IN_A_STRETCH = 8  # at a shorter lag, a chain that lingers agrees with itself
 
 
 def has_copies(variable: Variable) -> Array:
-    """Whether two chains have merged, or one repeats another some draws later."""
+    """Whether two chains have merged, or one repeats another or itself at some lag, or nearly."""
     series = variable.raw.with_values(xp.stop_gradient(variable.raw.values))
-    no = xp.zeros_like(variable.is_finite)
-    if series.num_chains == 1:
-        return no
+    m = series.num_chains
+    # Row `k` has for each chain the one that is `k` before it.
+    partners = (np.arange(m) - np.arange(min(m // 2, _MOST_NEIGHBOURS) + 1)[:, None]) % m
+    lags = _lags(series, partners)
+    matches = _matching_probes(series, partners, lags)
 
     def is_proven() -> Array:
-        per_move = _bits_per_move(series)
-        bits = xp.maximum(_merged(series, per_move), _shifted(series, per_move))
-        return variable.varies & (bits > _BITS_OF_PROOF + 2 * math.log2(series.num_chains))
+        move_rate, per_match = _movement(series)
+        is_far = abs(lags).astype(xp.float32) * move_rate >= _FEWEST_MOVES_IN_A_STRETCH
+        counted = xp.where(is_far | (partners != partners[:1]), matches, 0).max()
+        bits = counted * xp.minimum(per_match, -math.log2(2 * _NEARLY))
+        if m > 1:
+            bits = xp.maximum(bits, _merged(series, partners[1:], per_match))
+        return variable.varies & (bits > _BITS_OF_PROOF + 2 * math.log2(m))
 
     # Continuous draws hardly ever get past this.
     ends = xp.sort_where(xp.take(series.values, xp.maximum(series.length - 1, 0)), None)
-    is_suspect = (ends[1:] == ends[:-1]).any() | _holds_middle_of(series, _shifts(series)).any()
-    return xp.if_any(variable.varies & is_suspect, is_proven, no)
+    is_suspect = (ends[1:] == ends[:-1]).any() | (matches > 0).any()
+    return xp.if_any(variable.varies & is_suspect, is_proven, xp.zeros_like(is_suspect))
 
 
-def _shifts(series: Series) -> range:
-    return range(1, min(series.num_chains // 2, _MOST_NEIGHBOURS) + 1)
+def _lags(series: Series, partners: np.ndarray) -> Array:
+    """How much sooner each chain reaches a certain draw of its partner, or 0 if it never does."""
+    time = xp.arange(series.capacity, dtype=xp.int32)[None]
+    anchor = series.length // 8 * 5  # late enough to lie in the second of two blocks
+    marks = xp.take(series.values, anchor)
+    arrivals = xp.where((series.values != marks[:, None]) & (time < anchor), time + 1, 0).max(
+        axis=1
+    )
+    is_there = series.values[None] == xp.take(marks, partners)[..., None]
+    first = xp.where(is_there, time[None], series.capacity).min(axis=2)
+    return xp.where(first < series.length, xp.take(arrivals, partners) - first, 0)
 
 
-def _neighbours(per_chain: Array, shifts: range) -> Array:
-    return xp.stack([xp.roll(per_chain, shift, axis=0) for shift in shifts])
+def _matching_probes(series: Series, partners: np.ndarray, lags: Array) -> Array:
+    """For each pair that mostly agrees at its lag, on how many new values of a few draws."""
+    lags, order = lags[..., None], np.arange(_NUM_PROBES, dtype=np.int32)[None, None]
+    overlap = series.length - abs(lags)
+    offsets = xp.minimum(order * xp.maximum(overlap // _NUM_PROBES, 1), xp.maximum(overlap - 1, 0))
+    rows = (series.capacity * partners[..., None]).astype(np.int32)
+    starts = xp.stack([rows[:1] + xp.maximum(-lags, 0), rows + xp.maximum(lags, 0)])
+    probes = xp.take(series.values.ravel(), starts + offsets[None])
+    own, theirs = probes.astype(f"f{probes.dtype.itemsize}")
+    steps = abs(own[..., 1:] - own[..., :-1])
+    is_near = abs(own - theirs)[..., 2:-1] < _NEARLY * xp.minimum(steps[..., 2:], steps[..., 1:-1])
+    is_compared = (order[..., 2:-1] < overlap) & ((lags != 0) | (rows != rows[:1]))
+    agrees = (is_near | (own == theirs)[..., 2:-1]) & is_compared
+    # Two in a row, because one could be an atom, such as the 0 of a spike and slab.
+    is_new = agrees & _is_new(own[..., :-1])
+    num_agreeing, num_new = _counts(agrees[..., 1:], is_new[..., 1:] & is_new[..., :-1])
+    is_most = 2 * num_agreeing + 4 >= xp.minimum(overlap[..., 0], _NUM_PROBES).astype(xp.float32)
+    return xp.where(is_most, num_new, 0)
 
 
-def _holds_middle_of(series: Series, shifts: range) -> Array:
-    """For each `(neighbour, chain, draw)`, whether that draw is the neighbour's middle one."""
-    middles = _neighbours(xp.take(series.values, series.length // 2), shifts)
-    return series.values[None] == middles[..., None]
+def _movement(series: Series) -> tuple[Array, Array]:
+    """The share of steps that move, and the bits in a new value that another chain has too.
+
+    Chains meet by chance about as often as one comes back to a value: for 0/1 draws, always.
+    """
+    x, in_use = series.values, xp.arange(2, series.capacity, dtype=xp.int32)[None] < series.length
+    moves = (x[:, 2:] != x[:, 1:-1]) & in_use
+    twice = moves & (x[:, 1:-1] != x[:, :-2])
+    flags = (moves, twice, twice & (x[:, 2:] == x[:, :-2]))
+    num_moves, num_twice, num_returns = _counts(*(own.ravel() for own in flags))
+    odds = (num_twice - num_returns) / (num_returns + 1)
+    return num_moves / series.size.astype(xp.float32), xp.log2(xp.maximum(odds, 1))
 
 
-def _bits_per_move(series: Series) -> Array:
-    """What it proves that another chain lands on the same new value. For 0/1 draws, nothing."""
-    halves = series.split()
-    early, late = halves.values[::2, :-1], halves.values[1::2]
-    # Two lags, because draws that alternate are never equal at an odd one.
-    ties = Series((early == late[:, :-1]) | (early == late[:, 1:]), halves.length - 1)
-    num_ties = ties.masked(False).sum(dtype=xp.int32).astype(xp.float32)
-    return xp.log2(xp.maximum((ties.size - num_ties) / (num_ties + 1), 1))
-
-
-def _merged(series: Series, per_move: Array) -> Array:
+def _merged(series: Series, partners: np.ndarray, per_match: Array) -> Array:
     """The evidence from the best pair of chains that are equal from some draw to their end."""
-    values, time = series.values, xp.arange(series.capacity, dtype=xp.int32)[None, None]
+    x, time = series.values, xp.arange(series.capacity, dtype=xp.int32)[None, None]
     if series.num_chains > 2 * _MOST_NEIGHBOURS + 1:
-        values = xp.take(
-            values.ravel(), _alike_together(Variable(series))[:, None] * time.size + time[0]
-        )
-    differs = (values[None] != _neighbours(values, _shifts(series))) & (time < series.length)
-    parted = xp.where(differs, time, -1).max(axis=2, keepdims=True)
-    is_shared = (time[..., :-1] > parted) & (time[..., 1:] < series.length)
-    moves, steps = (
-        x.sum(axis=2, dtype=xp.int32).astype(xp.float32)
-        for x in (is_shared & (values[None, :, 1:] != values[None, :, :-1]), is_shared)
-    )
+        x = xp.take(x.ravel(), _alike_together(series)[:, None] * series.capacity + time[0])
+    others = xp.stack([xp.roll(x, k + 1, axis=0) for k in range(len(partners))])
+    parted = xp.where((x[None] != others) & (time < series.length), time, -1).max(2, keepdims=True)
+    is_shared = (time[..., :-2] > parted) & (time[..., 2:] < series.length)
+    moved = (x[:, 2:] != x[:, 1:-1])[None]
+    steps, moves, new = _counts(is_shared, is_shared & moved, is_shared & _is_new(x)[None])
     # When the moves came also tells. Half is counted, because a rare value is left at once.
-    timing = sum(
-        x * xp.log2(xp.maximum(steps, 1) / xp.maximum(x, 1)) for x in (moves, steps - moves)
-    )
-    return (timing / 2 + moves * per_move).max()
+    timing = sum(k * xp.log2((steps + 1) / (k + 1)) for k in (moves, steps - moves)) / 2
+    return (timing + new * per_match).max()
 
 
-def _alike_together(variable: Variable) -> Array:
+def _alike_together(series: Series) -> Array:
     """An order of the chains in which those with the same last quarter are neighbours."""
-    unit = variable.unit
-    weights = np.random.default_rng(0).normal(size=(1, unit.capacity)).astype(variable.dtype)
-    is_late = xp.arange(unit.capacity, dtype=xp.int32)[None] >= unit.length - unit.length // 4 - 1
-    fingerprints = xp.where(is_late, unit.values * weights, 0).sum(axis=1)
-    return xp.sort_draws(fingerprints[None], None)[1]
+    values = series.values.astype(f"f{series.values.dtype.itemsize}")
+    weights = np.random.default_rng(0).normal(size=(1, series.capacity)) / series.capacity
+    is_late = xp.arange(series.capacity, dtype=xp.int32)[None] >= series.length // 4 * 3
+    terms = xp.where(is_late, (values - values[:1, :1]) * weights.astype(values.dtype), 0)
+    return xp.argsort(series.with_values(terms).masked().sum(axis=1)).astype(xp.int32)
 
 
-def _shifted(series: Series, per_move: Array) -> Array:
-    """The evidence from the best pair that mostly agree, at the lag that lines up their middles."""
-    shifts, length, capacity = _shifts(series), series.length, series.capacity
-    time = xp.arange(capacity, dtype=xp.int32)[None, None]
-    first = xp.where(_holds_middle_of(series, range(shifts.stop)), time, capacity).min(axis=2)
-    probes = xp.arange(_NUM_PROBES, dtype=xp.int32) * xp.maximum(length // _NUM_PROBES, 1)
-    probes = probes.astype(xp.int32)
-    places = probes[None, None] + (first[1:] - _neighbours(first[0], shifts))[..., None]
-    rows = capacity * xp.arange(series.num_chains, dtype=xp.int32)[None, :, None]
-    own = xp.take(series.values.ravel(), rows + xp.clip(places, 0, capacity - 1))
-    theirs = _neighbours(xp.take(series.values, xp.minimum(probes, capacity - 1)), shifts)
-    agrees = (own == theirs) & (places >= 0) & (xp.maximum(places, probes[None, None]) < length)
-    moves = agrees[..., 1:] & agrees[..., :-1] & (own[..., 1:] != own[..., :-1])
-    is_most = 2 * agrees.sum(axis=2, dtype=xp.int32) >= xp.minimum(length, _NUM_PROBES)
-    return (
-        xp.where(is_most, moves.sum(axis=2, dtype=xp.int32), 0).max().astype(xp.float32) * per_move
-    )
+def _is_new(values: Array) -> Array:
+    """From the third on, whether each value along the last axis is neither of the two before."""
+    return (values[..., 2:] != values[..., 1:-1]) & (values[..., 2:] != values[..., :-2])
+
+
+def _counts(*flags: Array) -> Array:
+    """How many of each are set along the last axis. One sum for all compiles sooner."""
+    return xp.stack(flags).sum(axis=-1, dtype=xp.int32).astype(xp.float32)
