@@ -20,6 +20,7 @@ NUM_WARMUP = 1000
 SEEDS = (0, 1, 2)
 HMC_GRADIENTS = 5
 STEP_SIZE = 0.1
+TRIAL_JUMPS = 16 * 512
 
 
 class Target(NamedTuple):
@@ -57,6 +58,14 @@ def logistic_regression():
         return jax.nn.log_sigmoid(signed @ beta).sum() - jnp.sum((beta / 2.5) ** 2) / 2
 
     return Target("10-D logistic regression", logdensity, (1.0,) * 10, None)
+
+
+def ridge(correlation, dim=10):
+    def logdensity(x):
+        shared = correlation / (1 + (dim - 1) * correlation) * x.sum() ** 2
+        return -(x @ x - shared) / (2 * (1 - correlation))
+
+    return Target(f"{dim}-D Gaussian, correlations {correlation}", logdensity, (1.0,) * dim, 1)
 
 
 def starts(key, target):
@@ -104,17 +113,17 @@ def hmc_draws(kernel, key, state, params):
     return jax.lax.scan(step, state, jax.random.split(key, NUM_DRAWS))[1].swapaxes(0, 1)
 
 
-def hmc(target, key, step_size=STEP_SIZE, tuned=True):
+def hmc(target, key, step_size=STEP_SIZE, tuned=True, num_gradients=HMC_GRADIENTS):
     """The efficiency, and the gradients per chain of tuning."""
     start_key, tune_key, key = jax.random.split(key, 3)
     position = starts(start_key, target)
-    kernel, params, state = jd.tunable_hmc(target.logdensity, position, step_size=step_size)
+    kernel, params, state = jd.tunable_hmc(target.logdensity, position, step_size=step_size, num_integration_steps=num_gradients)
     spent = 0
     if tuned:
         params, state, trace = jd.tune(tune_key, kernel, params, state)
-        spent = HMC_GRADIENTS * len(trace.objective)
+        spent = num_gradients * (len(trace.objective) + TRIAL_JUMPS // NUM_CHAINS)
     draws = hmc_draws(kernel, key, state, params)
-    return efficiency(draws, HMC_GRADIENTS * NUM_CHAINS * NUM_DRAWS), spent
+    return efficiency(draws, num_gradients * NUM_CHAINS * NUM_DRAWS), spent
 
 
 def adapted_nuts(target, key):
@@ -131,7 +140,17 @@ def gain(case, ours, peer_name, peer, goal):
     return Row(case, f"{ours:.3g}", f"{peer_name} {peer:.3g}", ours / peer, "x", goal)
 
 
+def ridge_rows():
+    for target in map(ridge, (0.9, 0.99)):
+        for steps in (5, 30):
+            ours, untuned = (
+                medians(hmc, target, tuned=tuned, num_gradients=steps)[0] for tuned in (True, False)
+            )
+            yield gain(f"{target.name}, {steps} steps", ours, "untuned", untuned, 1)
+
+
 def rows():
+    yield from ridge_rows()
     normal, skewed = gaussian(), log_gamma(2, 1.5)
     for target in (normal, log_gamma(1, 1.5), skewed, log_gamma(10, None), logistic_regression()):
         (ours, spent), (theirs, warmup) = medians(hmc, target), medians(adapted_nuts, target)

@@ -189,3 +189,34 @@ def test_bad_arguments_are_named(changes, message):
     arguments = {"kernel": report_params, "params": PARAMS, "state": 0, "objective": closeness}
     with pytest.raises((TypeError, ValueError), match=message):
         jd.tune(KEY, **arguments | changes)
+
+
+def test_tuning_does_no_harm_on_a_ridge():
+    """The climb alone ends with steps a tenth as long, and a fortieth of the ESS."""
+
+    @jax.jit
+    def jumps_along_the_ridge(correlation):
+        def ridge(x):
+            shared = correlation / (1 + 9 * correlation) * x.sum() ** 2
+            return -(x @ x - shared) / (2 - 2 * correlation)
+
+        start = jax.random.normal(KEY, (NUM_CHAINS, 10))
+        kernel, first, state = jd.tunable_hmc(ridge, start, num_integration_steps=30)
+        params, state, _ = jd.tune(KEY, kernel, first, state, num_steps=300)
+
+        def jump(params):
+            ends = jax.vmap(lambda key: kernel(key, state, params)[0])(jax.random.split(KEY, 100))
+            return jnp.mean((ends.position.sum(axis=2) - state.position.sum(axis=1)[None]) ** 2)
+
+        return jax.vmap(jump)(jax.tree.map(lambda *both: jnp.stack(both), params, first))
+
+    for correlation, gain in ((0.9, 1.5), (0.99, 1)):
+        tuned, untuned = jumps_along_the_ridge(correlation)
+        assert tuned >= gain * untuned
+
+
+def test_the_result_prints_in_a_few_lines():
+    tuned, _ = tuned_hmc()
+    lines = str(tuned).splitlines()
+    assert (lines[0], len(lines)) == ("Tuned for 1,000 steps.", 4)
+    assert f"acceptance rate: {tuned.trace.acceptance_rate[-250:].mean():.2f}" in lines[2]
