@@ -117,7 +117,9 @@ def hmc(target, key, step_size=STEP_SIZE, tuned=True, num_gradients=HMC_GRADIENT
     """The efficiency, and the gradients per chain of tuning."""
     start_key, tune_key, key = jax.random.split(key, 3)
     position = starts(start_key, target)
-    kernel, params, state = jd.tunable_hmc(target.logdensity, position, step_size=step_size, num_integration_steps=num_gradients)
+    kernel, params, state = jd.tunable_hmc(
+        target.logdensity, position, step_size=step_size, num_integration_steps=num_gradients
+    )
     spent = 0
     if tuned:
         params, state, trace = jd.tune(tune_key, kernel, params, state)

@@ -16,7 +16,7 @@ from jaxdiag.samplers._nuts.transition import Point
 @jax.jit(static_argnums=3)
 def estimated(x, g, scale, rank):
     history = History(Point(x, x[..., 0], g), jnp.arange(len(x)), jnp.int32(len(x) - 1))
-    first = Metric(jnp.tile(scale, (4, 1)), jnp.zeros((len(scale), rank)), jnp.ones(rank))
+    first = Metric(jnp.tile(scale, (4, 1)), jnp.zeros((rank, len(scale))), jnp.ones(rank))
     return estimate(history.since(0), first, jnp.array(True))
 
 
@@ -26,7 +26,7 @@ def condition_under_estimate(rng, root, rank, shifts=0):
     x, g = white @ root.T + shifts, -white @ np.linalg.inv(root)
     scale = np.linalg.norm(root, axis=1)
     scale, directions, lengths = jax.device_get(estimated(*map(np.float32, (x, g, scale)), rank))
-    stretch = np.eye(len(root)) + directions * (lengths - 1) @ directions.T
+    stretch = np.eye(len(root)) + directions.T * (lengths - 1) @ directions
     return np.linalg.cond(np.linalg.solve(scale[0][:, None] * stretch, root))
 
 

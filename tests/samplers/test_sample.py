@@ -139,7 +139,7 @@ def test_a_stored_run_continues_as_if_unbroken():
 def test_new_data_compile_nothing_even_with_retries():
     run_of("ridge")
     with compilations() as compiled:
-        jd.sample(jax.random.fold_in(KEY, 1), target("cliff"), STARTS + np.float32(-0.1))
+        jd.sample(KEY, target("cliff"), STARTS + np.float32(-0.1))
     assert compiled == []
 
 

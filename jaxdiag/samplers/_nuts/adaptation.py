@@ -5,6 +5,7 @@
 3. When the metric has settled, or the steps run out, a last stretch tunes the step size alone.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -90,7 +91,7 @@ def adapt(
 def _begin(points: Point, rank: int, max_steps: Array) -> Adaptation:
     (num_chains, dim), dtype = points.position.shape, points.position.dtype
     scale = lax.rsqrt(jnp.maximum(jnp.abs(points.gradient), 1))
-    metric = Metric(scale, jnp.zeros((dim, rank), dtype), jnp.ones(rank, dtype))
+    metric = Metric(scale, jnp.zeros((rank, dim), dtype), jnp.ones(rank, dtype))
     step_size = jnp.full(num_chains, _FIRST_STEP_SIZE, dtype)
     zero, no = jnp.int32(0), jnp.array(False)
     is_last = max_steps <= _SHORTEST_STRETCH + _SHORTEST_LAST_STRETCH
@@ -171,7 +172,7 @@ def _carried_over(old: Tuning, metric: Metric, window: Window, have_met: Array) 
     )
     change = jnp.log(before / after) / 2
     logs = jnp.log(old.step_size) + jnp.where(jnp.isfinite(change), change, 0)
-    logs = jnp.minimum(logs, jnp.log(_LONGEST_STEP_SIZE))
+    logs = jnp.minimum(logs, math.log(_LONGEST_STEP_SIZE))
     return jnp.exp(jnp.where(have_met, logs.mean(), logs))
 
 

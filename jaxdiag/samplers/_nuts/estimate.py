@@ -24,10 +24,10 @@ def estimate(window: Window, earlier: Metric, have_met: Array) -> Metric:
     was only noise thus gets a length near 1, and the metric is diagonal if nothing more is shown.
     """
     scale = _scale(window, earlier.scale, have_met)
-    dim, rank = earlier.directions.shape
+    rank, dim = earlier.directions.shape
     if not rank:
         return earlier._replace(scale=scale)
-    both = jnp.stack([window.offsets / scale, window.gradients * scale], axis=2)
+    both = jnp.stack([window.offsets / scale[None], window.gradients * scale[None]], axis=2)
     # Otherwise a chain that is still far out would drown the others.
     size = jnp.abs(both).max(axis=(0, 2, 3), keepdims=True)
     both /= jnp.where(have_met, size.max(), size)
@@ -42,18 +42,20 @@ def estimate(window: Window, earlier: Metric, have_met: Array) -> Metric:
     var_x, var_g = jnp.sum(along**2, axis=(0, 1))
     is_sound = (var_x > 0) & (var_g > 0)
     lengths = jnp.where(is_sound, jnp.clip((var_x / var_g) ** 0.25, 1 / _LONGEST, _LONGEST), 1)
-    directions = jnp.where(is_sound, directions, 0)
+    directions = jnp.where(is_sound[None], directions, 0)
     if rank < dim:
         kept = lax.top_k(jnp.abs(jnp.log(lengths)), rank)[1]
         lengths, directions = lengths[kept], directions[:, kept]
-    return Metric(scale, directions, lengths)
+    return Metric(scale, directions.T, lengths)
 
 
 def _scale(window: Window, earlier: Array, have_met: Array) -> Array:
     unit = jnp.where(have_met, earlier.max(axis=0, keepdims=True), earlier)
-    var_x = window.mean((window.offsets / unit) ** 2)
+    var_x = window.mean((window.offsets / unit[None]) ** 2)
     # On an even slope the gradient does not vary, and the scale would have no bound.
-    var_g = window.mean((window.gradients * unit) ** 2) + (0.1 * window.mean_gradient * unit) ** 2
+    var_g = (
+        window.mean((window.gradients * unit[None]) ** 2) + (0.1 * window.mean_gradient * unit) ** 2
+    )
     pooled = var_x.sum(axis=0, keepdims=True) / var_g.sum(axis=0, keepdims=True)
     change = jnp.where(have_met, pooled, var_x / var_g) ** 0.25
     change = jnp.where(change > 0, jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE), 1)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._ops.platform import matmul
 from jaxdiag.samplers._nuts.history import Window
 from jaxdiag.samplers._nuts.metric import Metric
 
@@ -29,7 +28,7 @@ class Fit(NamedTuple):
 
 def fit_of(metric: Metric, window: Window) -> Fit:
     def probed(white: Array) -> Array:
-        return jnp.concatenate([white, matmul(white, metric.directions)], axis=-1)
+        return jnp.concatenate([white, metric.along(white)], axis=-1)
 
     x = probed(metric.whiten(window.offsets))
     g = probed(metric.whiten_gradient(window.gradients))
@@ -37,7 +36,7 @@ def fit_of(metric: Metric, window: Window) -> Fit:
     centres = window.mean_position - window.mean_position.mean(axis=0, keepdims=True)
     between = jnp.mean(probed(metric.whiten(centres)) ** 2, axis=0)
     figures = jnp.stack([1 - cov / jnp.sqrt(var_x * var_g), jnp.sqrt(var_x / cov), between / var_x])
-    is_probe = jnp.concatenate([jnp.ones(len(metric.directions), bool), metric.directions.any(0)])
+    is_probe = jnp.concatenate([jnp.ones_like(metric.scale[0], bool), metric.directions.any(1)])
     figures = jnp.where(jnp.isnan(figures), jnp.inf, figures)
     return Fit(*jnp.where(is_probe[None], figures, 0).max(axis=1))
 
@@ -61,6 +60,6 @@ def arrival(window: Window) -> tuple[Array, Array]:
 def change_between(old: Metric, new: Metric) -> Array:
     """The largest factor by which a length has changed, along a coordinate or a new direction."""
     old, new = (metric._replace(scale=metric.scale[:1]) for metric in (old, new))
-    along = jnp.linalg.norm(old.whiten(new.colour(new.directions.T)), axis=1)
+    along = jnp.linalg.norm(old.whiten(new.colour(new.directions)), axis=1)
     ratios = jnp.concatenate([(new.scale / old.scale)[0], jnp.where(along == 0, 1, along)])
     return jnp.maximum(ratios, 1 / ratios).max()

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxdiag._ops.platform import matmul
 
@@ -14,7 +15,7 @@ class Metric(NamedTuple):
 
     Attributes:
         scale: `(chain, coordinate)`. It is the same for all chains once they have met.
-        directions: `(coordinate, rank)`, with none for a diagonal metric and all for a dense one.
+        directions: `(rank, coordinate)`, with none for a diagonal metric and all for a dense one.
         lengths: `(rank,)`, the stretch along each.
     """
 
@@ -23,16 +24,22 @@ class Metric(NamedTuple):
     lengths: Array
 
     def colour(self, white: Array) -> Array:
-        return self.scale * self._stretch(white, self.lengths)
+        return self._scale_like(white) * self._stretch(white, self.lengths)
 
     def whiten(self, offset: Array) -> Array:
-        return self._stretch(offset / self.scale, 1 / self.lengths)
+        return self._stretch(offset / self._scale_like(offset), 1 / self.lengths)
 
     def whiten_gradient(self, gradient: Array) -> Array:
-        return self._stretch(gradient * self.scale, self.lengths)
+        return self._stretch(gradient * self._scale_like(gradient), self.lengths)
+
+    def along(self, vectors: Array) -> Array:
+        return jnp.inner(vectors, self.directions, precision=lax.Precision.HIGHEST)
+
+    def _scale_like(self, vectors: Array) -> Array:
+        return jnp.broadcast_to(self.scale, vectors.shape)
 
     def _stretch(self, vectors: Array, lengths: Array) -> Array:
         if not lengths.size:
             return vectors
-        along = matmul(vectors, self.directions)
-        return vectors + matmul(along * (lengths - 1), self.directions.T)
+        along = self.along(vectors)
+        return vectors + matmul(along * jnp.broadcast_to(lengths - 1, along.shape), self.directions)
