@@ -90,7 +90,9 @@ def test_chains_in_separate_modes_stay_there_and_never_converge():
 
 
 def test_an_improper_target_ends_unconverged():
-    assert not run_of("improper", max_warmup=100, max_steps=200).converged
+    run = run_of("improper")
+    assert (run.converged, run.warmup.settled) == (False, False)
+    assert run.num_gradients < 200_000
 
 
 def test_divergences_that_persist_fail_the_run_after_retries():

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxdiag._util.trees import all_finite
 from jaxdiag.samplers._nuts.counting import add_gradients
-from jaxdiag.samplers._nuts.estimate import estimate
+from jaxdiag.samplers._nuts.estimate import estimate, has_run_away
 from jaxdiag.samplers._nuts.evidence import Fit, arrival, change_between, fit_of
 from jaxdiag.samplers._nuts.history import History, Window
 from jaxdiag.samplers._nuts.metric import Metric
@@ -137,13 +137,15 @@ def _review(now: Adaptation, max_steps: Array) -> Adaptation:
     )
     settled = (
         have_met
+        & ~has_run_away(metric)
         & (fit.gap < 1)
         # The longer a warm-up has taken, the less a further gain is worth.
         & (change_between(old, metric) < 1.7 * (1 + steps / 150))
         # Only for a Gaussian do a few draws tell all.
         & (span >= 14 + 100 * jnp.minimum(fit.misfit, 1))
     )
-    plan = _next_plan(now.plan, agree, have_met, settled, max_steps)
+    limit = jnp.where(has_run_away(metric), now.num_steps + _SHORTEST_LAST_STRETCH, max_steps)
+    plan = _next_plan(now.plan, agree, have_met, settled, jnp.minimum(limit, max_steps))
     step_size = _carried_over(now.tuning, metric, window, have_met)
     growing = jnp.minimum(_FIRST_DOUBLINGS + now.num_steps // _STEPS_PER_DOUBLING, MOST_DOUBLINGS)
     doublings = jnp.where(settled, _doublings_needed(step_size, fit), growing)
@@ -190,9 +192,11 @@ def _doublings_needed(step_size: Array, fit: Fit) -> Array:
 def _for_sampling(end: Adaptation, may_shorten: Array) -> Tuning:
     step_size = end.tuning.step_size
     doublings = jnp.where(end.plan.settled, _doublings_needed(step_size, end.fit), MOST_DOUBLINGS)
+    # Where no tree will ever turn, deep ones would only put off the verdict.
+    doublings = jnp.where(has_run_away(end.tuning.metric), _FIRST_DOUBLINGS, doublings)
     # A step that overshoots the quarter period buys nothing, and is rejected more often.
     enough = 3.5 * end.fit.width / jnp.exp2(doublings.astype(step_size.dtype))
-    is_ample = may_shorten & (doublings < MOST_DOUBLINGS) & (enough < step_size)
+    is_ample = may_shorten & end.plan.settled & (doublings < MOST_DOUBLINGS) & (enough < step_size)
     is_tame = end.plan.settled & (end.fit.misfit < _ROUGHLY_GAUSSIAN)
     threshold = jnp.where(is_tame, end.tuning.divergence_threshold, STRICT_ERROR)
     return Tuning(jnp.where(is_ample, enough, step_size), end.tuning.metric, doublings, threshold)

@@ -49,6 +49,11 @@ def estimate(window: Window, earlier: Metric, have_met: Array) -> Metric:
     return Metric(scale, directions.T, lengths)
 
 
+def has_run_away(metric: Metric) -> Array:
+    """Whether a scale has grown without bound, as it does on an improper target."""
+    return metric.scale.max() >= _WIDEST
+
+
 def _scale(window: Window, earlier: Array, have_met: Array) -> Array:
     unit = jnp.where(have_met, earlier.max(axis=0, keepdims=True), earlier)
     var_x = window.mean((window.offsets / unit[None]) ** 2)
