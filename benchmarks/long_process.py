@@ -1,13 +1,17 @@
 """Whether memory and memory maps level off in a process that keeps compiling. It needs Linux."""
 
+import argparse
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxdiag as jd
+from jaxdiag._execute import route
 
 
 def usage():
@@ -37,5 +41,16 @@ def fit_a_closure(index):
     return jd.sample_until(jax.random.key(0), jd.vmap_chains(step), jnp.linspace(-3, 3, 4))
 
 
+def check_a_shape(index):
+    draws = np.random.default_rng(index).standard_normal((4, 200 + index), "f4")
+    with mock.patch.object(route, "has_earned_a_program", lambda program, settings, work: work > 0):
+        return jd.check(draws)
+
+
 if __name__ == "__main__":
-    growth("closures through `sample_until`", fit_a_closure, 300)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--closures", type=int, default=300)
+    parser.add_argument("--shapes", type=int, default=500)
+    counts = parser.parse_args()
+    growth("closures through `sample_until`", fit_a_closure, counts.closures)
+    growth("shapes through the compiled `check`", check_a_shape, counts.shapes)

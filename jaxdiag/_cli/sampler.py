@@ -28,7 +28,8 @@ class SamplerFacts(NamedTuple):
 
 
 def sampler_facts(chains: Chains) -> SamplerFacts:
-    num_steps, divergent, fractions = report = sampler_report(chains)
+    report = sampler_report(chains)
+    num_steps, divergent, fractions = report.num_steps, report.num_divergent, report.ebfmi
     hits, warnings = columns.depth_limit_hits(chains), report.warnings()
     num_divergent, num_hits = (None if x is None else int(x.sum()) for x in (divergent, hits))
     if num_hits:

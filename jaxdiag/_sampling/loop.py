@@ -24,8 +24,8 @@ from jaxdiag._sampling.walk import Clock, TakeStep, Walk
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.check import check_in_passing
+from jaxdiag._verdict.judge import overruled
 from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._modern import or_default
 
@@ -201,9 +201,6 @@ def _with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[W
         pairs = zip(walk.record.windows, leaves, strict=True)
         return jax.tree.unflatten(structure, (own.differ_from(x, *walk.clock) for own, x in pairs))
 
-    def fail(status: Array, hidden: Array) -> Array:
-        return jnp.where(hidden & (status != int(Status.NON_FINITE)), int(Status.FAILED), status)
-
     def note(doubts: Array, hidden: Array) -> Array:
         return jnp.broadcast_to(hidden.astype(doubts.dtype) * int(Doubt.HIDDEN), doubts.shape)
 
@@ -211,10 +208,10 @@ def _with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[W
     none = varying_alike(jax.tree.map(lambda x: jnp.zeros(x.shape, bool), verdict.status), leaves)
     matters = any_in_batch(is_thinned & (verdict.converged | is_last))
     hidden = jax.tree.map(lambda x: x & is_thinned, lax.cond(matters, compare, lambda: none))
-    converged = verdict.converged & ~jnp.stack(list(map(jnp.any, jax.tree.leaves(hidden)))).any()
     record = walk.record._replace(doubts=jax.tree.map(note, walk.record.doubts, hidden))
-    status = jax.tree.map(fail, verdict.status, hidden)
-    return walk._replace(record=record), replace(verdict, converged=converged, status=status)
+    return walk._replace(record=record), replace(
+        verdict, **overruled(verdict.status, verdict.converged, hidden)
+    )
 
 
 def _finish(plan: _Plan, walk: Walk, verdict: Verdict, params: Any) -> Run:

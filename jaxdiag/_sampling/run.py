@@ -22,7 +22,7 @@ from jaxdiag._util.trees import PyTree, holds_tracers, is_concrete, to_host
 from jaxdiag._util.words import plural, short_name, wrapped
 from jaxdiag._verdict.findings import describe_batch
 from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.sampler import sampler_warnings
+from jaxdiag._verdict.sampler import SamplerReport
 
 
 class Stop(enum.IntEnum):
@@ -120,15 +120,16 @@ class Run:
         return export.to_arviz(self.draws, self.stats, _attributes(self))
 
     def _hidden(self) -> PyTree:
-        """Per component, whether thinning dropped steps that are unlike the stored draws."""
         return jax.tree.map(lambda x: (x & int(doubts.Doubt.HIDDEN)) > 0, _signs(self)[0])
 
-    def _warnings(self) -> list[str]:
-        """What the draws alone do not tell of a single, concrete run, in paragraphs."""
-        total = int(self.num_steps) * self.verdict.num_chains
-        ebfmi = None if self.ebfmi is None else to_host(self.ebfmi)
-        of_sampler = sampler_warnings(total, self.tally.divergences(to_host), ebfmi)
-        return [*doubts.describe(*_signs(self)), *of_sampler]
+    def _sampler_report(self) -> SamplerReport:
+        convert = _converter(self)
+        return SamplerReport(
+            num_steps=convert(self.num_steps) * self.verdict.num_chains,
+            num_divergent=self.tally.divergences(convert),
+            ebfmi=self.ebfmi,
+            doubts=() if holds_tracers(self) else tuple(doubts.describe(*_signs(self))),
+        )
 
 
 def last_moves_in_buffer(run: Run) -> PyTree:
@@ -204,7 +205,7 @@ def _describe(run: Run) -> str:
     if stop == Stop.MAX_STEPS and not flatten(run._hidden()).any():
         room = " Raise capacity too if the ESS is near the number of stored draws, its limit."
         lines.append(wrapped(f"To go on, resume it with a higher max_steps.{room * bool(thinned)}"))
-    return "\n".join([*lines, *map(wrapped, run._warnings())])
+    return "\n".join([*lines, *map(wrapped, run._sampler_report().warnings())])
 
 
 def _first_non_finite(run: Run) -> str:

@@ -15,10 +15,10 @@ from jaxdiag._ops import xp
 from jaxdiag._util.named import with_names
 from jaxdiag._util.progress import reporting
 from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.judge import judge, misses
+from jaxdiag._verdict.judge import judge, misses, overruled
 from jaxdiag._verdict.readings import Readings
 from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.sampler import trouble
+from jaxdiag._verdict.sampler import Witness, trouble
 from jaxdiag.criteria._base import Criterion, Extent, Rules, SampleRule, VariableRule
 from jaxdiag.criteria._modern import NestedRhat, or_default
 
@@ -55,7 +55,11 @@ def check_sample(sample: Sample, criterion: Criterion, progress: bool = False) -
     def compute() -> dict[str, Any]:
         with reporting(progress) as report:
             measured = measure(Statistic(_read), sample, rules.of_kind(VariableRule), report=report)
-        return judged(sample, rules, *measured)
+        fields = judged(sample, rules, *measured)
+        if isinstance(sample.holder, Witness):
+            hidden = sample.holder._hidden()
+            fields |= conclude(overruled, (), fields["status"], fields["converged"], hidden)
+        return fields
 
     return as_verdict(in_full_precision(sample, compute), sample, criterion)
 

@@ -82,6 +82,16 @@ def passes(codes: list[Array], failures_are_tolerable: Array | bool = False) -> 
     return occurs(Status.PASSED) & ~is_blocked & (~occurs(Status.FAILED) | failures_are_tolerable)
 
 
+def overruled(status: PyTree, converged: Array, flags: PyTree) -> dict[str, Any]:
+    """A verdict's `status` and `converged` once the flagged components have failed after all."""
+
+    def fail(codes: Array, is_flagged: Array) -> Array:
+        return xp.where(is_flagged & (codes != int(Status.NON_FINITE)), int(Status.FAILED), codes)
+
+    is_clear = _count(jax.tree.leaves(flags)) == 0
+    return {"status": jax.tree.map(fail, status, flags), "converged": converged & is_clear}
+
+
 def misses(value: Array, bounds: Bounds) -> Array:
     low, high = (xp.asarray(limit).astype(value.dtype) for limit in bounds)
     return (value < low) | (value > high)

@@ -1,30 +1,49 @@
 """What the sampler itself warns of."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
 
+import jax
 import numpy as np
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI, ebfmi
 from jaxdiag._draws import sampler_columns as columns
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.sample import Sample
-from jaxdiag._util.trees import holds_tracers, to_host
+from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
 
 _STEPS_FOR_EBFMI = 30  # in fewer, some of many healthy chains fall under the limit by chance
 
 
-class SamplerReport(NamedTuple):
-    """The steps of all chains, and each chain's divergences and E-BFMI, or None if not reported."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SamplerReport:
+    """The steps of all chains, and each chain's divergences and E-BFMI, or None if not reported.
+
+    Attributes:
+        doubts: what else a run saw of its steps, in words.
+    """
 
     num_steps: Any
     num_divergent: Any
     ebfmi: Any
+    doubts: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     def warnings(self) -> list[str]:
         per_chain = (None if x is None else to_host(x) for x in (self.num_divergent, self.ebfmi))
-        return sampler_warnings(int(self.num_steps), *per_chain)
+        return [*self.doubts, *_warnings(int(self.num_steps), *per_chain)]
+
+
+@runtime_checkable
+class Witness(Protocol):
+    """Has seen every step of the sampler, as a `Run` has, and not only the stored draws."""
+
+    def _sampler_report(self) -> SamplerReport: ...
+
+    def _hidden(self) -> PyTree:
+        """Per component, whether thinning dropped steps that are unlike the stored draws."""
 
 
 def sampler_report(holder: Any) -> SamplerReport:
@@ -33,11 +52,8 @@ def sampler_report(holder: Any) -> SamplerReport:
         energy, num_steps = columns.energy(holder), math.prod(holder.values.shape[:2])
         fractions = None if energy is None else np.asarray(ebfmi(energy, chain_axis=0))
         return SamplerReport(num_steps, columns.num_divergent(holder), fractions)
-    if hasattr(holder, "num_divergent"):
-        num_steps = holder.num_steps if holds_tracers(holder) else int(holder.num_steps)
-        return SamplerReport(
-            num_steps * holder.verdict.num_chains, holder.num_divergent, holder.ebfmi
-        )
+    if isinstance(holder, Witness):
+        return holder._sampler_report()
     fields = holder.get_extra_fields(group_by_chain=True) if hasattr(holder, "sampler") else {}
     flags = fields.get("diverging")
     if flags is None:
@@ -53,14 +69,12 @@ def trouble(sample: Sample) -> SamplerReport | None:
     if sample.holder is None:
         return None
     report = sampler_report(sample.holder)
-    if report.num_divergent is None and report.ebfmi is None:
-        return None
-    return report if holds_tracers(report) or report.warnings() else None
+    if holds_tracers(report):
+        return None if report.num_divergent is None and report.ebfmi is None else report
+    return report if report.warnings() else None
 
 
-def sampler_warnings(
-    num_steps: int, divergent: np.ndarray | None, ebfmi: np.ndarray | None
-) -> list[str]:
+def _warnings(num_steps: int, divergent: np.ndarray | None, ebfmi: np.ndarray | None) -> list[str]:
     """What a longer run cannot cure, from figures per chain. `num_steps` counts all chains."""
     warnings = []
     if divergent is not None and (count := int(divergent.sum())):

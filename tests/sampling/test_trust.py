@@ -82,7 +82,10 @@ def test_thinning_hides_nothing(move, period):
     assert (run.stop, run.converged, run.verdict.converged) == (jd.Stop.MAX_STEPS, False, False)
     assert run.verdict.status.tolist() == [jd.Status.PASSED, jd.Status.FAILED]
     assert "thinning dropped are unlike the stored draws in x[1]," in text(run)
-    assert run._hidden().tolist() == [False, True]
+    again = jd.check(run, CRITERION)
+    assert (bool(again), again.status.tolist()) == (False, run.verdict.status.tolist())
+    assert "thinning dropped" in text(again)
+    assert "thinning dropped" in text(jd.summary(run))
 
 
 @pytest.mark.parametrize("period", [2, 3, 6, 8, 64])
