@@ -11,10 +11,15 @@ from hypothesis import HealthCheck, settings
 
 import jaxdiag
 from jaxdiag._execute.route import _calls_of
-from tests.support import on_route
+from tests.support import ROOT, on_route
 
 # Host devices for the sharding tests. Everything else stays on the first.
 jax.config.update("jax_num_cpu_devices", 4)
+
+# A later run compiles only what has changed.
+if not jax.config.jax_compilation_cache_dir:
+    jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 HAS_OLDER_GENERATOR = jax.__version_info__ < (0, 11)  # of code, which compiles twice as fast
 

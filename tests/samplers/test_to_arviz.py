@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
+from jaxdiag._cli import main
 from jaxdiag.criteria import NestedRhat
 
 
@@ -44,6 +45,22 @@ def test_the_stats_have_arvizs_names_and_keep_their_types(run):
     np.testing.assert_array_equal(stats["n_steps"][:, 9], 2**30 + np.arange(16, dtype="i4"))
     assert (stats["diverging"].dtype, stats["n_steps"].dtype) == (bool, np.int32)
     assert "10 divergences" in str(run)
+
+
+def test_divergences_follow_the_draws_wherever_they_go(run, tmp_path):
+    data = run.to_arviz()
+    for result in (jd.check(run), jd.summary(run), jd.check(data), jd.summary(data)):
+        assert "10 divergences" in str(result)
+    assert jax.eval_shape(jd.summary, run).sampler.num_divergent.shape == (16,)
+    assert not run.reliable
+    data.to_netcdf(str(tmp_path / "run.nc"))
+    lenient = ["check", str(tmp_path / "run.nc"), "--min-ess", "0", "--max-rhat", "9"]
+    assert (main(lenient), main([*lenient, "--allow-divergences"])) == (1, 0)
+
+
+def test_the_summary_of_a_run_judged_by_nested_rhat_shows_it(run):
+    expected = jd.rhat_nested(run, 4)["half"]
+    assert jd.summary(run).to_pandas().loc["half", "rhat_nested"] == pytest.approx(expected)
 
 
 def test_a_bare_array_is_named_x(run):
