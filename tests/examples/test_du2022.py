@@ -13,7 +13,6 @@ def study(monkeypatch):
     return importlib.import_module("study")
 
 
-@pytest.mark.optimised
 def test_one_cell_has_the_published_false_alarm_rates(study, capsys, monkeypatch):
     monkeypatch.setattr(study, "WIDTHS", (8,))  # padding this model to 20 only takes longer
     rates = study.error_rates({"regression": (5,)}, 400)
