@@ -38,7 +38,8 @@ def _is_nearly_constant(table: Series) -> Array:
     usual = table.values[candidates % table.num_chains, candidates * last // _NUM_CANDIDATES]
     rounding = 8 * jnp.finfo(usual.dtype).eps
     differs = jnp.abs(table.values[None] - usual[:, None, None]) > rounding
-    unusual = jnp.sum(differs & table.in_use[None], axis=(1, 2), dtype=jnp.int32).min()
+    in_use = jnp.arange(table.capacity, dtype=jnp.int32)[None, None] < table.length
+    unusual = jnp.sum(differs & in_use, axis=(1, 2), dtype=jnp.int32).min()
     return (unusual < FEWEST_UNUSUAL_DRAWS) & (3 * unusual <= table.length * table.num_chains)
 
 

@@ -141,7 +141,7 @@ def _sample(
     @jax.jit  # its shapes are needed beforehand, and this spares a second trace
     def judge(draws: PyTree, num_draws: Array, is_final: Array) -> Verdict:
         sample = Sample.of(draws, num_draws, 0)
-        fields = check_in_passing(sample, rules, is_final) | {"criterion": None}
+        fields: dict[str, Any] = check_in_passing(sample, rules, is_final) | {"criterion": None}
         return Verdict(**fields, num_chains=sample.num_chains)
 
     def advance_and_check(loop: _Loop) -> _Loop:
