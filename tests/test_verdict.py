@@ -164,6 +164,13 @@ def test_a_threshold_never_sees_unused_draws():
         jax.jit(lambda n: jd.check(spoiled, blind, num_draws=n))(500)
 
 
+def test_a_threshold_may_close_over_a_tracer_although_the_draws_are_concrete():
+    def passes(centre):
+        return jd.check(GOOD[..., 0], Threshold(lambda x: x.mean() - centre, max=0.5)).converged
+
+    assert jax.jit(jax.vmap(passes))(np.float32([0, -1])).tolist() == [True, False]
+
+
 def test_two_rules_of_one_name_both_count():
     verdict = jd.check(GOOD, Threshold(jd.rhat_basic, max=2) & Threshold(jd.rhat_basic, max=0.5))
     assert set(verdict.values) == {"rhat_basic", "rhat_basic_2"}

@@ -29,7 +29,8 @@ class SamplerFacts(NamedTuple):
 
 def sampler_facts(chains: Chains) -> SamplerFacts:
     report = sampler_report(chains)
-    num_steps, divergent, fractions = report.num_steps, report.num_divergent, report.ebfmi
+    num_steps, divergent = report.num_steps, report.num_divergent
+    fractions = None if report.ebfmi is None else np.asarray(report.ebfmi)
     hits, warnings = columns.depth_limit_hits(chains), report.warnings()
     num_divergent, num_hits = (None if x is None else int(x.sum()) for x in (divergent, hits))
     if num_hits:

@@ -33,14 +33,14 @@ def in_full_precision(
     if holds_tracers((sample.leaves, sample.num_draws, operands)):
         return as_jax(compute(), ())
     is_wide = any(not isinstance(x, jax.Array) and x.dtype.itemsize == 8 for x in sample.leaves)
-    # All these settings are local to this thread and this block. The last evaluates at once,
-    # also within an enclosing trace, which would be lowered in 32-bit mode.
-    with without_guards(), jax.core.eval_context():
+    with without_guards():
         if not is_wide or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
             return as_jax(compute(), sample.leaves)
         lacks_float64 = jax.default_backend() == "tpu"
         cpu = jax.default_device(jax.local_devices(backend="cpu")[0]) if lacks_float64 else None
-        with jax.enable_x64(True), cpu or nullcontext():
+        # All three are local to this thread and this block. The last evaluates constants at once,
+        # because an enclosing trace would be lowered in 32-bit mode.
+        with jax.enable_x64(True), cpu or nullcontext(), jax.core.eval_context():
             result = narrow(compute())
         return as_jax(result, sample.leaves)
 
@@ -56,7 +56,8 @@ def as_jax(result: T, inputs: PyTree = ()) -> T:
     ]
     if not places:
         return result
-    moved = jax.device_put([leaves[index] for index in places], home_of(inputs))
+    with jax.core.eval_context():  # they are known, also within a trace
+        moved = jax.device_put([leaves[index] for index in places], home_of(inputs))
     for index, array in zip(places, moved, strict=True):
         leaves[index] = array
     return jax.tree.unflatten(treedef, leaves)

@@ -22,7 +22,7 @@ from jaxdiag._util.trees import holds_tracers
 
 # Work is counted in draws. On the host, this much takes about as long as compiling does.
 COST_OF_COMPILING = 2**25
-_WORTH_A_SECOND_CALL = 2**20  # from here on, one repeat is taken for the start of many
+_WORTH_A_SECOND_CALL = 2_000_000  # from here on, one repeat is taken for the start of many
 _SMALL_CALLS = 32  # that are answered at once, before the next is taken for part of a long loop
 _LEAST_PER_VARIABLE = 256
 _WORTH_THREADS = 2**19

@@ -48,11 +48,17 @@ def measure_streamed(
         if count:
             np.concatenate(views, 2, piece[:, : sample.capacity, :count], casting="unsafe")
         own = Sample([piece], None, [(0, 1, 2)], num_draws)
-        # Each thread has its own settings.
-        with jax.enable_x64(is_x64), jax.default_device(device), without_guards():
-            results = measure_compiled(statistic, own, operands, blocking)
+        if is_traced:
+            return measure_compiled(statistic, own, operands, blocking)
+        # Each thread has its own settings, and the caller's may be tracing.
+        with (
+            jax.enable_x64(is_x64),
+            jax.default_device(device),
+            without_guards(),
+            jax.core.eval_context(),
+        ):
             # A view of a result would keep the piece alive.
-            return results if is_traced else jax.tree.map(np.array, results)
+            return jax.tree.map(np.array, measure_compiled(statistic, own, operands, blocking))
 
     return in_pieces(one_piece, sample, width, advance, use_threads=is_on_cpu)
 

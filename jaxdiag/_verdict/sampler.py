@@ -50,7 +50,7 @@ def sampler_report(holder: Any) -> SamplerReport:
     """What a `Run`, a `Chains` or NumPyro's `MCMC` object knows of its sampler."""
     if isinstance(holder, Chains):
         energy, num_steps = columns.energy(holder), math.prod(holder.values.shape[:2])
-        fractions = None if energy is None else np.asarray(ebfmi(energy, chain_axis=0))
+        fractions = None if energy is None else ebfmi(energy, chain_axis=0)
         return SamplerReport(num_steps, columns.num_divergent(holder), fractions)
     if isinstance(holder, Witness):
         return holder._sampler_report()

@@ -22,7 +22,7 @@ def num_points(subject: Subject) -> int:
 
 def ess_and_rhat(ess_axes: Sequence[Axes], rhat_axes: Sequence[Axes], subject: Subject) -> None:
     lengths = _lengths(subject)
-    verdicts = list(map(subject.verdict_after, lengths))
+    verdicts = [*map(subject.verdict_after, lengths[:-1]), subject.verdict]
     rhat, bulk, tail = (
         np.stack([verdict.values[name] for verdict in verdicts], axis=1)
         for name in ("rhat", "ess_bulk", "ess_tail")
