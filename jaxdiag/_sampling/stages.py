@@ -18,8 +18,8 @@ from jaxdiag._sampling.steps import Outcome, Sampler
 from jaxdiag._sampling.tally import Info, Tally
 from jaxdiag._sampling.walk import TakeStep, Walk
 from jaxdiag._util.trees import PyTree
+from jaxdiag._verdict.judge import overruled
 from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.status import Status
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,6 @@ def with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[Wa
         pairs = zip(walk.record.windows, leaves, strict=True)
         return jax.tree.unflatten(structure, (own.differ_from(x, *walk.clock) for own, x in pairs))
 
-    def fail(status: Array, hidden: Array) -> Array:
-        return jnp.where(hidden & (status != int(Status.NON_FINITE)), int(Status.FAILED), status)
-
     def note(doubts: Array, hidden: Array) -> Array:
         return jnp.broadcast_to(hidden.astype(doubts.dtype) * int(Doubt.HIDDEN), doubts.shape)
 
@@ -81,10 +78,9 @@ def with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[Wa
     none = varying_alike(jax.tree.map(lambda x: jnp.zeros(x.shape, bool), verdict.status), leaves)
     matters = any_in_batch(is_thinned & (verdict.converged | is_last))
     hidden = jax.tree.map(lambda x: x & is_thinned, lax.cond(matters, compare, lambda: none))
-    converged = verdict.converged & ~jnp.stack(list(map(jnp.any, jax.tree.leaves(hidden)))).any()
     record = walk.record._replace(doubts=jax.tree.map(note, walk.record.doubts, hidden))
-    status = jax.tree.map(fail, verdict.status, hidden)
-    return walk._replace(record=record), replace(verdict, converged=converged, status=status)
+    changes = overruled(verdict.status, verdict.converged, hidden)
+    return walk._replace(record=record), replace(verdict, **changes)
 
 
 def finish(plan: Plan, walk: Walk, verdict: Verdict, params: Any, schedule: Schedule) -> Run:
