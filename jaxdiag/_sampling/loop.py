@@ -68,7 +68,7 @@ def sample_until(
     >>> bool(run.converged), bool(jd.ess_bulk(run.draws) >= 400)
     (True, True)
     """
-    step, patience = step if isinstance(step, Impatient) else (step, None)
+    step, patience = (step.step, step.patience) if isinstance(step, Impatient) else (step, None)
     sampler = Sampler(hashable(step), None if observe is None else hashable(observe))
     criterion, schedule = or_default(criterion), Schedule.of(min_steps, max_steps, growth)
     capacity = None if capacity is None else options.integer("capacity", capacity, 2)

@@ -49,7 +49,8 @@ def sample(
         if plan.progress:
             figures = np.asarray(live.figures(verdict, draws))
         if is_last or verdict.converged:
-            run = _finish(plan, walk, replace(verdict, criterion=None), schedule)
+            without_criterion = replace(verdict, criterion=None)  # type: ignore[arg-type]
+            run = _finish(plan, walk, without_criterion, schedule)
             if is_last or run.verdict.converged:
                 break
     if plan.progress:

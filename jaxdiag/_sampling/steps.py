@@ -17,7 +17,8 @@ Step = Callable[..., tuple[Any, Any]]
 Observe = Callable[[Any, Any], PyTree]
 
 
-class Impatient(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Impatient:
     """A step whose divergences fail the run, and end it at the first check from `patience` on."""
 
     step: Step

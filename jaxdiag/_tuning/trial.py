@@ -38,7 +38,7 @@ def best_steps(
     multiples = np.log(np.geomspace(smallest, _LARGEST_MULTIPLE, _NUM_MULTIPLES)).astype(flat.dtype)
     rivals = jnp.vstack([flat, ravel_pytree(first)[0], multiples[:, None] - slopes[None]])
 
-    def one_round(state: HmcState, index: Array) -> tuple[HmcState, tuple[Array, ...]]:
+    def one_round(state: HmcState, index: Array) -> tuple[HmcState, tuple[Array, Array, Array]]:
         # All start alike and share their luck, so that they differ only by their steps.
         def take(steps: Array) -> tuple[HmcState, tuple[Array, Array]]:
             own, info = kernel(

@@ -84,7 +84,7 @@ def test_chains_in_separate_modes_stay_there_and_never_converge():
     starts = np.float32([[-1.5, -1.5], [-1, -2], [1.5, 1.5], [2, 1]])
     run = jd.sample(KEY, target("modes"), starts, max_warmup=300)
     assert (run.converged, run.warmup.settled, run.warmup.num_steps) == (False, False, 300)
-    assert run.num_steps == 5000
+    assert run.num_steps == 2000
     assert np.all(np.sign(run.draws) == np.sign(starts)[:, None])
     assert "Look for separate modes" in " ".join(str(run).split())
 

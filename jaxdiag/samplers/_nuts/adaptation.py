@@ -33,6 +33,7 @@ _FIRST_STEP_SIZE, _LONGEST_STEP_SIZE = 0.25, 1.5  # a leapfrog on a standard nor
 _TRAVELLING_RATE, _USUAL_RATE, _CAUTIOUS_RATE = 0.65, 0.8, 0.9
 # Short trees are cheap and teach nearly as much, so they deepen only as the warm-up drags on.
 _FIRST_DOUBLINGS, _STEPS_PER_DOUBLING = 3, 40
+_MOST_PER_STEP = 150  # a chain's budget of gradients is this many for each step allowed
 _NEARLY_GAUSSIAN, _ROUGHLY_GAUSSIAN = 0.2, 0.45  # of Fit.misfit
 
 
@@ -144,7 +145,8 @@ def _review(now: Adaptation, max_steps: Array) -> Adaptation:
         # Only for a Gaussian do a few draws tell all.
         & (span >= 14 + 100 * jnp.minimum(fit.misfit, 1))
     )
-    limit = jnp.where(has_run_away(metric), now.num_steps + _SHORTEST_LAST_STRETCH, max_steps)
+    is_hopeless = has_run_away(metric) | (now.num_gradients.max() // _MOST_PER_STEP > max_steps)
+    limit = jnp.where(is_hopeless, now.num_steps + _SHORTEST_LAST_STRETCH, max_steps)
     plan = _next_plan(now.plan, agree, have_met, settled, jnp.minimum(limit, max_steps))
     step_size = _carried_over(now.tuning, metric, window, have_met)
     growing = jnp.minimum(_FIRST_DOUBLINGS + now.num_steps // _STEPS_PER_DOUBLING, MOST_DOUBLINGS)

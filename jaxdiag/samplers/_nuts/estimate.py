@@ -33,7 +33,7 @@ def estimate(window: Window, earlier: Metric, have_met: Array) -> Metric:
     both /= jnp.where(have_met, size.max(), size)
     both = jnp.where(jnp.isfinite(both), both, 0)
 
-    num_newer = jnp.ceil(_HELD_OUT * window.count.astype(both.dtype)).astype(jnp.int32)
+    num_newer = jnp.ceil(_HELD_OUT * window.length.astype(both.dtype)).astype(jnp.int32)
     most_newer, num_chains = int(_HELD_OUT * len(both)), -(-draws_for(rank) // len(both))
     num_newer = jnp.minimum(num_newer, most_newer)
     older = lax.dynamic_slice_in_dim(both[:, :num_chains], num_newer, len(both) - most_newer)

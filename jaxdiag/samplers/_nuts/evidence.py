@@ -44,12 +44,12 @@ def fit_of(metric: Metric, window: Window) -> Fit:
 def arrival(window: Window) -> tuple[Array, Array]:
     """Whether the chains' log densities agree, and whether they have all ceased to rise."""
     _, num_chains, dim = window.offsets.shape
-    half, values = window.count // 2, window.logdensity - window.logdensity[0, 0]
+    half, values = window.length // 2, window.logdensity - window.logdensity[0, 0]
 
     def mean(first: Array | int, end: Array, values: Array) -> Array:
         return window.only(first, end, values).sum(axis=0) / (end - first).astype(values.dtype)
 
-    late, early = mean(0, half, values), mean(half, window.count, values)
+    late, early = mean(0, half, values), mean(half, window.length, values)
     # That of a Gaussian, until there are draws enough to show more, as a hierarchical model has.
     seen = jnp.sqrt(mean(0, half, (values - late[None]) ** 2)).min()
     sd = jnp.maximum(math.sqrt(dim / 2) + 0.5, jnp.where(half >= _FEWEST_FOR_SD, seen, 0))

@@ -17,7 +17,7 @@ def draws_for(rank: int) -> int:
 
 
 class Window(NamedTuple):
-    """Draws as `(slot, chain, ...)`, newest first. Only `count` slots are in use: the rest are 0.
+    """Draws as `(slot, chain, ...)`, newest first. Only `length` slots are in use: the rest are 0.
 
     Each chain's `offsets` and `gradients` are from its own means, so that separate modes do not
     inflate the metric.
@@ -28,11 +28,11 @@ class Window(NamedTuple):
     logdensity: Array
     mean_position: Array
     mean_gradient: Array
-    count: Array
+    length: Array
 
     def mean(self, values: Array) -> Array:
         """Each chain's mean of values that are 0 in the unused slots."""
-        return values.sum(axis=0) / self.count.astype(values.dtype)
+        return values.sum(axis=0) / self.length.astype(values.dtype)
 
     def only(self, first: Array | int, end: Array, values: Array) -> Array:
         """`values` with zeros outside those slots."""

@@ -30,7 +30,7 @@ from jaxdiag.samplers._nuts.warmup import Settings, WarmUpReport, warm_up_target
 
 _MOST_RETRIES, _SHORTENING = 3, 0.6
 _STEPS_OF_A_LOST_RUN = 500  # enough to show where the divergences are
-_MAX_STEPS, _MAX_STEPS_UNSETTLED = 100_000, 5000
+_MAX_STEPS, _MAX_STEPS_UNSETTLED = 100_000, 2000
 
 
 def sample(
@@ -62,7 +62,7 @@ def sample(
         max_warmup, metric: the `max_steps` and `metric` of `warm_up`.
         resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
         options: those of `sample_until`. If the warm-up has not settled, the default of
-            `max_steps` is 5,000.
+            `max_steps` is 2,000.
 
     Returns:
         A `Run`, with its `warmup` and `num_gradients`.
@@ -92,6 +92,7 @@ def sample(
 
     def run_on(target: Target, data: ModelData) -> Run:
         warmup_key, sampling_key = jax.random.split(key)
+        start: NutsState | Run
         if resume is None:
             warm = warm_up_target(warmup_key, initial_positions, settings, target, data)
             start, params = warm.state, warm.params

@@ -93,9 +93,8 @@ class Layout:
 
     def tree(self, vector: Array) -> PyTree:
         parts = zip(jnp.split(vector, self._ends[:-1], axis=-1), self._leaves, strict=True)
-        return self._structure.unflatten(
-            part.reshape(*vector.shape[:-1], *shape).astype(dtype) for part, (shape, dtype) in parts
-        )
+        leaves = [x.reshape((*x.shape[:-1], *shape)).astype(dtype) for x, (shape, dtype) in parts]
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 def _one_number(value: Any) -> Array:
