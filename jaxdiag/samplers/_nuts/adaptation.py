@@ -136,12 +136,15 @@ def _review(now: Adaptation, max_steps: Array) -> Adaptation:
     steps, span = (
         x.astype(fit.gap.dtype) for x in (now.num_steps, now.num_steps - now.plan.window_start)
     )
+    change, growth = change_between(old, metric)
     settled = (
         have_met
         & ~has_run_away(metric)
         & (fit.gap < 1)
         # The longer a warm-up has taken, the less a further gain is worth.
-        & (change_between(old, metric) < 1.7 * (1 + steps / 150))
+        & (change < 1.7 * (1 + steps / 150))
+        # A long direction shows itself slowly, and is costly if it is missed.
+        & (jnp.maximum(growth, fit.width) < 1.3 * (1 + (steps / 300) ** 2))
         # Only for a Gaussian do a few draws tell all.
         & (span >= 14 + 100 * jnp.minimum(fit.misfit, 1))
     )

@@ -57,9 +57,9 @@ def arrival(window: Window) -> tuple[Array, Array]:
     return jnp.ptp(late) < tolerance, jnp.max(late - early) < tolerance
 
 
-def change_between(old: Metric, new: Metric) -> Array:
-    """The largest factor by which a length has changed, along a coordinate or a new direction."""
+def change_between(old: Metric, new: Metric) -> tuple[Array, Array]:
+    """The largest factor by which any length has changed, and by which a direction has grown."""
     old, new = (metric._replace(scale=metric.scale[:1]) for metric in (old, new))
     along = jnp.linalg.norm(old.whiten(new.colour(new.directions)), axis=1)
     ratios = jnp.concatenate([(new.scale / old.scale)[0], jnp.where(along == 0, 1, along)])
-    return jnp.maximum(ratios, 1 / ratios).max()
+    return jnp.maximum(ratios, 1 / ratios).max(), along.max(initial=1)
