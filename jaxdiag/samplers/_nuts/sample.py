@@ -147,7 +147,7 @@ def _shortened(params: NutsParams) -> NutsParams:
     num_retries, old = _plain(params.num_retries) + 1, params.tuning
     changes = {
         "step_size": _SHORTENING * _plain(old.step_size),
-        "max_num_doublings": np.int32(MOST_DOUBLINGS),
+        "max_num_doublings": (_plain(old.max_num_doublings) + 1).clip(max=MOST_DOUBLINGS),
         "divergence_threshold": np.asarray(STRICT_ERROR, old.step_size.dtype),
     }
     changes = {name: _select(num_retries > 0, x, getattr(old, name)) for name, x in changes.items()}
