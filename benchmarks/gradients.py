@@ -46,7 +46,8 @@ def nutpie_cost(model, data, like, mode, seed, budget):
         nonlocal calls
         if (calls := calls + 1) > budget:
             raise TimeoutError
-        result = np.array(both(x))
+        with jax.enable_x64():  # nutpie calls from a thread of its own
+            result = np.array(both(x))
         return float(result[-1]), result[:-1]
 
     compiled = nutpie.compiled_pyfunc.from_pyfunc(
