@@ -54,7 +54,8 @@ def best_steps(
         return jax.tree.map(lambda x: x[index % len(rivals)], states), (start, ends, chances)
 
     num_rounds = max(_FEWEST_ROUNDS, _NUM_JUMPS // len(state.logdensity))
-    state, (starts, ends, chances) = lax.scan(one_round, state, jnp.arange(num_rounds, dtype="i4"))
+    state, jumps = lax.scan(one_round, state, jnp.arange(num_rounds, dtype="i4"))
+    starts, ends, chances = jumps
     scores = _slowest_jumps(
         starts.reshape(-1, flat.size),
         ends.swapaxes(0, 1).reshape(len(rivals), -1, flat.size),
