@@ -1,6 +1,7 @@
 """The primitives in JAX, in whichever form is fastest. `numpy.py` says what each one means."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -153,6 +154,12 @@ def sums_to_end(values: Array) -> Array:
 
 
 def magnified(values: Array, exponent: int, is_wanted: Array) -> Array:
+    compute = partial(_magnified, values, exponent, is_wanted)
+    # XLA would repeat all that for every reader of a large array.
+    return if_any(is_wanted, compute, values) if values.ndim > 1 else compute()
+
+
+def _magnified(values: Array, exponent: int, is_wanted: Array) -> Array:
     # The bits of a subnormal number count multiples of the smallest one.
     info = np.finfo(values.dtype)
     raw = lax.bitcast_convert_type(values, f"i{info.dtype.itemsize}")

@@ -4,16 +4,18 @@ Discrete draws also agree by chance, so an agreement counts by how unlikely it i
 """
 
 import math
+from functools import reduce
+from operator import or_
 
 import numpy as np
 from jax import Array
 
-from jaxdiag._core.series import Series
+from jaxdiag._core.series import Count, Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._ops import xp
 
 _BITS_OF_PROOF = 30  # for one pair of chains
-_MOST_NEIGHBOURS = 4  # on each side, so that up to nine chains are all compared with each other
+_FEW_CHAINS = 9  # are all compared with each other. Among more, each has one partner
 _NUM_PROBES = 32
 _NEARLY = 0.01  # of the distance to the next probes
 _FEWEST_MOVES_IN_A_STRETCH = 8  # at a shorter lag, a chain that lingers agrees with itself
@@ -24,29 +26,47 @@ def has_copies(variable: Variable) -> Array:
     series = variable.raw.with_values(xp.stop_gradient(variable.raw.values))
     m = series.num_chains
     # Row `k` has for each chain the one that is `k` before it.
-    partners = (np.arange(m) - np.arange(min(m // 2, _MOST_NEIGHBOURS) + 1)[:, None]) % m
-    lags = _lags(series, partners)
-    matches = _matching_probes(series, partners, lags)
+    reach = m // 2 if m <= _FEW_CHAINS else 1
+    partners = (np.arange(m) - np.arange(reach + 1)[:, None]) % m
 
     def is_proven() -> Array:
-        move_rate, per_match = _movement(series)
+        lags, (move_rate, per_match) = _lags(series, partners), _movement(series)
         is_far = abs(lags).astype(xp.float32) * move_rate >= _FEWEST_MOVES_IN_A_STRETCH
+        matches = _matching_probes(series, partners, lags)
         counted = xp.where(is_far | (partners != partners[:1]), matches, 0).max()
         bits = counted * xp.minimum(per_match, -math.log2(2 * _NEARLY))
         if m > 1:
-            bits = xp.maximum(bits, _merged(series, partners[1:], per_match))
+            bits = xp.maximum(bits, _merged(series, reach, per_match))
         return variable.varies & (bits > _BITS_OF_PROOF + 2 * math.log2(m))
 
-    # Continuous draws hardly ever get past this.
-    ends = xp.sort_where(xp.take(series.values, xp.maximum(series.length - 1, 0)), None)
-    is_suspect = (ends[1:] == ends[:-1]).any() | (matches > 0).any()
-    return xp.if_any(variable.varies & is_suspect, is_proven, xp.zeros_like(is_suspect))
+    is_suspect = variable.varies & _is_suspect(series, partners)
+    return xp.if_any(is_suspect, is_proven, xp.zeros_like(is_suspect))
+
+
+def _anchor(series: Series) -> Count:
+    return series.length // 8 * 5  # late enough to lie in the second of two blocks
+
+
+def _is_suspect(series: Series, partners: np.ndarray) -> Array:
+    """A quick look, which continuous draws hardly ever fail."""
+    x, last = series.values, xp.maximum(series.length - 1, 0)
+    few = xp.take(x, xp.stack([_anchor(series) + 0 * last, last // 2, last // 4, last]))
+    marks = xp.take(few[:, 0], partners)
+    # A chain arrives once at its own mark, and never meets a partner's.
+    arrives = (x[:, 1:] != x[:, :-1]) & (x[:, 1:] == marks[0][:, None])
+    meets = (2 * (x[:, 1:] == own[:, None]).astype(xp.int32) for own in marks[1:])
+    counts = sum(meets, arrives.astype(xp.int32)).sum(axis=1, dtype=xp.int32)
+    ends, near = xp.sort_where(few[:, -1], None), few.astype(f"f{x.dtype.itemsize}")
+    tolerance = 2 * _NEARLY * abs(near[:, 1:] - near[:, :-1]).sum(axis=1)
+    gaps = (abs(near - xp.roll(near, k, axis=0)).sum(axis=1) for k in range(1, len(partners)))
+    is_suspect = reduce(or_, (gap < tolerance for gap in gaps), counts > 1)
+    return is_suspect.any() | (ends[1:] == ends[:-1]).any()
 
 
 def _lags(series: Series, partners: np.ndarray) -> Array:
     """How much sooner each chain reaches a certain draw of its partner, or 0 if it never does."""
     time = xp.arange(series.capacity, dtype=xp.int32)[None]
-    anchor = series.length // 8 * 5  # late enough to lie in the second of two blocks
+    anchor = _anchor(series)
     marks = xp.take(series.values, anchor)
     arrivals = xp.where((series.values != marks[:, None]) & (time < anchor), time + 1, 0).max(
         axis=1
@@ -90,12 +110,12 @@ def _movement(series: Series) -> tuple[Array, Array]:
     return num_moves / series.size.astype(xp.float32), xp.log2(xp.maximum(odds, 1))
 
 
-def _merged(series: Series, partners: np.ndarray, per_match: Array) -> Array:
+def _merged(series: Series, reach: int, per_match: Array) -> Array:
     """The evidence from the best pair of chains that are equal from some draw to their end."""
     x, time = series.values, xp.arange(series.capacity, dtype=xp.int32)[None, None]
-    if series.num_chains > 2 * _MOST_NEIGHBOURS + 1:
+    if series.num_chains > _FEW_CHAINS:
         x = xp.take(x.ravel(), _alike_together(series)[:, None] * series.capacity + time[0])
-    others = xp.stack([xp.roll(x, k + 1, axis=0) for k in range(len(partners))])
+    others = xp.stack([xp.roll(x, k + 1, axis=0) for k in range(reach)])
     parted = xp.where((x[None] != others) & (time < series.length), time, -1).max(2, keepdims=True)
     is_shared = (time[..., :-2] > parted) & (time[..., 2:] < series.length)
     moved = (x[:, 2:] != x[:, 1:-1])[None]

@@ -128,11 +128,17 @@ def test_sound_chains_raise_no_alarm(move, number, num_steps):
     assert "Warning" not in str(runs)
 
 
+def test_a_cycle_never_converges_and_is_named():
+    run = sample("cycle", 7, min_steps=100)
+    assert run.verdict.status.tolist() == [jd.Status.PASSED, jd.Status.COPIED]
+    assert not run.reliable
+    assert "repeats a fixed cycle in x[1]" in text(run)
+
+
 @pytest.mark.parametrize(
     ("move", "number", "words"),
     [
         ("frozen", 0, "has not moved x.0[1]"),
-        ("cycle", 7, "repeats a fixed cycle in x[1]"),
         ("shuffled", 9, "moves cancel in x[1]"),
         ("one key", 0.2, "move together in x[1]"),
     ],
