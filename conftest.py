@@ -26,6 +26,7 @@ HAS_OLDER_GENERATOR = jax.__version_info__ < (0, 11)  # of code, which compiles 
 # Recording where each operation came from is a tenth of the time to trace and compile.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which share the cores
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 
 settings.register_profile(

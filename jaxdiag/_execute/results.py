@@ -74,6 +74,6 @@ def home_of(inputs: PyTree) -> Any:
 
 @contextmanager
 def without_guards() -> Iterator[None]:
-    """NaN and infinity are proper results here, and options have to reach the device."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard_host_to_device("allow"):
+    """NaN and infinity are proper results here, and options and small results have to travel."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
         yield

@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jaxdiag._draws.holders import require_single_run
 from jaxdiag._draws.sample import Sample
+from jaxdiag._execute.results import without_guards
 from jaxdiag._execute.sharded import varying_alike, with_auto_axes
 from jaxdiag._ops.batching import any_in_batch, only_in_batch
 from jaxdiag._sampling import live, paced
 from jaxdiag._sampling.buffer import Buffer, choose_capacity
-from jaxdiag._sampling.programs import program, remembered, without_debug_guards
+from jaxdiag._sampling.programs import program, remembered
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stages import Plan, advance, finish, must_end, one_step, with_dropped_steps
@@ -80,7 +81,7 @@ def sample_until(
         params = start.params if params is None else params
         # What the loop does not read must not make it compile again.
         start = _with_criterion(replace(start, params=None, warmup=None, num_gradients=None), None)
-    with without_debug_guards():
+    with without_guards():
         draw = _shapes_of_draw(sampler, key, state, params)
         capacity = choose_capacity(capacity, criterion, discard, draw, earlier)
         plan = Plan(sampler, capacity, discard, progress)

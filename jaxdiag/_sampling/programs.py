@@ -6,8 +6,7 @@ takes hundreds of the 65,530 memory maps that Linux gives a process.
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from types import MethodType
 from typing import Any
@@ -62,13 +61,6 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
         return result
 
     return call
-
-
-@contextmanager
-def without_debug_guards() -> Iterator[None]:
-    """A verdict holds NaN and infinite limits by design, and our small constants must travel."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
-        yield
 
 
 class _Loan:

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
 from jaxdiag._draws.holders import require_single_run
+from jaxdiag._execute.results import without_guards
 from jaxdiag._sampling import doubts, export
-from jaxdiag._sampling.programs import without_debug_guards
 from jaxdiag._sampling.record import NEVER, Record
 from jaxdiag._sampling.reports import coordinates
 from jaxdiag._sampling.tally import Info, Tally, unpack
@@ -87,7 +87,7 @@ class Run:
     def draws(self) -> PyTree:
         """The buffer cut to length, as `(chain, draw, *event)` leaves."""
         _require_fixed_length(self, "draws")
-        with without_debug_guards():
+        with without_guards():
             return jax.tree.map(lambda leaf: leaf[:, : int(self.num_draws)], self.buffer)
 
     @property

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._draws.holders import require_single_run
+from jaxdiag._execute.results import without_guards
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
 from jaxdiag._sampling.loop import sample_until
-from jaxdiag._sampling.programs import program, without_debug_guards
+from jaxdiag._sampling.programs import program
 from jaxdiag._sampling.resume import require_same_target
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable, vmap_chains
@@ -58,7 +59,7 @@ def sample_blackjax(
         if not isinstance(resume, Run):
             raise TypeError(f"resume={resume!r} is not a Run. Pass what an earlier call returned.")
         require_single_run(resume)
-        with without_debug_guards():
+        with without_guards():
             resume = require_same_target(
                 resume,
                 _has_density_of(logdensity_fn, resume.state),
@@ -71,7 +72,7 @@ def sample_blackjax(
         checks.integer("num_warmup", num_warmup, 1),
         checks.inside("target_acceptance_rate", target_acceptance_rate, 0, 1),
     )
-    with without_debug_guards():
+    with without_guards():
         positions = as_floats(initial_positions)
         _require_finite_start(logdensity_fn, positions)
         warn_unless_shared(positions, superchain_size(criterion, num_chains), "initial_positions")

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._draws.holders import grouped_samples, require_single_run
+from jaxdiag._execute.results import without_guards
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
 from jaxdiag._sampling.loop import sample_until
-from jaxdiag._sampling.programs import without_debug_guards
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable
 from jaxdiag._util import options as checks
@@ -96,7 +96,7 @@ def sample_numpyro(
             raise ValueError(_why_no_start(model, args, kwargs, usable))
         return sample_until(sampling_key, step, state, criterion, params=data, **options)
 
-    with without_debug_guards():
+    with without_guards():
         try:
             return sample(trace_arrays=True)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

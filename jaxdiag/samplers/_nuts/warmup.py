@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiag._execute.results import without_guards
 from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling.programs import cold_program, without_debug_guards
+from jaxdiag._sampling.programs import cold_program
 from jaxdiag._sampling.run import Run, Stop
 from jaxdiag._util import options
 from jaxdiag._util.optional import require
@@ -147,7 +148,7 @@ class Settings(NamedTuple):
 
 def with_target(given: Any, action: Callable[[Target, ModelData], T]) -> T:
     require("blackjax", "blackjax")
-    with without_debug_guards():
+    with without_guards():
         if isinstance(given, NumPyroModel):
             return ModelTarget.apply(action, given.model, given.args, given.kwargs)
         if not callable(given):
