@@ -37,7 +37,7 @@ _MOST_PER_STEP = 150  # a chain's budget of gradients is this many for each step
 _NEARLY_GAUSSIAN, _ROUGHLY_GAUSSIAN = 0.2, 0.45  # of Fit.misfit
 
 
-class Plan(NamedTuple):
+class Phase(NamedTuple):
     """Where the warm-up is in its schedule. All but the flags count steps."""
 
     window_start: Array
@@ -52,7 +52,7 @@ class Adaptation(NamedTuple):
     points: Point
     tuning: Tuning
     history: History
-    plan: Plan
+    plan: Phase
     fit: Fit
     num_steps: Array
     num_gradients: Array
@@ -102,7 +102,7 @@ def _begin(points: Point, rank: int, max_steps: Array) -> Adaptation:
             step_size, metric, jnp.int32(_FIRST_DOUBLINGS), jnp.asarray(USUAL_ERROR, dtype)
         ),
         history=History.empty(points, rank),
-        plan=Plan(
+        plan=Phase(
             zero + 1, zero, jnp.where(is_last, max_steps, _SHORTEST_STRETCH), no, no, is_last
         ),
         fit=Fit(*jnp.full(3, jnp.inf, dtype)),
@@ -158,7 +158,9 @@ def _review(now: Adaptation, max_steps: Array) -> Adaptation:
     return now._replace(tuning=tuning, plan=plan, fit=fit)
 
 
-def _next_plan(plan: Plan, agree: Array, have_met: Array, settled: Array, max_steps: Array) -> Plan:
+def _next_plan(
+    plan: Phase, agree: Array, have_met: Array, settled: Array, max_steps: Array
+) -> Phase:
     now = plan.stretch_end
     recent = jnp.where(agree, (plan.stretch_start + now) // 2, now)
     window_start = jnp.where(have_met, jnp.maximum(plan.window_start, 2 * (now // 5)), recent)
@@ -166,7 +168,7 @@ def _next_plan(plan: Plan, agree: Array, have_met: Array, settled: Array, max_st
     last_stretch = jnp.maximum(_SHORTEST_LAST_STRETCH, now // 4)
     is_late = now + stretch + last_stretch > max_steps
     end = jnp.where(settled, now + last_stretch, jnp.where(is_late, max_steps, now + stretch))
-    return Plan(
+    return Phase(
         window_start, now, jnp.minimum(end, max_steps), have_met, settled, settled | is_late
     )
 

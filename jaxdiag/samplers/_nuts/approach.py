@@ -14,7 +14,7 @@ _MOST_GRADIENTS = 200
 _FIRST_STRIDE = 0.1
 
 
-class _Climb(NamedTuple):
+class _Ascent(NamedTuple):
     point: Point
     strides: Array
     num_gradients: Array
@@ -35,14 +35,14 @@ def approach(
         The point, which is not finite if no start was, and the number of gradients taken.
     """
 
-    def goes_on(climb: _Climb) -> Array:
+    def goes_on(climb: _Ascent) -> Array:
         # Within a typical set the log density varies by less than the dimension.
         is_steep = jnp.sum(jnp.abs(climb.point.gradient) * climb.strides) > 10 * (start.size + 10)
         may_start = climb.num_gradients < (1 if draw_start is None else _MOST_GRADIENTS // 2)
         may_climb = is_steep & (climb.num_gradients < _MOST_GRADIENTS)
         return jnp.where(all_finite(climb.point), may_climb, may_start)
 
-    def try_a_step(climb: _Climb) -> _Climb:
+    def try_a_step(climb: _Ascent) -> _Ascent:
         here, has_started = climb.point, all_finite(climb.point)
         other_start = start if draw_start is None else draw_start(climb.num_gradients)
         uphill = here.position + climb.strides * jnp.sign(here.gradient)
@@ -51,13 +51,13 @@ def approach(
         overshot = jnp.sign(there.gradient) != jnp.sign(here.gradient)
         is_too_long = overshot | (~is_higher & ~(all_finite(there) & overshot.any()))
         change = jnp.where(is_too_long, 0.5, jnp.where(is_higher, 1.5, 1))
-        return _Climb(
+        return _Ascent(
             jax.tree.map(lambda a, b: jnp.where(is_higher | ~has_started, a, b), there, here),
             jnp.where(has_started, climb.strides * change, climb.strides),
             climb.num_gradients + 1,
         )
 
     nowhere = Point(start, jnp.full((), jnp.nan, start.dtype), jnp.zeros_like(start))
-    climb = _Climb(nowhere, jnp.full_like(start, _FIRST_STRIDE), jnp.int32(0))
+    climb = _Ascent(nowhere, jnp.full_like(start, _FIRST_STRIDE), jnp.int32(0))
     climb = lax.while_loop(goes_on, try_a_step, climb)
     return climb.point, climb.num_gradients
