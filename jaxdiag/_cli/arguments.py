@@ -13,8 +13,8 @@ from jaxdiag.io._combine import check_burn_in
 from jaxdiag.plots._subject import MAX_VARIABLES
 
 _ABOUT = """Tell whether MCMC draws have converged. The files can be Stan CSV, CODA, ArviZ NetCDF,
-BEAST, MrBayes or RevBayes logs, cobaya, getdist or MontePython chains, emcee HDF5, wide or long CSV,
-.npy or .npz."""
+BEAST, MrBayes or RevBayes logs, cobaya, getdist or MontePython chains, emcee HDF5, wide or long
+CSV, .npy or .npz."""
 _EXAMPLES = """examples:
   jaxdiag check fit_*.csv
   jaxdiag classic CODAindex.txt

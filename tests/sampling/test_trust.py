@@ -46,6 +46,7 @@ MOVES = {
     "masked": lambda key, x, t, p: every(p, t, 0.0, CHAIN),
     "frozen": lambda key, x, t, p: 0 * x + 1,
     "cycle": lambda key, x, t, p: (1 + CHAIN / 100) * jnp.sin(2 * jnp.pi * ((t + CHAIN) % p) / p),
+    "mirror": lambda key, x, t, p: (1 + CHAIN / 100) * (1 - 2 * (t % 2)),
     "shuffled": lambda key, x, t, p: jax.random.permutation(key, p * jnp.sign(x)) + noise(key),
     "one key": lambda key, x, t, p: noise(key)[0] + p * noise(jax.random.fold_in(key, 1)),
 }
@@ -132,13 +133,14 @@ def test_a_cycle_never_converges_and_is_named():
     run = sample("cycle", 7, min_steps=100)
     assert run.verdict.status.tolist() == [jd.Status.PASSED, jd.Status.COPIED]
     assert not run.reliable
-    assert "repeats a fixed cycle in x[1]" in text(run)
+    assert "Copied draws: x[1]" in text(run)
 
 
 @pytest.mark.parametrize(
     ("move", "number", "words"),
     [
         ("frozen", 0, "has not moved x.0[1]"),
+        ("mirror", 0, "repeats a fixed cycle in x[1]"),
         ("shuffled", 9, "moves cancel in x[1]"),
         ("one key", 0.2, "move together in x[1]"),
     ],
