@@ -200,7 +200,7 @@ def _describe(run: Run) -> str:
     thinned = f", thinned by {int(run.thin):,}" if int(run.thin) > 1 else ""
     lines = [f"{headline} ({run.verdict._extent()}{thinned})."]
     if stop == Stop.NON_FINITE:
-        lines.append(_first_non_finite(run))
+        lines += _first_non_finite(run)
     lines += run.verdict._findings()
     if run.warmup is not None:
         lines += map(wrapped, run.warmup._remarks(run))
@@ -210,15 +210,17 @@ def _describe(run: Run) -> str:
     return "\n".join([*lines, *map(wrapped, run._sampler_report().warnings())])
 
 
-def _first_non_finite(run: Run) -> str:
+def _first_non_finite(run: Run) -> list[str]:
     first = (_record(run) or run.tally).first_non_finite
     steps = flatten(first, 1)
+    if (steps == NEVER).all():
+        return []
     chain, component = np.unravel_index(steps.argmin(), steps.shape)
     name = short_name(Labels(first, 1)[component])
     affected = plural(int((steps != NEVER).any(axis=1).sum()), "chain")
-    return (
+    return [
         f"  The first was in {name}, chain {chain}, at step {steps.min():,}; {affected} affected."
-    )
+    ]
 
 
 def _batch_warnings(runs: Run) -> list[str]:

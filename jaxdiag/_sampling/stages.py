@@ -20,6 +20,7 @@ from jaxdiag._sampling.walk import TakeStep, Walk
 from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.judge import overruled
 from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.status import Status
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,10 @@ def finish(plan: Plan, walk: Walk, verdict: Verdict, params: Any, schedule: Sche
     stop = jnp.where(verdict.converged, int(Stop.CONVERGED), int(Stop.MAX_STEPS))
     if schedule.patience is not None:
         stop = jnp.where(record.has_diverged, int(Stop.DIVERGENT), stop)
-    stop = jnp.where(record.saw_non_finite, int(Stop.NON_FINITE), stop).astype(jnp.int32)
+    # A resumed run may have taken no step, and still hold such draws.
+    holds = [jnp.any(x == int(Status.NON_FINITE)) for x in jax.tree.leaves(verdict.status)]
+    is_spoiled = record.saw_non_finite | jnp.stack(holds).any()
+    stop = jnp.where(is_spoiled, int(Stop.NON_FINITE), stop).astype(jnp.int32)
     tally = Tally.of(record)
     return Run(
         converged=stop == int(Stop.CONVERGED),
