@@ -92,10 +92,9 @@ def compilations():
     import jaxdiag as jd
 
     draws = make_draws((4, 9000, 1500))
-    for step in (100, 1000):
-        lengths = range(1000, 1000 + 9 * step, step)
+    for lengths in (range(1100, 2000, 100), range(1000, 10_000, 1000)):
         count = compiling_calls(lambda n=n: jd.rhat(draws[:, :n]) for n in lengths)
-        case = f"`rhat`, 1,500 variables at nine lengths from 1,000 to {lengths[-1]:,}"
+        case = f"`rhat`, 1,500 variables at nine lengths from {lengths[0]:,} to {lengths[-1]:,}"
         yield Row(case, "", "", count, " calls compile", 3, "low")
     jd.check(draws, jd.criteria.Rhat(1.01))
     count = compiling_calls(lambda x=x: jd.check(draws, jd.criteria.Rhat(x)) for x in (1.02, 1.05))

@@ -139,4 +139,6 @@ def _cite(ax: Axes, verdict: Verdict, index: int, statistics: dict[str, str]) ->
         if not np.isnan(value):
             parts.append(f"{label} {significant(value, 4) if name == 'rhat' else f'{value:,.0f}'}")
     style = {"color": RED, "fontweight": "bold"} if misses else {"color": INK}
-    ax.set_title(", ".join(parts), fontsize=SMALL + 1, **style)
+    ax.set_title(
+        ", ".join(parts), fontsize=SMALL + 1, y=1, **style
+    )  # a fixed place spares a search

@@ -73,6 +73,7 @@ def _page(num_rows: int, widths: Sequence[float], height: float = _ROW_HEIGHT) -
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=SMALL)
         ax.locator_params(axis="x", nbins=5, integer=True, min_n_ticks=1)
+        ax.locator_params(axis="y", nbins=4)  # ticks are most of the time to lay out a page
         for axis in (ax.xaxis, ax.yaxis):
             axis.get_offset_text().set_fontsize(SMALL)
     return axes
