@@ -5,7 +5,6 @@ import html
 import io
 import unicodedata
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,7 +136,9 @@ def _abridged(labels: Sequence[str], worst_first: np.ndarray) -> tuple[Sequence[
     places = np.arange(len(labels)) - np.searchsorted(*[owners[worst_first][by_owner]] * 2)
     picks = np.union1d(by_owner[places < each], np.arange(_WORST_ROWS))[:_MOST_ROWS]
     rows = np.sort(worst_first[picks])
-    notes = [f"{len(rows)} of {len(labels):,} rows shown; to_pandas() has them all."]
+    notes = [
+        f"{len(rows)} of {len(labels):,} rows shown, a few of each parameter; to_pandas() has them all."
+    ]
     if (missing := np.setdiff1d(owners, owners[rows])).size:
         left_out = (short_name(names[index]) for index in missing)
         notes.append(f"Not shown: {some_of(left_out, missing.size, _MOST_NAMES)}")
@@ -150,14 +151,8 @@ def _cells(
     shown: Sequence[int],
     name: Callable[[str], str],
 ) -> list[list[str]]:
-    """The header and the rows, with dots wherever some are left out."""
-    cells = [["", *(name(column.name) for column in columns)]]
-    for previous, row in pairwise([-1, *shown, len(labels)]):
-        if row > previous + 1:
-            cells.append(["...", *[""] * len(columns)])
-        if row < len(labels):
-            cells.append([name(labels[row]), *(column.show(row) for column in columns)])
-    return cells
+    header = ["", *(name(column.name) for column in columns)]
+    return [header, *([name(labels[row]), *(x.show(row) for x in columns)] for row in shown)]
 
 
 def _width(text: str) -> int:
