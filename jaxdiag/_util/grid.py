@@ -136,9 +136,7 @@ def _abridged(labels: Sequence[str], worst_first: np.ndarray) -> tuple[Sequence[
     places = np.arange(len(labels)) - np.searchsorted(*[owners[worst_first][by_owner]] * 2)
     picks = np.union1d(by_owner[places < each], np.arange(_WORST_ROWS))[:_MOST_ROWS]
     rows = np.sort(worst_first[picks])
-    notes = [
-        f"{len(rows)} of {len(labels):,} rows shown, a few of each parameter; to_pandas() has them all."
-    ]
+    notes = [f"{len(rows)} of {len(labels):,} rows, a few of each parameter; to_pandas() has all."]
     if (missing := np.setdiff1d(owners, owners[rows])).size:
         left_out = (short_name(names[index]) for index in missing)
         notes.append(f"Not shown: {some_of(left_out, missing.size, _MOST_NAMES)}")
