@@ -50,9 +50,9 @@ def _fit_shape(excesses: Array, length: Array) -> Array:
     index = xp.arange(30 + math.isqrt(excesses.size), dtype=n.dtype)
     thetas = 1 / x.max() + (1 - xp.sqrt(points / (index + 0.5))) / 3
     shapes = xp.vmap(shape_at)(thetas)
-    # Discrete draws can put a theta at 0, where the ratio is all rounding.
+    # Discrete draws can put a theta at 0, where the ratio is all rounding but its series is not.
     is_exponential = abs(thetas) * x.max() < float(xp.finfo(x.dtype).eps) ** 0.5
-    rates = xp.where(is_exponential, n / x.sum(), -thetas / shapes)
+    rates = xp.where(is_exponential, n / (x.sum() + thetas * (x**2).sum() / 2), -thetas / shapes)
     likelihood = xp.where(index < points, n * (xp.log(rates) - shapes), -xp.inf)
     shape = (n * shape_at(xp.sum(thetas * xp.softmax(likelihood))) + 5) / (n + 10)
     # A constant tail gives way to the other. One that is too tied to fit leaves the result NaN.
