@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from jaxdiag import _stored, criteria, smooth
 from jaxdiag._diagnostics.autocorrelation import autocorrelation, autocorrelation_time
 from jaxdiag._diagnostics.burn_in import burn_in
+from jaxdiag._diagnostics.divergences import divergence_sources
 from jaxdiag._diagnostics.ebfmi import ebfmi
 from jaxdiag._diagnostics.ess import ess_bulk, ess_mean, ess_quantile, ess_sd, ess_tail
 from jaxdiag._diagnostics.geweke import geweke
@@ -23,6 +24,7 @@ from jaxdiag._diagnostics.spectrum import spectrum0
 from jaxdiag._draws import holders as _holders
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.holders import LayoutWarning
+from jaxdiag._draws.uneven import stack_chains
 from jaxdiag._monitor import Monitor
 from jaxdiag._sampling.inits import overdispersed_inits
 from jaxdiag._sampling.loop import sample_until
@@ -77,6 +79,7 @@ __all__ = [
     "burn_in",
     "check",
     "criteria",
+    "divergence_sources",
     "ebfmi",
     "ess_bulk",
     "ess_mean",
@@ -112,6 +115,7 @@ __all__ = [
     "sample_until",
     "smooth",
     "spectrum0",
+    "stack_chains",
     "summary",
     "table",
     "tunable_hmc",

@@ -13,5 +13,5 @@ def autocovariance(series: Series, num_lags: int | None = None) -> Array:
     odd, shift = fast_size((series.capacity + num_lags + 1) // 2)
     size = 2 * odd << shift  # even, which a real FFT wants
     spectra = xp.rfft(series.deviations, size)
-    power = series.sum_over_chains(xp.materialised(spectra.real**2 + spectra.imag**2))
-    return xp.fft.irfft(power, size)[:num_lags] / series.size
+    power = series.per_draw(xp.materialised(spectra.real**2 + spectra.imag**2))
+    return xp.fft.irfft(power, size)[:num_lags]

@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 
 from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.series import Series, sample_variance
+from jaxdiag._core.uneven import RaggedSeries, WeightedSeries
 from jaxdiag._ops import xp
 
 
@@ -59,12 +60,18 @@ def autocorrelation_time(halves: Series) -> Array:
     covariances = autocovariance(halves)
     within, total = _variances(covariances[0], halves.chain_means, halves.n)
     rho = 1 - (within - covariances) / total
-    return GeyerSum.start(total).extend(rho, halves.n).tau(halves.n, halves.num_chains)
+    whole = GeyerSum.start(total).extend(rho, halves.shortest)
+    return whole.tau(halves.shortest, halves.num_chains)
 
 
 def effective_size(halves: Series) -> Array:
     """How many independent draws these split chains are worth."""
-    return halves.size / autocorrelation_time(halves)
+    if not isinstance(halves, WeightedSeries):
+        return halves.size / autocorrelation_time(halves)
+    errors = halves.errors
+    size = effective_size(errors) * halves.variance / errors.variance
+    # If a few draws have all the weight, the mean lies on them and their errors look small.
+    return xp.minimum(size, halves.num_weighty**2)
 
 
 def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
@@ -73,7 +80,8 @@ def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
     def from_all_lags() -> Array:
         return effective_size(flags.with_values(flags.values.astype(dtype)))
 
-    if (packed := xp.packed_indicator(flags.values, flags.length, dtype)) is None:
+    is_even = not isinstance(flags, RaggedSeries)
+    if not is_even or (packed := xp.packed_indicator(flags.values, flags.length, dtype)) is None:
         return from_all_lags()
     within, total = _variances(packed.variance, packed.rare_shares, packed.n)
 

@@ -33,7 +33,7 @@ class Ranking:
 
     @property
     def count(self) -> Count:
-        return self.series.length * self.series.num_chains
+        return self.series.count
 
     def folded(self, below: Array, above: Array) -> "Ranking":
         """The ranking by distance from the median, which is halfway from `below` to `above`."""

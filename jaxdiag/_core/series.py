@@ -39,10 +39,26 @@ class Series:
         return self.values.shape[0] * (xp.axis_size(self.mesh_axes) if self.mesh_axes else 1)
 
     @property
-    def n(self) -> Array:
-        """The draws per chain, as a number to compute with."""
+    def count(self) -> Count:
+        """The draws of all chains, as an exact integer."""
+        return self.length * self.num_chains
+
+    @property
+    def shortest(self) -> Array:
+        """`length` as a number to compute with."""
         is_float = xp.issubdtype(self.values.dtype, xp.floating)
         return xp.asarray(self.length).astype(self.values.dtype if is_float else xp.float32)
+
+    # These differ from `shortest` only for a `RaggedSeries`.
+
+    @property
+    def n(self) -> Array:
+        """The draws per chain."""
+        return self.shortest
+
+    @property
+    def chain_lengths(self) -> Array:
+        return self.shortest
 
     @property
     def size(self) -> Array:
@@ -82,6 +98,15 @@ class Series:
             halves = xp.concatenate([self.values[:, :room], late], axis=1)
         return replace(self, values=halves.reshape(-1, room), length=half)
 
+    def middles(self) -> tuple[Array, Array]:
+        """Each chain's middle draw, and whether `split` loses it."""
+        return self.values[:, self.length // 2], xp.full(len(self.values), self.length % 2 == 1)
+
+    def alongside(self, per_draw: Array) -> Array:
+        """Another `(chain, draw)` matrix, cut or padded to this one's capacity."""
+        missing = max(self.capacity - per_draw.shape[1], 0)
+        return xp.pad(per_draw[:, : self.capacity], ((0, 0), (0, missing)))
+
     def gather(self, per_chain: Array) -> Array:
         """A statistic of the local chains, extended to all chains."""
         return xp.all_gather(per_chain, self.mesh_axes, tiled=True) if self.mesh_axes else per_chain
@@ -90,6 +115,10 @@ class Series:
         total = per_chain.sum(axis=0)
         return xp.psum(total, self.mesh_axes) if self.mesh_axes else total
 
+    def per_draw(self, sums: Array) -> Array:
+        """Each chain's row of `sums` over its length, averaged over chains."""
+        return self.sum_over_chains(sums) / self.size
+
     @cached_property
     def _offsets(self) -> Array:
         # Measuring from the first draw makes the variance of a stuck chain exactly 0.
@@ -97,7 +126,7 @@ class Series:
 
     @cached_property
     def _mean_offsets(self) -> Array:
-        return self._offsets.sum(axis=1) / self.n
+        return self._offsets.sum(axis=1) / self.chain_lengths
 
     @cached_property
     def deviations(self) -> Array:
@@ -112,7 +141,7 @@ class Series:
 
     @cached_property
     def chain_variances(self) -> Array:
-        return self.gather(xp.sum(self.deviations**2, axis=1) / (self.n - 1))
+        return self.gather(xp.sum(self.deviations**2, axis=1) / (self.chain_lengths - 1))
 
     @cached_property
     def mean(self) -> Array:

@@ -132,7 +132,7 @@ class Variable:
     @property
     def count(self) -> Count:
         """The draws of all chains, as an exact integer."""
-        return self.raw.length * self.raw.num_chains
+        return self.raw.count
 
     def prepare_quantiles(self) -> None:
         """Sort now, so that the sort is shared although quantiles are taken in a nested trace."""
@@ -147,9 +147,8 @@ class Variable:
         # The sort lacks each odd chain's middle draw, and those shift an index by at most one each.
         first = xp.maximum(index - raw.num_chains, 0)
         near = first + xp.arange(raw.num_chains + 1, dtype=xp.int32)
-        middles = xp.stop_gradient(raw.values)[:, raw.length // 2]
+        middles, has_middles = raw.with_values(xp.stop_gradient(raw.values)).middles()
         candidates = xp.concatenate([xp.take(rising, xp.minimum(near, rising.size - 1)), middles])
-        has_middles = xp.full(raw.num_chains, raw.length % 2 == 1)
         in_use = xp.concatenate([near < self._ranking.count, has_middles])
         return xp.take(xp.sort_where(candidates, in_use), index - first)
 
@@ -166,6 +165,10 @@ class Variable:
         draws = self._ranking.series if split else self.raw
         return draws.with_values(~xp.is_less(limit, draws.values))
 
+    def draws_below(self, shares: Array) -> Array:
+        """How many of the lowest draws make up each of these `shares` of all."""
+        return self.unit.size * shares
+
     def half_distance(self, below: Array, above: Array) -> Array:
         """Half the distance between two draws, without overflow or the rounding of integers."""
         if xp.issubdtype(below.dtype, xp.integer):
@@ -176,8 +179,11 @@ class Variable:
     def _ranking(self) -> Ranking:
         return Ranking.of(self.raw.split())
 
+    def _position_of(self, prob: Array) -> Array:
+        return prob * xp.asarray(self.count - 1).astype(self.dtype)
+
     def _quantile_position(self, prob: Array | float) -> tuple[Array, Array]:
-        position = xp.asarray(prob, self.dtype) * xp.asarray(self.count - 1).astype(self.dtype)
+        position = self._position_of(xp.asarray(prob, self.dtype))
         # 0.05 has no exact float, so a position that should be whole can land just below.
         whole = xp.round(position)
         is_whole = xp.abs(position - whole) <= np.finfo(self.dtype).eps * position

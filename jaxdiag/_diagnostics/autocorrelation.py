@@ -60,5 +60,5 @@ def autocorrelation_time(
     >>> bool(4 < jd.autocorrelation_time(jnp.repeat(draws, 5, axis=1)) < 6)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
     return per_variable(_autocorrelation_time, sample, moments_only=True)

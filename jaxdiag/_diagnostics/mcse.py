@@ -34,7 +34,7 @@ def mcse_sd_of(variable: Variable) -> Array:
 def _mcse_quantile(variable: Variable, prob: Array) -> Array:
     ess, prob = ess_quantile_of(variable, prob), prob.astype(variable.dtype)
     levels = xp.array(_ONE_SD_BELOW_AND_ABOVE, variable.dtype)
-    low, high = variable.unit.size * beta_quantile(levels, ess * prob + 1, ess * (1 - prob) + 1)
+    low, high = variable.draws_below(beta_quantile(levels, ess * prob + 1, ess * (1 - prob) + 1))
     below = variable.order_statistic(xp.floor(low).astype(xp.int32) - 1)
     above = variable.order_statistic(xp.ceil(high).astype(xp.int32) - 1)
     return xp.where(xp.isnan(ess), xp.nan, variable.half_distance(below, above))
@@ -59,7 +59,7 @@ def mcse_mean(
     >>> bool(abs(jd.mcse_mean(draws) - 4000**-0.5) < 0.002)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(mcse_mean_of, sample, moments_only=True)
 
 
@@ -78,7 +78,7 @@ def mcse_sd(
     >>> bool(abs(jd.mcse_sd(draws) - 8000**-0.5) < 0.002)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(mcse_sd_of, sample, moments_only=True)
 
 
@@ -101,5 +101,5 @@ def mcse_quantile(
     >>> bool(median < tail)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(_mcse_quantiles, sample, options.probabilities("prob", prob))

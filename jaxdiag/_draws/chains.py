@@ -17,6 +17,8 @@ class Chains:
         max_tree_depth: the sampler's depth limit, where the file states it.
         num_divergent: the divergences of each chain, where the file states totals. They include
             those of steps that thinning dropped.
+        num_draws: the draws of each chain, if they differ. The shorter ones are padded with NaN.
+        log_weights: the `(chain, draw)` importance weights that came with the draws, if any.
     """
 
     values: np.ndarray
@@ -25,6 +27,8 @@ class Chains:
     remarks: tuple[str, ...] = ()
     max_tree_depth: int | None = None
     num_divergent: np.ndarray | None = None
+    num_draws: np.ndarray | None = None
+    log_weights: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.values.ndim != 3 or self.values.shape[2] != len(self.names):
@@ -41,4 +45,5 @@ class Chains:
 
     def __repr__(self) -> str:
         chains, draws, variables = self.values.shape
-        return f"Chains({chains} chains x {draws} draws x {variables} variables)"
+        length = draws if self.num_draws is None else f"{self.num_draws.min()} to {draws}"
+        return f"Chains({chains} chains x {length} draws x {variables} variables)"

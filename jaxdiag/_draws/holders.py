@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag._draws import sampler_columns
 from jaxdiag._draws.axes import unstacked
 from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.uneven import StackedChains
 from jaxdiag._util import options
-from jaxdiag._util.trees import PyTree, holds_tracers
+from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 
 # The readers lie in a later layer, so the package hands them in: from labelled data to `Chains`.
 read_labelled: Any = None
@@ -34,7 +36,7 @@ def as_holder(draws: Any, has_given_axes: bool) -> Any:
     """`draws` as a `Chains`, a `Run` or NumPyro's `MCMC` object, or None for a tree of arrays."""
     if isinstance(draws, jax.Array | np.ndarray | dict):
         return None
-    if isinstance(draws, Chains | Buffered) or hasattr(draws, "get_samples"):
+    if isinstance(draws, Chains | StackedChains | Buffered) or hasattr(draws, "get_samples"):
         return draws
     if hasattr(type(draws), "iloc"):
         names = [*draws.index.names, *(draws.columns if draws.ndim == 2 else ())]
@@ -49,15 +51,33 @@ def as_holder(draws: Any, has_given_axes: bool) -> Any:
 def unwrap(holder: Any, num_draws: Any) -> tuple[PyTree, Any]:
     """The `(chain, draw, ...)` leaves of a holder, and how many draws of them are to be used."""
     if isinstance(holder, Chains):
-        return holder.values, num_draws
+        return holder.values, _at_most(num_draws, holder.num_draws)
+    if isinstance(holder, StackedChains):
+        return holder.draws, _at_most(num_draws, holder.num_draws)
     if not isinstance(holder, Buffered):
         return grouped_samples(holder), num_draws
     require_single_run(holder)
-    if num_draws is None:
-        return holder.buffer, holder.num_draws
-    if holds_tracers((num_draws, holder.num_draws)):
-        return holder.buffer, jnp.minimum(num_draws, holder.num_draws)
-    return holder.buffer, min(options.integer("num_draws", num_draws), int(holder.num_draws))
+    return holder.buffer, _at_most(num_draws, holder.num_draws)
+
+
+def _at_most(asked: Any, held: Any) -> Any:
+    if asked is None or held is None:
+        return held if asked is None else asked
+    if holds_tracers((asked, held)):
+        return jnp.minimum(jnp.asarray(asked), held)
+    return np.minimum(
+        asked if np.ndim(asked) else options.integer("num_draws", asked), to_host(held)
+    )
+
+
+def divergent_draws(holder: Any) -> Any:
+    """Whether each `(chain, draw)` diverged, or None if the holder does not tell."""
+    if isinstance(holder, Chains):
+        return sampler_columns.divergences(holder)
+    if hasattr(holder, "get_extra_fields"):
+        return holder.get_extra_fields(group_by_chain=True).get("diverging")
+    stats = holder.stats if isinstance(holder, Buffered) else {}
+    return next((stats[name] for name in sampler_columns.DIVERGENT if name in stats), None)
 
 
 def require_single_run(run: Buffered) -> None:

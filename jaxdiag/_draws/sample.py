@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,8 @@ from jaxdiag._draws.axes import (
 )
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.holders import LayoutWarning, as_holder, unwrap
-from jaxdiag._util import options
-from jaxdiag._util.trees import PyTree, is_real
+from jaxdiag._draws.uneven import checked_lengths, checked_log_weights
+from jaxdiag._util.trees import PyTree, holds_tracers, is_real, to_host
 
 _MOST_LIKELY_CHAINS = 32
 
@@ -40,6 +40,8 @@ class Sample:
         num_draws: how many draws of each chain are in use, or None for all.
         names: the names of the variables, if the draws were a `Chains`.
         holder: the `Chains`, `Run` or `MCMC` object that they came in, if any.
+        chain_lengths: the draws of each chain, if they may differ. `num_draws` is then None.
+        log_weights: importance weights, shaped `(chain, draw)`.
     """
 
     leaves: list[Any]
@@ -48,6 +50,8 @@ class Sample:
     num_draws: Any
     names: tuple[str, ...] | None = None
     holder: Any = None
+    chain_lengths: Any = None
+    log_weights: Any = None
 
     @classmethod
     def of(
@@ -58,8 +62,15 @@ class Sample:
         draw_axis: int = DRAW_AXIS,
         *,
         warn: bool = True,
+        takes: Literal["equal chains", "lengths", "weights"] = "equal chains",
+        log_weights: Any = None,
     ) -> "Sample":
-        """Check the arguments that every diagnostic takes. Call it from the public function."""
+        """Check the arguments that every diagnostic takes. Call it from the public function.
+
+        Args:
+            takes: whether the diagnostic knows of a length for each chain, or of weights as well.
+                Otherwise it judges weighted draws as they were sampled.
+        """
         holder = as_holder(draws, chain_axis is not CHAIN_AXIS or draw_axis is not DRAW_AXIS)
         names = tuple(holder.names) if isinstance(holder, Chains) else None
         if holder is not None:
@@ -80,8 +91,16 @@ class Sample:
             for label, leaf, own in zip(labels, leaves, named, strict=True)
         ]
         require_agreement(labels, leaves, axes)
-        num_draws = _checked_length(num_draws, leaves[0].shape[axes[0][1]])
-        sample = cls(leaves, treedef, axes, num_draws, names, holder)
+        num_draws = checked_lengths(num_draws, *sizes(leaves[0], axes[0])[:2])
+        lengths = (None, num_draws) if np.ndim(num_draws) else (num_draws, None)
+        sample = cls(leaves, treedef, axes, lengths[0], names, holder, lengths[1])
+        if takes == "equal chains":
+            sample.require_equal_chains("This diagnostic")
+        if takes == "weights":
+            logs = getattr(holder, "log_weights", None) if log_weights is None else log_weights
+            if logs is not None:
+                logs = checked_log_weights(sample.per_draw("log_weights", logs), num_draws)
+                sample = replace(sample, log_weights=logs)
         if type(draws) in (list, tuple) and not sample.has_chain_axis and chain_axis is not None:
             raise ValueError(
                 "draws is a list of 1-D arrays. If they are chains, stack them with jnp.stack. "
@@ -130,6 +149,30 @@ class Sample:
     def dtype(self) -> np.dtype:
         """The type that the first leaf is computed in."""
         return working_dtype(self.leaves[0].dtype)
+
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        """What may be traced beside the leaves."""
+        return self.num_draws, self.chain_lengths, self.log_weights
+
+    def require_equal_chains(self, subject: str) -> None:
+        if self.chain_lengths is not None:
+            raise TypeError(
+                f"{subject} needs chains of one length, but num_draws has one for each chain. Pass "
+                "the shortest as num_draws. Only R-hat, ESS and MCSE take unequal chains."
+            )
+
+    def per_draw(self, name: str, values: Any) -> Any:
+        """`values` as `(chain, draw)`. Those of a run may end with its draws, before its buffer."""
+        values = jnp.asarray(values) if holds_tracers(values) else to_host(values)
+        values = values[None] if values.ndim == self.num_chains == 1 else values
+        lengths = {self.capacity, self.capacity if holds_tracers(self.length) else int(self.length)}
+        if values.shape not in [(self.num_chains, n) for n in lengths] or not is_real(values.dtype):
+            raise ValueError(
+                f"{name} is {values.dtype} of shape {values.shape}, but the draws are "
+                f"{self.num_chains} chains of {min(lengths)}. Pass a number for each (chain, draw)."
+            )
+        return values
 
     def part(self, members: list[int]) -> "Sample":
         """Some of the leaves."""
@@ -181,23 +224,6 @@ def _as_leaf(label: str, leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray) and leaf.dtype.itemsize > 8:
         return leaf.astype(np.float64)
     return leaf
-
-
-def _checked_length(num_draws: Any, capacity: int) -> Any:
-    if num_draws is None:
-        return None
-    if isinstance(num_draws, jax.core.Tracer):
-        if num_draws.shape or not jnp.issubdtype(num_draws.dtype, jnp.integer):
-            raise TypeError(
-                f"num_draws has type {jax.typeof(num_draws)}. Pass one integer for all chains."
-            )
-        return jnp.clip(num_draws.astype(jnp.int32), 0, capacity)
-    if options.integer("num_draws", num_draws) > capacity:
-        raise ValueError(
-            f"num_draws={num_draws} exceeds the {capacity} draws per chain. It counts the draws "
-            "of one chain: lower it, or check draw_axis."
-        )
-    return np.int32(num_draws)
 
 
 def _doubt(sample: Sample, draws: PyTree) -> str | None:

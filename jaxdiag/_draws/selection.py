@@ -66,7 +66,8 @@ def selected(sample: Sample, patterns: str | Iterable[str], names: Sequence[str]
         chosen = Sample.of(values, sample.num_draws, 0)
     else:
         chosen = Sample.of(select(sample, positions), chain_axis=0)
-    return replace(chosen, names=tuple(labels[i] for i in positions.tolist()), holder=sample.holder)
+    kept = {name: getattr(sample, name) for name in ("holder", "chain_lengths", "log_weights")}
+    return replace(chosen, names=tuple(labels[i] for i in positions.tolist()), **kept)
 
 
 def select(sample: Sample, positions: np.ndarray) -> Any:

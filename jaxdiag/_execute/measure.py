@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxdiag._core.uneven import uneven
+from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import Sample, working_dtype
 from jaxdiag._draws.slabs import is_out_of_core
 from jaxdiag._execute import route
@@ -37,6 +39,9 @@ def measure(
     Args:
         until: tells from one variable's result that the rest are not needed; see `Blocking`.
     """
+    if sample.chain_lengths is not None or sample.log_weights is not None:
+        operands = sample.chain_lengths, sample.log_weights, *operands
+        statistic = Statistic(_of_uneven, (("statistic", statistic),))
     advance = counter(report, sample.num_variables) if report else lambda _: None
     groups, results = [], []
     for members in _alike(sample):
@@ -82,6 +87,12 @@ def conclude(
     if any(isinstance(x, jax.Array) for x in jax.tree.leaves(results)):
         return run_compiled(function, static, results, *operands)
     return evaluate(function, static, results, *operands)
+
+
+def _of_uneven(
+    variable: Variable, lengths: Any, log_weights: Any, *operands: Any, statistic: Statistic
+) -> Any:
+    return statistic(uneven(variable, lengths, log_weights), *operands)
 
 
 def _gathered(function: Callable[..., Any], static: tuple[Hashable, ...], *operands: Any) -> Any:

@@ -30,7 +30,7 @@ def in_full_precision(
 
     Rounding first would tie distinct draws, and erase unit noise around 1e9 altogether.
     """
-    if holds_tracers((sample.leaves, sample.num_draws, operands)):
+    if holds_tracers((sample.leaves, sample.settings, operands)):
         return as_jax(compute(), ())
     is_wide = any(not isinstance(x, jax.Array) and x.dtype.itemsize == 8 for x in sample.leaves)
     with without_guards():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxdiag._core.series import sample_variance
+from jaxdiag._core.uneven import as_sampled
 from jaxdiag._core.variable import Variable
 from jaxdiag._ops import xp
 from jaxdiag._verdict.copies import has_copies
@@ -37,6 +38,7 @@ class Readings(NamedTuple):
     @classmethod
     def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
         flags = variable.is_finite, variable.is_constant, _is_nearly_constant(variable)
+        variable = as_sampled(variable)
         one = xp.ones_like(variable.range[0], variable.dtype)
         is_short = variable.raw.length < SHORT_CHAIN
         ceiling = xp.if_any(is_short, lambda: ess_ceiling(variable), (math.inf * one, one))
