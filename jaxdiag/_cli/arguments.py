@@ -89,7 +89,7 @@ def _parser() -> _Parser:
         own = commands.add_parser(name, help=about, description=about, epilog=examples)
         own.prog = f"jaxdiag {name}"
         own.usage = f"%(prog)s FILE... {usage}[options]"
-        _add_input(own)
+        _add_input(own, takes_ragged=name != "classic")
         return own
 
     check = command("check", "summary, sampler warnings and verdict", _CHECK)
@@ -122,7 +122,7 @@ def _parser() -> _Parser:
     return parser
 
 
-def _add_input(parser: _Parser) -> None:
+def _add_input(parser: _Parser, takes_ragged: bool) -> None:
     parser.add_argument("files", nargs="*", metavar="FILE", help="the chains of one model")
     parser.add_argument(
         "--progress",
@@ -143,6 +143,8 @@ def _add_input(parser: _Parser) -> None:
         metavar="N",
         help="discard each chain's first draws: a share like 0.25 or 25%%, or a count",
     )
+    if takes_ragged:
+        add("--ragged", action="store_true", help="keep every draw of chains of unequal length")
     add("--max-memory", metavar="SIZE", help="refuse input above a size like 8GB (half the memory)")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where the text is ambiguous")
     add("--group", metavar="NAME", help="the HDF5 group that holds the draws")

@@ -39,6 +39,8 @@ def run(chains: Chains, options: Namespace) -> Exit:
     table = _table(summary, verdict)
     if options.format == "json":
         overall = {"converged": bool(verdict), "chains": num_chains, "draws": num_draws}
+        uneven = {"chain_lengths": chains.num_draws, "khat": verdict.khat}
+        overall |= {key: np.asarray(x).tolist() for key, x in uneven.items() if x is not None}
         rows = (
             (name, {column.name: column.values[row] for column in table.columns})
             for row, name in enumerate(chains.names)
@@ -58,7 +60,7 @@ def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
     with progress(options) as show:
         report = partial(show, size_in_bytes(chains))
         report(0, f"0 of {len(chains.names):,} variables")
-        return summary_and_verdict(Sample.of(chains), criterion, report)
+        return summary_and_verdict(Sample.of(chains, takes="weights"), criterion, report)
 
 
 def _table(summary: Summary, verdict: Verdict) -> Table:

@@ -67,6 +67,8 @@ def _is_too_large(chains: Chains) -> bool:
 def _gaps(chains: Chains, draws_needed: int) -> Iterator[str]:
     """Why a result will be missing."""
     num_chains, num_draws, _ = chains.values.shape
+    if chains.log_weights is not None:
+        yield "These tests know no weights, and judge the draws as they were sampled."
     if num_chains == 1:
         yield "The PSRF and the MPSRF need two chains or more."
     elif _is_too_large(chains):

@@ -42,7 +42,9 @@ def size_in_bytes(chains: Chains) -> int:
 
 def _read(options: Namespace) -> Chains:
     memory, chain_axis = MemoryBudget(options.max_memory), _CHAIN_AXES[options.chain_axis]
-    settings = Options(memory, options.decimal, options.group, chain_axis)
+    settings = Options(
+        memory, options.decimal, options.group, chain_axis, getattr(options, "ragged", False)
+    )
     with progress(options) as show:
 
         def report(done: int, total: int) -> None:

@@ -27,6 +27,8 @@ from jaxdiag._draws.holders import LayoutWarning, as_holder, unwrap
 from jaxdiag._draws.uneven import checked_lengths, checked_log_weights
 from jaxdiag._util.trees import PyTree, holds_tracers, is_real, to_host
 
+Takes = Literal["equal chains", "lengths", "weights"]  # each includes those before it
+
 _MOST_LIKELY_CHAINS = 32
 
 
@@ -62,7 +64,7 @@ class Sample:
         draw_axis: int = DRAW_AXIS,
         *,
         warn: bool = True,
-        takes: Literal["equal chains", "lengths", "weights"] = "equal chains",
+        takes: Takes = "equal chains",
         log_weights: Any = None,
     ) -> "Sample":
         """Check the arguments that every diagnostic takes. Call it from the public function.
@@ -133,6 +135,11 @@ class Sample:
         """How many draws of each chain are in use."""
         return self.capacity if self.num_draws is None else self.num_draws
 
+    @property
+    def shortest(self) -> Any:
+        """`length`, or that of the shortest chain."""
+        return self.length if self.chain_lengths is None else self.chain_lengths.min()
+
     @cached_property
     def event_shapes(self) -> tuple[tuple[int, ...], ...]:
         return tuple(sizes(x, axes)[2:] for x, axes in zip(self.leaves, self.axes, strict=True))
@@ -158,8 +165,8 @@ class Sample:
     def require_equal_chains(self, subject: str) -> None:
         if self.chain_lengths is not None:
             raise TypeError(
-                f"{subject} needs chains of one length, but num_draws has one for each chain. Pass "
-                "the shortest as num_draws. Only R-hat, ESS and MCSE take unequal chains."
+                f"{subject} needs chains of one length. Pass the shortest as num_draws, or read "
+                "files without ragged= (--ragged). Only R-hat, ESS and MCSE take unequal chains."
             )
 
     def per_draw(self, name: str, values: Any) -> Any:

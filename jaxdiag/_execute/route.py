@@ -74,7 +74,7 @@ def has_earned_a_program(program: Hashable, settings: Any, work: int) -> bool:
         return False
     calls = _calls_of(program)
     if not calls["earned"]:
-        these = tuple(np.asarray(x).tobytes() for x in jax.tree.leaves(settings))
+        these = hash(tuple(np.asarray(x).tobytes() for x in jax.tree.leaves(settings)))
         if len(calls) > _MOST_REMEMBERED:
             calls.clear()
         calls[these] += 1

@@ -12,6 +12,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
 from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
+from jaxdiag._diagnostics.weights import weights_khat
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._draws.selection import selected
 from jaxdiag._execute.apply import at_each
@@ -30,6 +31,7 @@ from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import trouble
 from jaxdiag.criteria import NestedRhat
 from jaxdiag.criteria._base import Criterion, Rules
+from jaxdiag.criteria._weights import fitted
 
 _PROBS = (0.05, 0.5, 0.95)
 
@@ -40,6 +42,7 @@ def summary(
     probs: Sequence[float] | float = _PROBS,
     names: Sequence[str] | None = None,
     variables: str | Sequence[str] | None = None,
+    log_weights: ArrayLike | None = None,
     progress: bool = False,
     num_draws: ArrayLike | None = None,
     chain_axis: int | None = CHAIN_AXIS,
@@ -54,14 +57,19 @@ def summary(
         names: one name per component, or one per leaf.
         variables: only these: `"theta[1]"`, `"theta"` for all its components, or with `*` and `?`.
             Each statistic is then one vector, which also takes a name as index.
+        log_weights: `(chain, draw)` importance weights. All but R-hat is then weighted, and the
+            result is unreliable if their `khat` is above 0.7.
         progress: show a bar.
+        num_draws: the draws in use, for all chains or for each.
 
     >>> draws = {"theta": jax.random.normal(jax.random.key(0), (4, 1000, 8))}
     >>> result = jd.summary(draws)
     >>> result.rhat["theta"].shape, result.quantiles["theta"].shape
     ((8,), (3, 8))
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Sample.of(
+        draws, num_draws, chain_axis, draw_axis, takes="weights", log_weights=log_weights
+    )
     levels = options.probabilities("probs", probs)
     if not isinstance(levels, np.ndarray):
         raise TypeError("probs is traced, but names the columns. Close over it, or make it static.")
@@ -77,7 +85,8 @@ def summary(
     def compute() -> dict[str, PyTree]:
         with reporting(progress) as show:
             grouping, results = measure(statistic, sample, levels, report=show)
-        return grouping.unpack(results)
+        khat = None if sample.log_weights is None else weights_khat(sample)
+        return grouping.unpack(results) | {"khat": khat}
 
     fields = in_full_precision(sample, compute, narrow=_narrow_all_but_locations)
     return _as_summary(fields, sample, levels, labels)
@@ -90,11 +99,11 @@ def summary_and_verdict(
 
     64-bit draws need x64 mode.
     """
-    levels = np.array(_PROBS)
+    levels, criterion = np.array(_PROBS), fitted(criterion, sample)
     grouping, readings = measure(Statistic(_read), sample, levels, report=show)
     fields = grouping.unpack([group.values for group in readings])
     verdict = as_verdict(judged(sample, Rules.of(criterion), grouping, readings), sample, criterion)
-    return _as_summary(fields, sample, levels, sample.names), verdict
+    return _as_summary(fields | {"khat": verdict.khat}, sample, levels, sample.names), verdict
 
 
 def _read(variable: Variable, probs: Array) -> Readings:
@@ -110,10 +119,11 @@ def _num_superchains(sample: Sample) -> int | None:
 def _as_summary(
     fields: dict[str, PyTree], sample: Sample, levels: np.ndarray, labels: tuple[str, ...] | None
 ) -> Summary:
-    length: Any = sample.length
+    length: Any = sample.shortest
     length = length if holds_tracers(length) else np.int32(length)
     return Summary(
-        **with_names(fields, sample.names),
+        **with_names(fields | {"khat": None}, sample.names) | {"khat": fields["khat"]},
+        chain_lengths=as_jax(sample.chain_lengths),
         num_draws=as_jax(length),
         num_chains=sample.num_chains,
         probs=tuple(levels.tolist()) if levels.ndim else float(levels),

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdiag._diagnostics.weights import HIGHEST_KHAT
 from jaxdiag._util.grid import Column, Table
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, is_concrete
-from jaxdiag._util.words import plural, significant
-from jaxdiag._verdict.result import shortfall
+from jaxdiag._util.words import significant
+from jaxdiag._verdict.result import chains_by_draws, shortfall
 from jaxdiag._verdict.sampler import SamplerReport
+from jaxdiag.criteria._weights import FEW_CARRY_THE_WEIGHT
 
 
 @jax.tree_util.register_dataclass
@@ -23,7 +25,7 @@ class Summary:
     """The result of `summary`. Each statistic is a tree like the draws, with the event shapes.
 
     `quantiles` has a leading axis for `probs`. Only a run that was judged by `NestedRhat` has
-    `rhat_nested`, and `sampler` is that of a `Verdict`.
+    `rhat_nested`. `num_draws`, `sampler`, `chain_lengths` and `khat` are those of a `Verdict`.
     """
 
     mean: PyTree
@@ -40,6 +42,8 @@ class Summary:
     names: tuple[str, ...] | None = field(metadata={"static": True})
     rhat_nested: PyTree = None
     sampler: SamplerReport | None = None
+    chain_lengths: Array | None = None
+    khat: Array | None = None
 
     def __repr__(self) -> str:
         if not is_concrete(self):
@@ -88,11 +92,16 @@ def summary_table(summary: Summary, names: Sequence[str] | None = None) -> Table
         column("ess_tail", ".0f"),
         *(factor(name) for name in ("rhat", "rhat_nested") if getattr(summary, name) is not None),
     ]
-    title = f"{plural(summary.num_chains, 'chain')} x {plural(int(summary.num_draws), 'draw')}"
+    title = chains_by_draws(
+        summary.num_chains, summary.num_draws, summary.chain_lengths, summary.khat
+    )
     labels = Labels(summary.mean, names=summary.names if names is None else names)
     badness = shortfall(*map(flatten, (summary.rhat, summary.ess_bulk, summary.ess_tail)))
     badness = np.where(np.isnan(sd), np.inf, badness)  # a constant's NaN sorts last
     warnings = summary.sampler.warnings() if summary.sampler else []
+    if summary.khat is not None:
+        title += f", khat of the weights {float(summary.khat):.2f}"
+        warnings += [f"Warning: {FEW_CARRY_THE_WEIGHT}"] * (float(summary.khat) > HIGHEST_KHAT)
     return Table(title, labels, columns, np.argsort(-badness, kind="stable"), warnings)
 
 

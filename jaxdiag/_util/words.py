@@ -59,3 +59,9 @@ def quoted(text: str) -> str:
 
 def listed(names: Sequence[str]) -> str:
     return some_of(map(quoted, names), len(names), _LONGEST_LIST)
+
+
+def span(counts: Iterable[int]) -> str:
+    """Such as "800 to 1,000", or one number if all are the same."""
+    distinct = sorted(set(counts))
+    return " to ".join(f"{count:,}" for count in distinct[:1] + distinct[1:][-1:])

@@ -1,10 +1,12 @@
 """Measure what a criterion needs, in one pass over the draws."""
 
+from dataclasses import replace
 from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdiag._core.uneven import as_sampled
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.grouping import Grouping
@@ -21,12 +23,14 @@ from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import Witness, trouble
 from jaxdiag.criteria._base import Criterion, Extent, Rules, SampleRule, VariableRule
 from jaxdiag.criteria._modern import NestedRhat, or_default
+from jaxdiag.criteria._weights import fitted
 
 
 def check(
     draws: PyTree,
     criterion: Criterion | None = None,
     *,
+    log_weights: ArrayLike | None = None,
     progress: bool = False,
     num_draws: ArrayLike | None = None,
     chain_axis: int | None = CHAIN_AXIS,
@@ -38,6 +42,9 @@ def check(
     never pass. If the draws come with divergences, the verdict's text names them, although they do
     not change `converged`. `progress` shows a bar.
 
+    `num_draws` may have an entry for each chain. With `(chain, draw)` importance `log_weights`,
+    ESS and MCSE are weighted, and the weights' `khat` must be at most 0.7.
+
     >>> draws = jax.random.normal(jax.random.key(0), (4, 1000, 2))
     >>> verdict = jd.check(draws.at[0, :, 1].add(1.0))
     >>> bool(verdict.converged), [jd.Status(code).name for code in verdict.status.tolist()]
@@ -45,11 +52,15 @@ def check(
     """
     criterion = or_default(criterion)
     expects_many_chains = any(isinstance(rule, NestedRhat) for rule in criterion._rules)
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, warn=not expects_many_chains)
+    layout = num_draws, chain_axis, draw_axis
+    sample = Sample.of(
+        draws, *layout, warn=not expects_many_chains, takes="weights", log_weights=log_weights
+    )
     return check_sample(sample, criterion, progress)
 
 
 def check_sample(sample: Sample, criterion: Criterion, progress: bool = False) -> Verdict:
+    criterion = fitted(criterion, sample)
     rules = Rules.of(criterion)
 
     def compute() -> dict[str, Any]:
@@ -75,19 +86,31 @@ def check_in_passing(sample: Sample, rules: Rules, is_final: Array) -> dict[str,
 
 
 def judged(sample: Sample, rules: Rules, grouping: Grouping, readings: list[Readings]) -> Any:
-    joint = {name: rule._evaluate(sample) for name, rule in rules.of_kind(SampleRule).items()}
-    return conclude(judge, (grouping, sample.num_chains), readings, rules, joint, sample.length)
+    unweighted = sample if sample.log_weights is None else replace(sample, log_weights=None)
+    joint = {
+        name: rule._evaluate(sample if rule._takes == "weights" else unweighted)
+        for name, rule in rules.of_kind(SampleRule).items()
+    }
+    return conclude(judge, (grouping, sample.num_chains), readings, rules, joint, sample.shortest)
 
 
 def as_verdict(fields: dict[str, Any], sample: Sample, criterion: Criterion) -> Verdict:
     named = with_names({key: fields[key] for key in ("status", "values")}, sample.names)
     return Verdict(
-        **fields | named, num_chains=sample.num_chains, criterion=criterion, sampler=trouble(sample)
+        **fields | named,
+        num_chains=sample.num_chains,
+        criterion=criterion,
+        sampler=trouble(sample),
+        chain_lengths=as_jax(sample.chain_lengths),
     )
 
 
 def _read(variable: Variable, rules: dict[str, VariableRule]) -> Readings:
-    values = {name: rule._measure(variable) for name, rule in rules.items()}
+    plain = as_sampled(variable)
+    values = {
+        name: rule._measure(variable if rule._takes == "weights" else plain)
+        for name, rule in rules.items()
+    }
     return Readings.of(variable, variable.where_defined(values))
 
 

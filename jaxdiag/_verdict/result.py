@@ -1,6 +1,7 @@
 """What `check` returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,12 +9,13 @@ from jax import Array
 
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, is_concrete, to_host
-from jaxdiag._util.words import plural, wrapped
+from jaxdiag._util.words import plural, span, wrapped
 from jaxdiag._verdict.findings import describe_batch, findings
 from jaxdiag._verdict.sampler import SamplerReport
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import BulkEss, Rhat
-from jaxdiag.criteria._base import Criterion
+from jaxdiag.criteria._base import Criterion, Rules
+from jaxdiag.criteria._weights import ReliableWeights
 
 ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."
 _WORST_STATUS_FIRST = (
@@ -37,8 +39,9 @@ class Verdict:
         status: a `Status` code per component, in a tree like the draws.
         values: each statistic by name: a tree like the draws, or one number for the whole model.
         limits: the lowest and the highest value that passes, by the same names.
-        num_draws: the draws per chain that were judged.
+        num_draws: the draws per chain that were judged, or those of the shortest chain.
         sampler: the divergences and E-BFMI that came with the draws, if they call for a warning.
+        chain_lengths: the draws of each chain, if they differ.
     """
 
     converged: Array
@@ -49,6 +52,13 @@ class Verdict:
     num_chains: int = field(metadata={"static": True})
     criterion: Criterion = field(metadata={"static": True})
     sampler: SamplerReport | None = None
+    chain_lengths: Array | None = None
+
+    @property
+    def khat(self) -> Array | None:
+        """The Pareto k-hat of the importance weights, if there are any."""
+        names = (name for name, x in Rules.of(self.criterion).items() if x == ReliableWeights())
+        return next((jax.tree.leaves(self.values[name])[0] for name in names), None)
 
     def __bool__(self) -> bool:
         # Otherwise `if check(draws):` would always hold.
@@ -68,11 +78,18 @@ class Verdict:
         return f"{'Converged' if self.converged else 'Not converged'}: {self._extent()}."
 
     def _extent(self) -> str:
-        counts = self.num_chains, int(self.num_draws), len(Labels(self.status))
-        return " x ".join(map(plural, counts, ("chain", "draw", "variable")))
+        extent = chains_by_draws(self.num_chains, self.num_draws, self.chain_lengths, self.khat)
+        return f"{extent} x {plural(len(Labels(self.status)), 'variable')}"
 
     def _findings(self) -> list[str]:
         return findings(self.criterion, self.status, self.values, self.limits, not self.converged)
+
+
+def chains_by_draws(num_chains: int, num_draws: Any, chain_lengths: Any, khat: Any) -> str:
+    """Such as "4 chains x 800 to 1,000 weighted draws"."""
+    lengths = np.ravel(to_host(num_draws if chain_lengths is None else chain_lengths)).tolist()
+    noun = ("draw" if khat is None else "weighted draw") + "s" * (max(lengths) != 1)
+    return f"{plural(num_chains, 'chain')} x {span(lengths)} {noun}"
 
 
 def worst_first(verdict: Verdict) -> np.ndarray:

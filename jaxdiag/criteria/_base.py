@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.sample import Sample, Takes
 from jaxdiag._util.trees import PyTree
 
 Limit = float | Array
@@ -57,6 +57,8 @@ class Rule(Criterion):
     _name: str  # the key in `Verdict.values`
     _advice: str
     _thresholds: tuple[str, ...] = ()  # the fields that may be traced
+    _takes: Takes = "equal chains"
+    _is_on_precision = False  # then it must not judge weighted draws as they were sampled
 
     @property
     def _rules(self) -> tuple["Rule", ...]:

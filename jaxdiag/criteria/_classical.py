@@ -187,6 +187,7 @@ class _Halfwidth(VariableRule):
     pvalue: float
     spectrum: str
 
+    _is_on_precision = True
     _name = "relative_halfwidth"
     _advice = IMPRECISE_MEAN
     _thresholds = ("eps",)
@@ -210,6 +211,7 @@ class RafteryLewis(VariableRule):
     s: float = 0.95
     eps: float = 0.001
 
+    _is_on_precision = True
     _name = "raftery_lewis"
     _advice = "A chain is too short for this quantile. Sample for longer, or allow a larger r."
 

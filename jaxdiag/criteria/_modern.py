@@ -41,6 +41,7 @@ class Rhat(VariableRule):
     max: float = 1.01
 
     _name = "rhat"
+    _takes = "weights"
     _advice = CHAINS_DISAGREE
     _thresholds = ("max",)
 
@@ -62,6 +63,7 @@ class NestedRhat(VariableRule):
     max: float = 1.01
 
     _name = "rhat_nested"
+    _takes = "weights"
     _advice = "The superchains still remember their starting points. Warm up for longer."
     _thresholds = ("max",)
 
@@ -82,6 +84,7 @@ class _EssFloor(VariableRule):
 
     _advice = TOO_FEW_EFFECTIVE
     _thresholds = ("min",)
+    _takes = "weights"
 
     def __post_init__(self) -> None:
         floor = options.number("min", self.min, 0)
@@ -129,6 +132,7 @@ class Mcse(VariableRule):
 
     _advice = IMPRECISE_MEAN
     _thresholds = ("relative", "absolute")
+    _takes = "weights"
 
     def __post_init__(self) -> None:
         limits = {"relative": self.relative, "absolute": self.absolute}
@@ -189,6 +193,7 @@ class MultiEss(SampleRule):
     eps: float = 0.05
 
     _name = "multi_ess"
+    _is_on_precision = True
     _advice = TOO_FEW_EFFECTIVE
     _thresholds = ("alpha", "eps")
 

@@ -33,6 +33,7 @@ class Threshold(SampleRule):
 
     _advice = "A diagnostic of your own is out of range."
     _thresholds = ("min", "max")
+    _takes = "lengths"
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -58,15 +59,26 @@ class Threshold(SampleRule):
         )
 
     def _ess_wanted(self, bounds: Bounds, sd: jax.Array) -> Limit:
-        function = getattr(self.fn, "func", self.fn)
-        return bounds[0] if getattr(function, "__module__", "") in _ESS_MODULES else 0.0
+        return bounds[0] if self._module in _ESS_MODULES else 0.0
+
+    @property
+    def _is_on_precision(self) -> bool:  # type: ignore[override]
+        return self._module in (*_ESS_MODULES, "jaxdiag._diagnostics.mcse")
+
+    @property
+    def _module(self) -> str:
+        return getattr(getattr(self.fn, "func", self.fn), "__module__", "")
 
     def _evaluate(self, sample: Sample) -> PyTree:
         draws = sample.chains_first()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", LayoutWarning)  # the layout has been checked
             if _takes_num_draws(self.fn):
-                return self.fn(draws, num_draws=sample.length)
+                is_ragged = sample.chain_lengths is not None
+                return self.fn(
+                    draws, num_draws=sample.chain_lengths if is_ragged else sample.length
+                )
+            sample.require_equal_chains(f"{self!r}, whose function takes no num_draws,")
             if isinstance(sample.length, jax.core.Tracer):
                 raise TypeError(
                     f"The function of {self!r} would see the unused end of the buffer. Give it a "

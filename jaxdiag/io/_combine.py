@@ -8,12 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.sampler_columns import IMPORTANCE_WEIGHTS
-from jaxdiag._util.words import listed, plural, printable, quoted
+from jaxdiag._util.words import listed, plural, printable, quoted, span
 from jaxdiag.io._copies import refuse_copies
-from jaxdiag.io._formats.repeats import WEIGHT_NAMES, are_normalised
-from jaxdiag.io._messages import importance_weights, refusal
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._reading import PerChain, Reading
+from jaxdiag.io._weights import log_weights_in, with_weights_as_stats
 
 
 def check_burn_in(burn_in: float | None) -> None:
@@ -31,29 +30,32 @@ def check_burn_in(burn_in: float | None) -> None:
         )
 
 
-def combine(files: Sequence[Reading], burn_in: float | None) -> Chains:
+def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = False) -> Chains:
+    """`ragged` keeps the draws beyond the shortest chain's end, and pads the others with NaN."""
     first = files[0]
     _check_columns(first)
-    files = [first, *(_aligned(file, first) for file in files[1:])]
-    remarks = [remark for file in files for remark in file.remarks]
-    length = _common_length(files, remarks)
-    kept = slice(_draws_to_discard(files, length, burn_in, remarks), length)
-    refuse_copies(files, kept.start)
+    files = with_weights_as_stats([first, *(_aligned(file, first) for file in files[1:])])
+    first, remarks = files[0], [remark for file in files for remark in file.remarks]
+    ends = _ends(files, ragged, remarks)
+    starts = _draws_to_discard(files, ends, burn_in, remarks)
+    kept = list(map(slice, starts, ends))
+    refuse_copies(files, starts.min())
     depth_limits = {file.max_tree_depth for file in files if file.max_tree_depth is not None}
     if len(depth_limits) > 1:
         remarks.append(
             f"The files have different depth limits. Used the lowest, {min(depth_limits)}."
         )
+    stats = {name: _stack([file.stats[name] for file in files], kept) for name in first.stats}
+    log_weights = log_weights_in(stats, first.source, remarks)
     return Chains(
         values=_stack([file.chains for file in files], kept),
         names=[printable(name) for name in first.names],
-        stats={
-            printable(name): _stack([file.stats[name] for file in files], kept)
-            for name in first.stats
-        },
+        stats={printable(name): column for name, column in stats.items()},
         remarks=tuple(map(printable, dict.fromkeys(remarks))),
         max_tree_depth=min(depth_limits, default=None),
         num_divergent=_divergence_totals(files),
+        num_draws=ends - starts if np.ptp(ends - starts) else None,
+        log_weights=log_weights,
     )
 
 
@@ -62,21 +64,6 @@ def _check_columns(file: Reading) -> None:
         raise refusal(file.source, "it has no numeric variables. Give a file of draws.")
     if repeated := [name for name, count in Counter(file.names).items() if count > 1]:
         raise refusal(file.source, f"several variables are named {listed(repeated)}. Rename them.")
-    _refuse_importance_weights(file)
-
-
-def _refuse_importance_weights(file: Reading) -> None:
-    for name, chains in file.stats.items():
-        is_weight = name.lower() in (*IMPORTANCE_WEIGHTS, *WEIGHT_NAMES)
-        if is_weight and len(np.unique(np.concatenate(chains))) > 1:
-            raise importance_weights(file.source, name)
-    for index, name in enumerate(file.names):
-        if name == ".log_weight":
-            raise importance_weights(file.source, name)
-        if name.lower() in WEIGHT_NAMES:
-            chains = [chain[:, index] for chain in file.chains]
-            if are_normalised(chains[0]) or are_normalised(np.concatenate(chains)):
-                raise importance_weights(file.source, name)
 
 
 def _aligned(file: Reading, first: Reading) -> Reading:
@@ -101,19 +88,19 @@ def _aligned(file: Reading, first: Reading) -> Reading:
     return replace(file, chains=[chain[:, order] for chain in file.chains])
 
 
-def _common_length(files: Sequence[Reading], remarks: list[str]) -> int:
+def _ends(files: Sequence[Reading], ragged: bool, remarks: list[str]) -> np.ndarray:
     lengths = [(len(chain), file.source) for file in files for chain in file.chains]
     (shortest, source), (longest, _) = min(lengths), max(lengths)
     if shortest == 0 < longest:
         raise refusal(
             source, "it has a chain with no draws. Leave it out, or wait for the sampler."
         )
-    if shortest < longest:
+    if shortest < longest and not ragged:
         remarks.append(
             f"The chains have unequal lengths, up to {longest:,} draws. Cut all to the shortest, "
-            f"{shortest:,} in {source}."
+            f"{shortest:,} in {source}. To keep every draw, give ragged=True (--ragged)."
         )
-    return shortest
+    return np.array([length if ragged else shortest for length, _ in lengths])
 
 
 def _divergence_totals(files: Sequence[Reading]) -> np.ndarray | None:
@@ -128,29 +115,36 @@ def _divergence_totals(files: Sequence[Reading]) -> np.ndarray | None:
 
 
 def _draws_to_discard(
-    files: Sequence[Reading], length: int, burn_in: float | None, remarks: list[str]
-) -> int:
+    files: Sequence[Reading], lengths: np.ndarray, burn_in: float | None, remarks: list[str]
+) -> np.ndarray:
     if burn_in is None:
         if any(file.holds_burn_in for file in files):
             remarks.append(
                 "The draws still hold their burn-in, which this format does not mark, and none was "
                 "discarded. Give a share or a count as burn_in= (--burn-in)."
             )
-        return 0
+        return np.zeros_like(lengths)
     # Rounding first keeps 0.29 of 100 draws from becoming 28.
-    count = int(round(burn_in * length, 6) if burn_in < 1 else burn_in)
-    if count >= max(length, 1):
+    counts = [int(round(burn_in * n, 6) if burn_in < 1 else burn_in) for n in lengths.tolist()]
+    if min(counts) >= max(shortest := int(lengths.min()), 1):
         raise refusal(
             files[0].source,
-            f"a burn-in of {count:,} leaves none of the {plural(length, 'draw')}. "
+            f"a burn-in of {min(counts):,} leaves none of the {plural(shortest, 'draw')}. "
             "Lower burn_in= (--burn-in).",
         )
-    if count:
-        remarks.append(f"Discarded the first {count:,} of {length:,} draws per chain as burn-in.")
-    return count
+    if any(counts):
+        first, total = span(counts), span(lengths)
+        remarks.append(f"Discarded the first {first} of {total} draws per chain as burn-in.")
+    return np.array(counts)
 
 
-def _stack(files: Sequence[PerChain], kept: slice) -> np.ndarray:
+def _stack(files: Sequence[PerChain], kept: list[slice]) -> np.ndarray:
     if len(files) == 1 and isinstance(files[0], np.ndarray):
-        return files[0][:, kept]  # a view, so that a memory map stays one
-    return np.stack([chain[kept] for chains in files for chain in chains], dtype=np.float64)
+        return files[0][:, kept[0]]  # a view, so that a memory map stays one
+    chains = [
+        chain[own] for chain, own in zip((x for own in files for x in own), kept, strict=True)
+    ]
+    stacked = np.empty((len(chains), max(map(len, chains)), *chains[0].shape[1:]))
+    for row, chain in zip(stacked, chains, strict=True):
+        row[: len(chain)], row[len(chain) :] = chain, np.nan
+    return stacked

@@ -3,13 +3,14 @@
 from typing import Any
 
 from jaxdiag._draws.chains import Chains
+from jaxdiag._util.options import flag
 from jaxdiag.io._combine import check_burn_in, combine
 from jaxdiag.io._formats.pandas import read_frame
 from jaxdiag.io._formats.xarray import read_xarray
 from jaxdiag.io._messages import warn_of
 
 
-def from_arviz(data: Any, *, burn_in: float | None = None) -> Chains:
+def from_arviz(data: Any, *, burn_in: float | None = None, ragged: bool = False) -> Chains:
     """Take the draws from an `InferenceData`, a `DataTree`, a `Dataset` or a `DataArray`.
 
     The `posterior` group gives the variables and `sample_stats` gives `stats`. A `Dataset` is
@@ -19,12 +20,13 @@ def from_arviz(data: Any, *, burn_in: float | None = None) -> Chains:
     Args:
         data: draws with the dimensions `chain` and `draw`, in any position.
         burn_in: a share below 1, or a count, of each chain's first draws to discard.
+        ragged: keep every draw of chains that end at different draws, as `read` does.
 
     Raises:
         ReadError: if `data` has no posterior draws.
     """
     check_burn_in(burn_in)
-    chains = combine([read_xarray(data)], burn_in)
+    chains = combine([read_xarray(data)], burn_in, flag("ragged", ragged))
     warn_of(chains.remarks)
     return chains
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from itertools import takewhile
 from traceback import walk_stack
 
-from jaxdiag._util.words import printable, quoted
+from jaxdiag._util.words import printable
 
 
 class ReadError(ValueError):
@@ -19,16 +19,6 @@ class ReadWarning(UserWarning):
 
 def refusal(source: str, cause: str, place: str | None = None) -> ReadError:
     return ReadError(printable(f"{source}, {place}: {cause}" if place else f"{source}: {cause}"))
-
-
-def importance_weights(source: str, name: str, place: str | None = None) -> ReadError:
-    return refusal(
-        source,
-        f"{quoted(name)} holds importance weights, which are not supported, and the draws would "
-        "be wrong without them. Give the chains as they were before reweighting, or rename the "
-        "column if it is a variable.",
-        place,
-    )
 
 
 def warn_of(remarks: Iterable[str]) -> None:

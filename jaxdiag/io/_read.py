@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 
 from jaxdiag._draws.chains import Chains
+from jaxdiag._util.options import flag
 from jaxdiag.io._combine import check_burn_in, combine
 from jaxdiag.io._formats import coda
 from jaxdiag.io._formats.detect import Content, read_file
@@ -17,6 +18,7 @@ from jaxdiag.io._text.sheet import Sheet
 def read(
     *paths: str | os.PathLike[str],
     burn_in: float | None = None,
+    ragged: bool = False,
     max_memory: float | str | None = None,
     decimal: str | None = None,
     group: str | None = None,
@@ -34,6 +36,8 @@ def read(
         paths: the files, each with one chain or several.
         burn_in: a share below 1, or a count, of each chain's first draws to discard. Draws that
             the file marks as warm-up are always dropped, and do not count.
+        ragged: keep every draw of chains that differ in length, instead of cutting them to the
+            shortest. `Chains.num_draws` then has their lengths.
         max_memory: the most to allocate, in bytes or like `"8GB"`. By default, half the machine's.
         decimal: `"."` or `","`, for text in which the decimal mark is ambiguous.
         group: the HDF5 group with the draws, if not ArviZ's `posterior` or the only emcee run.
@@ -54,7 +58,7 @@ def read(
     if isinstance(paths[0], list | tuple):
         raise TypeError("read takes each path as an argument of its own. Write read(*paths).")
     check_burn_in(burn_in)
-    options = Options(MemoryBudget(max_memory), decimal, group, chain_axis)
+    options = Options(MemoryBudget(max_memory), decimal, group, chain_axis, flag("ragged", ragged))
     chains = read_sources([os.fsdecode(path) for path in paths], options, burn_in, progress)
     warn_of(chains.remarks)
     return chains
@@ -79,7 +83,11 @@ def read_sources(
     files = [content for content in contents if isinstance(content, Reading)]
     files += _join_coda(contents, options, remarks)
     files[0].remarks[:0] = remarks
-    return combine(files, burn_in)
+    if options.ragged:
+        lengths = [len(chain) for file in files for chain in file.chains]
+        padding = max(lengths) * len(lengths) - sum(lengths)
+        options.memory.reserve(sources[0], values=padding * len(files[0].names))
+    return combine(files, burn_in, options.ragged)
 
 
 def _without_companions(sources: Sequence[str], remarks: list[str]) -> list[str]:

@@ -91,7 +91,6 @@ def test_counts_without_any_names(write, refused):
         ("-1", "line 3: the repeat count is -1"),
         ("nan", "line 3: the repeat count is nan"),
         ("inf", "line 3: the repeat count is inf"),
-        ("0.5", "line 3: 'weight' holds importance weights"),
     ],
 )
 def test_unusable_counts(write, refused, count, cause):
@@ -106,13 +105,35 @@ def test_unusable_counts(write, refused, count, cause):
         "lp__,a,.log_weight\n1,0.5,-1\n2,0.7,-2\n",
         "draw,variable,value,.log_weight\n1,a,0.5,-1\n2,a,0.7,-2\n",
         "draw,variable,value\n1,a,0.5\n1,.log_weight,-1\n2,a,0.7\n2,.log_weight,-2\n",
-        "draw,variable,value,weight\n1,a,0.5,0.1\n2,a,0.7,0.3\n",
-        "a,post,weight\n0.5,-3,0.1\n0.7,-4,0.3\n",
-        "a,weights\n" + "".join(f"{row},{row / 4950}\n" for row in range(100)),
+        "draw,variable,value,weight\n1,a,0.5,0.2718\n2,a,0.7,0.1\n",
+        "a,post,weight\n0.5,-3,2.718\n0.7,-4,1\n",
+        "a,importance_weight,logwt\n0.5,2.718,4\n0.7,1,3\n",
     ],
 )
-def test_importance_weights_are_refused(write, refused, content):
-    assert "holds importance weights" in refused(write(content))
+def test_importance_weights(write, content):
+    chains = read(write(content))
+    assert (chains.names, chains["a"].tolist()) == (["a"], [[0.5, 0.7]])
+    assert np.diff(chains.log_weights) == pytest.approx(-1, rel=1e-3)
+    assert "for importance weights" in chains.remarks[-1]
+
+
+def test_weights_that_add_up_to_one(write):
+    chains = read(write("a,weights\n" + "".join(f"{row},{row / 4950}\n" for row in range(100))))
+    assert chains.names == ["a"]
+    np.testing.assert_allclose(np.exp(chains.log_weights), [np.arange(100) / 4950])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a,.log_weight\n0.5,-1\n0.7,nan\n", "is nan in draw 1 of chain 0"),
+        ("a,importance_weight\n0.5,-1\n0.7,2\n", "is -1 in draw 0 of chain 0"),
+        ("a,importance_weight,logwt\n0.5,1,2\n0.7,2,1\n", "weight the draws differently"),
+        ("draw,variable,value,weight\n1,a,0.5,0.1\n1,b,0.7,0.3\n", "differs within this draw"),
+    ],
+)
+def test_unusable_weights(write, refused, content, cause):
+    assert cause in refused(write(content))
 
 
 def test_equal_weights_weigh_nothing(write):

@@ -1,11 +1,13 @@
 """Long tables, with a row for each value of each variable."""
 
+from itertools import product
+
 import numpy as np
 
 from jaxdiag._draws.sampler_columns import marks_divergences, sampler_names
 from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._formats.repeats import WEIGHT_NAMES
-from jaxdiag.io._messages import importance_weights, refusal
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._reading import Reading
 from jaxdiag.io._text.bookkeeping import Bookkeeping, canonical, ranks, stacked_fits
 from jaxdiag.io._text.sheet import Sheet
@@ -35,12 +37,10 @@ def read_long(
         for index in bookkeeping.others
         if index not in (name_column, value_column)
     }
-    for name, index in extras.items():
-        if canonical(name) in WEIGHT_NAMES and np.ptp(sheet.numbers[rows, index]) > 0:
-            raise importance_weights(sheet.source, name)
+    weights = [name for name in extras if canonical(name) in WEIGHT_NAMES]
     # As text these would be read as NaN, and so as no divergence.
     sheet.numeric_columns(extras[name] for name in extras if marks_divergences(name))
-    stat_columns = {name: extras.pop(name) for name in sampler_names(extras)}
+    stat_columns = {name: extras.pop(name) for name in [*sampler_names(extras), *weights]}
     step = None if counter is None else ranks(sheet, counter, rows).codes
     chain = _number_chains(sheet, bookkeeping, extras, variable, step)
     if step is None:
@@ -57,6 +57,12 @@ def read_long(
         for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(chain)) + 1)
     ]
 
+    for name, grid in product(weights, grids):
+        if (differs := np.ptp(sheet.numbers[grid, stat_columns[name]], axis=1) > 0).any():
+            cause = (
+                f"{quoted(name)} differs within this draw. Give a draw one weight, or rename it."
+            )
+            raise sheet.refusal(grid[differs.argmax(), 0], cause)
     values = [sheet.numbers[grid, value_column] for grid in grids]
     stats = sampler_names(names, sheet.remarks)
     is_variable = ~np.isin(names, stats)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdiag._util.words import plural, quoted
 from jaxdiag.io._memory import MemoryBudget
-from jaxdiag.io._messages import importance_weights, refusal
+from jaxdiag.io._messages import refusal
 from jaxdiag.io._text.bookkeeping import canonical
 from jaxdiag.io._text.load import Text, load_text
 from jaxdiag.io._text.sheet import Sheet
@@ -76,17 +76,19 @@ def is_own_column(name: str) -> bool:
     )
 
 
-def repeat_counts(sheet: Sheet, column: int, memory: MemoryBudget) -> np.ndarray:
-    """How often each row was drawn. Room for the repeated rows is reserved first."""
+def repeat_counts(sheet: Sheet, column: int, memory: MemoryBudget) -> np.ndarray | None:
+    """How often each row was drawn, or None for importance weights, which have fractions.
+
+    Room for the repeated rows is reserved first.
+    """
     counts = sheet.numbers[:, column]
     if (is_wrong := ~(np.isfinite(counts) & (counts >= 0))).any():
         row = int(is_wrong.argmax())
         raise sheet.refusal(
             row, f"the repeat count is {counts[row]:g}. Correct it to a whole number, 1 or more."
         )
-    if (is_fraction := counts % 1 != 0).any():
-        place = sheet.place(int(is_fraction.argmax()))
-        raise importance_weights(sheet.source, sheet.names[column], place)
+    if (counts % 1).any():
+        return None
     if not counts.any():
         raise refusal(sheet.source, "every repeat count is 0, so it holds no draws. Correct them.")
     total, row = int(np.minimum(counts, 1e18).sum()), int(counts.argmax())

@@ -47,8 +47,10 @@ def read_wide(sheet: Sheet, bookkeeping: Bookkeeping, memory: MemoryBudget) -> R
     if bookkeeping.counter is None:
         _remark_on_sections(sheet, bookkeeping, len(chains))
     if counts is not None:
-        times = repeats.repeat_counts(sheet, counts, memory)
-        chains = [np.arange(len(times))[rows].repeat(times[rows]) for rows in chains]
+        if (times := repeats.repeat_counts(sheet, counts, memory)) is None:
+            stats[sheet.names[counts]] = counts
+        else:
+            chains = [np.arange(len(times))[rows].repeat(times[rows]) for rows in chains]
 
     values = sheet.select(list(variables.values()))
     reading = Reading(
