@@ -11,6 +11,7 @@ import pytest
 import jaxdiag as jd
 from jaxdiag import plots
 from jaxdiag.plots import _chain_panels
+from jaxdiag.plots._rank_ecdf import rank_ecdf_of
 from tests.support import ar1
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -38,15 +39,73 @@ def render(figure):
     return figure
 
 
-@pytest.mark.parametrize("name", plots.__all__)
-def test_every_plot_survives_odd_values_and_names(name, draws):
+ODD_NAMES = ["$x^$", r"$\broken$", "_hidden", "line\nbreak"]
+
+
+@pytest.fixture
+def odd(draws):
     draws[..., 0], draws[..., 1] = 2.5, np.nan
     draws[0, 3:5, 2] = np.inf, -1.7e308
     draws[..., 3] = np.arange(4)[:, None]
-    names = ["$x^$", r"$\broken$", "_hidden", "line\nbreak"]
-    figure = render(getattr(plots, name)(jd.Chains(draws, names)))
-    assert titles(figure) == [*names[:3], r"line\nbreak"]
+    stats = {"energy__": draws[..., 2], "divergent__": 1.0 * (draws[..., 2] > 2)}
+    return jd.Chains(draws, ODD_NAMES, stats)
+
+
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"energy", "pairs"}))
+def test_every_plot_survives_odd_values_and_names(name, odd):
+    figure = render(getattr(plots, name)(odd))
+    assert titles(figure) == [*ODD_NAMES[:3], r"line\nbreak"]
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
+
+
+def test_the_plots_of_the_sampler_survive_them_too(odd):
+    assert [ax.get_xlabel() for ax in render(plots.pairs(odd)).axes[-4:-1]] == ODD_NAMES[:3]
+    assert titles(render(plots.energy(odd))) == [f"chain {i}" for i in range(4)]
+
+
+def test_unequal_weighted_chains_are_shown_whole(draws):
+    lengths = np.array([400, 200, 300, 400])
+    draws[np.arange(400) >= lengths[:, None]] = np.nan
+    draws[0, 200:, 0] += 3
+    chains = jd.Chains(draws[..., :1], ["a"], num_draws=lengths, log_weights=draws[..., 1] / 9)
+    figure = plots.overview(chains)
+    assert figure.get_suptitle().startswith("Not converged (1 failing, khat of the weights")
+    assert "4 chains x 200 to 400 draws" in figure.get_suptitle()
+    np.testing.assert_array_equal(figure.axes[0].lines[2].get_ydata(), draws[2, :, 0])
+    assert "NaN or infinite" not in [text.get_text() for text in figure.legends[0].texts]
+
+
+@pytest.mark.parametrize("phi", [0, 0.9])
+def test_sound_chains_seldom_leave_the_band_of_the_rank_ecdf(phi):
+    runs = np.moveaxis(ar1(phi, (4, 1000, 100)), 2, 0)
+    assert np.mean([rank_ecdf_of(run).num_outside > 0 for run in runs]) <= 0.1
+
+
+def test_a_stray_chain_does_not_widen_the_band(draws):
+    draws[0, :, 0] += 0.5
+    stray, sound = plots.rank_ecdf(draws[..., :2]).axes
+    assert "chains outside" in notes(stray)[0]
+    assert not notes(sound)
+    share = np.mean(draws[0, :, 0] < np.median(draws[..., 0]))
+    assert np.interp(50, *stray.lines[0].get_data()) == pytest.approx(share - 0.5, abs=0.005)
+
+
+def test_pairs_show_where_the_divergences_lie():
+    draws = ar1(0.0, (4, 400, 20))
+    flags = draws[..., 13] < -2
+    figure = plots.pairs(
+        jd.Chains(draws, list("abcdefghijklmnopqrst"), {"diverging": flags}), max_variables=2
+    )
+    assert figure.axes[1].get_xlabel() == "n"
+    np.testing.assert_array_equal(line(figure.axes[1], "divergence").get_xdata(), draws[flags, 13])
+
+
+def test_energy_cites_the_ebfmi():
+    energies = ar1(0.9, (2, 400))
+    cited = [ax.get_title(loc="right") for ax in plots.energy(energies).axes]
+    assert cited == [f"E-BFMI {x:.2f}" for x in jd.ebfmi(energies).tolist()]
+    with pytest.raises(ValueError, match="no energies"):
+        plots.energy({"a": energies, "b": energies})
 
 
 def test_the_worst_variables_come_first_and_the_title_covers_all(draws):

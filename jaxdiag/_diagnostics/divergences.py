@@ -28,6 +28,10 @@ def _distance(variable: Variable, divergent: Array) -> Array:
     return xp.highest(xp.where(ends_run, abs(of_divergent - of_others), 0))
 
 
+def divergence_sources_of(sample: Sample, flags: Any) -> PyTree:
+    return per_variable(_distance, sample, sample.per_draw("divergent", flags))
+
+
 def divergence_sources(
     run: Any,
     divergent: ArrayLike | None = None,
@@ -56,4 +60,4 @@ def divergence_sources(
             "These draws do not say which of them diverged. Pass the run or the file that has the "
             "sampler's statistics, or divergent=, a flag for each (chain, draw)."
         )
-    return per_variable(_distance, sample, sample.per_draw("divergent", flags))
+    return divergence_sources_of(sample, flags)

@@ -74,10 +74,21 @@ def divergent_draws(holder: Any) -> Any:
     """Whether each `(chain, draw)` diverged, or None if the holder does not tell."""
     if isinstance(holder, Chains):
         return sampler_columns.divergences(holder)
+    return _statistic(holder, sampler_columns.DIVERGENT)
+
+
+def energies(holder: Any) -> Any:
+    """The Hamiltonian of each `(chain, draw)`, or None if the holder does not tell."""
+    if isinstance(holder, Chains):
+        return sampler_columns.energy(holder)
+    return _statistic(holder, ("energy",))
+
+
+def _statistic(holder: Any, names: tuple[str, ...]) -> Any:
+    stats = getattr(holder, "stats", {})
     if hasattr(holder, "get_extra_fields"):
-        return holder.get_extra_fields(group_by_chain=True).get("diverging")
-    stats = holder.stats if isinstance(holder, Buffered) else {}
-    return next((stats[name] for name in sampler_columns.DIVERGENT if name in stats), None)
+        stats = holder.get_extra_fields(group_by_chain=True)
+    return next((stats[name] for name in names if name in stats), None)
 
 
 def require_single_run(run: Buffered) -> None:

@@ -10,12 +10,26 @@ does not know of. All share these keyword arguments:
 
 from jaxdiag.plots._figures import (
     autocorrelation,
+    energy,
     geweke,
     overview,
+    pairs,
+    rank_ecdf,
     ranks,
     run_length,
     shrink,
     trace,
 )
 
-__all__ = ["autocorrelation", "geweke", "overview", "ranks", "run_length", "shrink", "trace"]
+__all__ = [
+    "autocorrelation",
+    "energy",
+    "geweke",
+    "overview",
+    "pairs",
+    "rank_ecdf",
+    "ranks",
+    "run_length",
+    "shrink",
+    "trace",
+]

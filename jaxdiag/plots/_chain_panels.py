@@ -10,11 +10,21 @@ from jaxdiag._diagnostics.geweke import geweke as geweke_of_draws
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch
 from jaxdiag._util.words import plural
 from jaxdiag.plots._run_panels import num_points
-from jaxdiag.plots._style import GREY, INK, RED, Axes, by_chain, is_blank, is_crowd, note, threshold
+from jaxdiag.plots._style import (
+    GREY,
+    INK,
+    RED,
+    Axes,
+    by_chain,
+    drawable,
+    is_blank,
+    is_crowd,
+    note,
+    threshold,
+)
 from jaxdiag.plots._subject import Subject
 
 _MOST_TRACE_POINTS = 2000
-_LARGEST_DRAWN = 1e300  # matplotlib overflows when it places ticks beyond this
 _MOST_RANK_BINS = 20
 _LEVEL = 0.05
 _GEWEKE_LIMIT = 1.96
@@ -25,15 +35,13 @@ def trace(axes: Sequence[Axes], subject: Subject) -> None:
     level = _LEVEL / subject.num_chains if is_crowd(subject.num_chains) else _LEVEL
     test = heidelberger_welch(subject.values, pvalue=level, chain_axis=0)
     for index, ax in enumerate(axes):
-        values = subject.values[:, :, index].astype(float)
-        is_finite = np.isfinite(values)
-        drawn = np.where(is_finite, values.clip(-_LARGEST_DRAWN, _LARGEST_DRAWN), np.nan)
+        drawn = np.where(subject.in_use, drawable(subject.whole[:, :, index]), np.nan)
         ax.set(xlabel="draw", ylabel="value")
         if is_blank(ax, drawn, "no finite draws"):
             continue
         by_chain(ax, *_outline(drawn), linewidth=0.7, alpha=0.75)
-        ax.set_xlim(-0.5, subject.num_draws - 0.5)
-        _rug(ax, ~is_finite, "x", RED, "NaN or infinite")
+        ax.set_xlim(-0.5, drawn.shape[1] - 0.5)
+        _rug(ax, np.isnan(drawn) & subject.in_use, "x", RED, "NaN or infinite")
         if subject.divergent is not None:
             _rug(ax, subject.divergent, "^", INK, "divergence")
         _mark_burn_in(ax, np.asarray(test.start)[:, index], subject.num_draws)
@@ -84,14 +92,20 @@ def ranks(axes: Sequence[Axes], subject: Subject) -> None:
 
 def _rank_shares(values: np.ndarray, num_bins: int) -> np.ndarray:
     """Each chain's count in each bin of ranks, over the count that mixed chains expect."""
-    if len(values) == 1 or not np.isfinite(values).all() or values.min() == values.max():
+    if (order := rising_order(values)) is None:
         return np.full((len(values), num_bins), np.nan)
-    # Ties are broken at random, so that discrete variables also give flat lines.
-    shuffled = np.random.default_rng(0).permutation(values.size)
-    chain_by_rank = shuffled[np.argsort(values.ravel()[shuffled], kind="stable")] // values.shape[1]
-    cells = chain_by_rank * num_bins + np.arange(values.size) * num_bins // values.size
+    cells = order // values.shape[1] * num_bins + np.arange(values.size) * num_bins // values.size
     counts = np.bincount(cells, minlength=len(values) * num_bins).reshape(-1, num_bins)
     return counts / counts.mean(axis=0)
+
+
+def rising_order(values: np.ndarray) -> np.ndarray | None:
+    """Of the flattened `(chain, draw)` matrix, or None if there are no chains to tell apart."""
+    if len(values) == 1 or not np.isfinite(values).all() or values.min() == values.max():
+        return None
+    # Ties are broken at random, so that discrete variables also give flat lines.
+    shuffled = np.random.default_rng(0).permutation(values.size)
+    return shuffled[np.argsort(values.ravel()[shuffled], kind="stable")]
 
 
 def autocorrelation(axes: Sequence[Axes], subject: Subject, max_lag: int | None = None) -> None:

@@ -9,18 +9,20 @@ import numpy as np
 from jaxdiag._util.labels import flatten
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import plural, significant
-from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.result import Verdict, chains_by_draws
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.criteria._modern import rhat_and_ess
-from jaxdiag.plots import _chain_panels, _run_panels
-from jaxdiag.plots._layout import finish, grid, rows
+from jaxdiag.plots import _chain_panels, _rank_ecdf, _run_panels, _sampler_panels
+from jaxdiag.plots._layout import finish, grid, rows, triangle
 from jaxdiag.plots._style import INK, RED, SMALL, Axes
-from jaxdiag.plots._subject import Choice, Subject, subject_of
+from jaxdiag.plots._subject import Choice, Subject, energies_of, subject_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_PAIRED = 12
+_MOST_ENERGY_PANELS = 6
 _STATES = {
     Status.FAILED: "failing",
     Status.COPIED: "copied",
@@ -52,7 +54,7 @@ def overview(
     for index, row in enumerate(axes):
         _cite(row[3], subject.verdict, index, {"bulk": "ess_bulk", "tail": "ess_tail"})
         _cite(row[4], subject.verdict, index, {"R-hat": "rhat"})
-    return finish(axes, _headline(subject), subject, names_chains=True)
+    return finish(axes, _headline(subject), subject.extent, subject.num_chains)
 
 
 def trace(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
@@ -63,7 +65,7 @@ def trace(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
     subject = subject_of(draws, rhat_and_ess(), **choice)
     axes = rows(subject, (9.0,))
     _chain_panels.trace(list(axes[:, 0]), subject)
-    return finish(axes, "Traces", subject, names_chains=True)
+    return finish(axes, "Traces", subject.extent, subject.num_chains)
 
 
 def ranks(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
@@ -72,6 +74,16 @@ def ranks(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
     A slope means that a chain lies above or below the rest, and a bow that its spread differs.
     """
     return _panels(_chain_panels.ranks, "Ranks by chain", draws, choice)
+
+
+def rank_ecdf(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
+    """How much of each chain lies below each rank, less the expected share.
+
+    Mixed chains all stay in the band 95% of the time, for each variable. It allows for
+    autocorrelation. A hump means that a chain lies lower or higher, and a wave that its spread
+    differs.
+    """
+    return _panels(_rank_ecdf.rank_ecdf, "Rank ECDF", draws, choice)
 
 
 def autocorrelation(
@@ -96,7 +108,7 @@ def run_length(
     subject = subject_of(draws, rhat_and_ess(max_rhat, min_ess), **choice)
     axes = rows(subject, (4.5, 4.5))
     _run_panels.ess_and_rhat(list(axes[:, 0]), list(axes[:, 1]), subject)
-    return finish(axes, "ESS and R-hat against run length", subject, names_chains=False)
+    return finish(axes, "ESS and R-hat against run length", subject.extent)
 
 
 def shrink(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
@@ -109,13 +121,45 @@ def geweke(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
     return _panels(_chain_panels.geweke, "Geweke", draws, choice)
 
 
+def pairs(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
+    """Each pair of variables, with the divergences marked. Where they gather, reparameterise.
+
+    Of too many variables it shows those that `divergence_sources` ranks first. A positive, skewed
+    one gets a logarithmic axis.
+    """
+    subject = subject_of(draws, rhat_and_ess(), True, **choice)
+    if len(subject.names) > _MOST_PAIRED:
+        raise ValueError(f"A page of pairs holds {_MOST_PAIRED} variables. Lower max_variables.")
+    axes = triangle(subject.names)
+    _sampler_panels.pairs(axes, subject)
+    is_known = subject.divergent is not None
+    title = f"Pairs ({plural(subject.num_divergent, 'divergence')})" if is_known else "Pairs"
+    return finish(axes, title, subject.extent)
+
+
+def energy(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
+    """Each chain's energy levels, and its jumps between them, which should be about as wide.
+
+    Narrow jumps, with an E-BFMI under 0.3, leave the tails unexplored: reparameterise. It takes
+    what has the sampler's statistics, or a `(chain, draw)` array of energies. Of many chains it
+    shows the worst 6.
+    """
+    values, fractions = energies_of(draws, **choice)
+    shown = np.sort(np.argsort(np.nan_to_num(fractions), kind="stable")[:_MOST_ENERGY_PANELS])
+    axes = grid([f"chain {chain}" for chain in shown])
+    for ax, chain in zip(axes, shown, strict=True):
+        _sampler_panels.energy(ax, values[chain], fractions[chain])
+    extent = chains_by_draws(len(values), 0, np.array(list(map(len, values))), None)
+    return finish(axes, "Energy", extent + f", the worst {len(shown)}" * (len(shown) < len(values)))
+
+
 def _panels(
     draw: Callable[..., Any], title: str, draws: PyTree, choice: Choice, names_chains: bool = True
 ) -> "Figure":
     subject = subject_of(draws, rhat_and_ess(), **choice)
-    axes = grid(subject)
+    axes = grid(subject.names)
     draw(list(axes), subject)
-    return finish(axes, title, subject, names_chains=names_chains)
+    return finish(axes, title, subject.extent, subject.num_chains * names_chains)
 
 
 def _headline(subject: Subject) -> str:
@@ -123,6 +167,8 @@ def _headline(subject: Subject) -> str:
     counts = np.bincount(flatten(verdict.status), minlength=len(Status))
     facts = [f"{counts[status]:,} {word}" for status, word in _STATES.items() if counts[status]]
     outcome = "Converged" if verdict else "Not converged"
+    if verdict.khat is not None:
+        facts.append(f"khat of the weights {float(verdict.khat):.2f}")
     if subject.num_divergent:
         facts.append(plural(subject.num_divergent, "divergence"))
         outcome = "Mixed, but divergent" if verdict else outcome

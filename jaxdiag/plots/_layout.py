@@ -17,41 +17,56 @@ if TYPE_CHECKING:
 _ROW_HEIGHT = 1.75
 _MARGINS = 0.9
 _PANEL_WIDTH = 4.2
+_SMALLEST_SQUARE = 8.0
 _LEGEND_ENTRY_WIDTH = 1.25
 
 
 def rows(subject: Subject, widths: Sequence[float]) -> np.ndarray:
     """A row of axes for each variable, with the given widths."""
     axes = _page(len(subject.names), widths)
-    _name(axes[:, 0], subject)
+    _name(axes[:, 0], subject.names)
     return axes
 
 
-def grid(subject: Subject) -> np.ndarray:
-    """One axes for each variable, in rows."""
-    count = len(subject.names)
+def grid(names: Sequence[str]) -> np.ndarray:
+    """One axes for each name, in rows."""
+    count = len(names)
     num_columns = 1 if count == 1 else 2 if count in (2, 4) else 3
     widths = [_PANEL_WIDTH if count > 1 else 1.6 * _PANEL_WIDTH] * num_columns
     axes = _page(math.ceil(count / num_columns), widths, 1.4 * _ROW_HEIGHT).ravel()
     for unused in axes[count:]:
         unused.remove()
-    _name(axes[:count], subject)
+    _name(axes[:count], names)
     return axes[:count]
 
 
-def finish(axes: np.ndarray, title: str, subject: Subject, *, names_chains: bool) -> "Figure":
+def triangle(names: Sequence[str]) -> np.ndarray:
+    """A square of axes with a row and a column for each name, without those above the diagonal."""
+    side = max(_ROW_HEIGHT, _SMALLEST_SQUARE / len(names))
+    axes = _page(len(names), [side] * len(names), side)
+    for (row, column), ax in np.ndenumerate(axes):
+        ax.locator_params(axis="x", nbins=3, integer=False)
+        if column > row:
+            ax.remove()
+    for name, left, bottom in zip(map(short_name, names), axes[:, 0], axes[-1], strict=True):
+        left.set_ylabel(name, **AS_TYPED)
+        bottom.set_xlabel(name, **AS_TYPED)
+    return axes
+
+
+def finish(axes: np.ndarray, title: str, extent: str, chains_to_name: int = 0) -> "Figure":
     """Add the title and one legend for the whole page."""
     from matplotlib.lines import Line2D
 
     figure = axes.flat[0].figure
     entries = {}
-    if names_chains and is_crowd(subject.num_chains):
+    if is_crowd(chains_to_name):
         entries["each chain"] = Line2D([], [], color=SKY, alpha=0.6)
         entries["the furthest out"] = Line2D([], [], color=BLUE)
-    elif names_chains:
-        colours = CHAIN_COLOURS[: subject.num_chains]
+    else:
+        colours = CHAIN_COLOURS[:chains_to_name]
         entries = {f"chain {i}": Line2D([], [], color=x) for i, x in enumerate(colours)}
-    for ax in axes.flat:
+    for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
         for label in (ax.xaxis.label, ax.yaxis.label):
@@ -60,7 +75,7 @@ def finish(axes: np.ndarray, title: str, subject: Subject, *, names_chains: bool
         across = int(figure.get_figwidth() / _LEGEND_ENTRY_WIDTH)
         place = {"loc": "outside lower center", "ncols": across}
         figure.legend(entries.values(), entries, frameon=False, fontsize=SMALL + 1, **place)
-    figure.suptitle(f"{title}: {subject.extent}", fontsize=12, **AS_TYPED)
+    figure.suptitle(f"{title}: {extent}", fontsize=12, **AS_TYPED)
     return figure
 
 
@@ -79,6 +94,6 @@ def _page(num_rows: int, widths: Sequence[float], height: float = _ROW_HEIGHT) -
     return axes
 
 
-def _name(axes: Sequence[Axes] | np.ndarray, subject: Subject) -> None:
-    for ax, name in zip(axes, subject.names, strict=True):
+def _name(axes: Sequence[Axes] | np.ndarray, names: Sequence[str]) -> None:
+    for ax, name in zip(axes, names, strict=True):
         ax.set_title(short_name(name), loc="left", fontsize=10, fontweight="bold", **AS_TYPED)

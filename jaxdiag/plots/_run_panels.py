@@ -21,7 +21,7 @@ def num_points(subject: Subject) -> int:
 
 
 def ess_and_rhat(ess_axes: Sequence[Axes], rhat_axes: Sequence[Axes], subject: Subject) -> None:
-    lengths = _lengths(subject)
+    lengths = _lengths(subject, subject.whole.shape[1])
     verdicts = [*map(subject.verdict_after, lengths[:-1]), subject.verdict]
     rhat, bulk, tail = (
         np.stack([verdict.values[name] for verdict in verdicts], axis=1)
@@ -43,7 +43,7 @@ def ess_and_rhat(ess_axes: Sequence[Axes], rhat_axes: Sequence[Axes], subject: S
 
 
 def shrink(axes: Sequence[Axes], subject: Subject) -> None:
-    lengths = _lengths(subject)
+    lengths = _lengths(subject, subject.num_draws)
     factors = np.array([psrf(subject.values, num_draws=n, chain_axis=0) for n in lengths])
     for ax, (point, upper) in zip(axes, factors.T, strict=True):
         ax.set(xlabel=_XLABEL, ylabel="shrink factor (PSRF)")
@@ -53,9 +53,9 @@ def shrink(axes: Sequence[Axes], subject: Subject) -> None:
             _frame_factor(ax, upper, Psrf.max, f"threshold {Psrf.max}")
 
 
-def _lengths(subject: Subject) -> np.ndarray:
-    lengths = np.linspace(0, subject.num_draws, num_points(subject) + 1)[1:].round().astype(int)
-    return np.unique(lengths.clip(min(_SHORTEST_RUN, subject.num_draws)))
+def _lengths(subject: Subject, longest: int) -> np.ndarray:
+    lengths = np.linspace(0, longest, num_points(subject) + 1)[1:].round().astype(int)
+    return np.unique(lengths.clip(min(_SHORTEST_RUN, longest)))
 
 
 def _frame_factor(ax: Axes, factors: np.ndarray, limit: float, label: str) -> None:

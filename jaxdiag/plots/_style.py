@@ -12,12 +12,19 @@ SKY, RED, GREY, INK = "#56B4E9", "#D55E00", "#888888", "#222222"
 CHAIN_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, GREY, INK)
 AS_TYPED = {"parse_math": False, "usetex": False}
 SMALL = 8
+_LARGEST_DRAWN = 1e300  # matplotlib overflows when it places ticks beyond this
 _BACKDROP = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
 
 
 def is_crowd(num_chains: int) -> bool:
     """Whether there are too many chains to give each a colour."""
     return num_chains > len(CHAIN_COLOURS)
+
+
+def drawable(values: np.ndarray) -> np.ndarray:
+    """As floats that matplotlib can place, and NaN for those that are not finite."""
+    values = values.astype(float)
+    return np.where(np.isfinite(values), values.clip(-_LARGEST_DRAWN, _LARGEST_DRAWN), np.nan)
 
 
 def by_chain(ax: Axes, x: np.ndarray, lines: np.ndarray, **style: Any) -> None:

@@ -3,21 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypedDict
+from typing import Any, TypedDict
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdiag._draws.chains import Chains
+from jaxdiag._diagnostics.divergences import divergence_sources_of
+from jaxdiag._diagnostics.ebfmi import ebfmi
+from jaxdiag._draws.holders import divergent_draws, energies
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
-from jaxdiag._draws.sampler_columns import divergences
-from jaxdiag._draws.selection import labels_of, matching, select
+from jaxdiag._draws.selection import labels_of, matching, select, selected
 from jaxdiag._util import options
+from jaxdiag._util.labels import flatten
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree, to_host
 from jaxdiag._util.words import plural
 from jaxdiag._verdict.check import check, check_sample
-from jaxdiag._verdict.result import Verdict, worst_first
+from jaxdiag._verdict.result import Verdict, chains_by_draws, worst_first
 from jaxdiag._verdict.sampler import sampler_report
 from jaxdiag.criteria import Criterion
 
@@ -40,14 +43,19 @@ class Subject:
     """The variables on show.
 
     Attributes:
-        values: their draws, shaped `(chain, draw, variable)`.
+        whole: their draws, shaped `(chain, draw, variable)`, of which each chain has `lengths`.
+        log_weights: they count in the verdicts. Draws are shown as they were sampled.
+        picked_by: how they were picked, in words.
         num_candidates: how many variables they were picked from.
         verdict_on_all: the verdict on the candidates, if picking needed one.
         divergent: whether each `(chain, draw)` diverged, if that is known.
     """
 
-    values: np.ndarray
+    whole: np.ndarray
+    lengths: np.ndarray
+    log_weights: np.ndarray | None
     names: list[str]
+    picked_by: str
     criterion: Criterion
     num_candidates: int
     verdict_on_all: Verdict | None
@@ -56,30 +64,44 @@ class Subject:
 
     @property
     def num_chains(self) -> int:
-        return self.values.shape[0]
+        return len(self.lengths)
 
     @property
     def num_draws(self) -> int:
-        return self.values.shape[1]
+        """Those of the shortest chain."""
+        return int(self.lengths.min())
+
+    @property
+    def values(self) -> np.ndarray:
+        """The draws up to the shortest chain's end."""
+        return self.whole[:, : self.num_draws]
+
+    @property
+    def in_use(self) -> np.ndarray:
+        return np.arange(self.whole.shape[1]) < self.lengths[:, None]
 
     @property
     def extent(self) -> str:
         shown = plural(self.num_candidates, "variable")
         if len(self.names) < self.num_candidates:
-            shown = f"the worst {len(self.names)} of {shown}"
-        return f"{plural(self.num_chains, 'chain')} x {plural(self.num_draws, 'draw')}, {shown}"
+            shown = self.picked_by.format(len(self.names), shown)
+        return f"{chains_by_draws(self.num_chains, 0, self.lengths, None)}, {shown}"
 
     @cached_property
     def verdict(self) -> Verdict:
-        return self.verdict_after(self.num_draws)
+        return self.verdict_after(self.whole.shape[1])
 
     def verdict_after(self, num_draws: int) -> Verdict:
-        return check(self.values, self.criterion, num_draws=num_draws, chain_axis=0)
+        # The first draws may all be without weight, which `check` would refuse.
+        logs = None if self.log_weights is None else self.log_weights.clip(-1e30)
+        lengths = np.minimum(self.lengths, num_draws)
+        return check(self.whole, self.criterion, log_weights=logs, num_draws=lengths, chain_axis=0)
 
 
 def subject_of(
     draws: PyTree,
     criterion: Criterion,
+    by_divergences: bool = False,
     /,
     variables: str | Sequence[str] | None = None,
     max_variables: int = MAX_VARIABLES,
@@ -87,9 +109,10 @@ def subject_of(
     chain_axis: int | None = CHAIN_AXIS,
     draw_axis: int = DRAW_AXIS,
 ) -> Subject:
+    """Of too many variables it picks the worst by `criterion`, or those where divergences lie."""
     require("matplotlib", "plots")
     most = options.integer("max_variables", max_variables, 1)
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     labels = labels_of(sample, sample.names)
     if not len(labels) or not int(sample.length):
         raise ValueError("There is nothing to plot. Pass at least one draw of one variable.")
@@ -100,18 +123,60 @@ def subject_of(
     if min(most, len(positions)) > _MOST_VARIABLES:
         raise ValueError(f"A page holds at most {_MOST_VARIABLES} variables. Lower max_variables.")
 
-    num_candidates, verdict = len(positions), None
+    lengths = lengths_of(sample)
+    in_use = np.arange(lengths.max()) < lengths[:, None]
+    divergent = None if (flags := divergent_draws(sample.holder)) is None else to_host(flags)
+    divergent = None if divergent is None else (divergent[:, : lengths.max()] > 0) & in_use
+    num_candidates, verdict, picked_by = len(positions), None, "the worst {} of {}"
     if num_candidates > most:
-        if variables is None:
-            verdict = check_sample(sample, criterion)
+        candidates = sample if variables is None else selected(sample, variables, sample.names)
+        if by_divergences and divergent is not None and divergent.any():
+            distances = flatten(divergence_sources_of(candidates, flags))
+            order, picked_by = np.argsort(-distances, kind="stable"), "the {} most divergent of {}"
         else:
-            verdict = check(select(sample, positions), criterion, chain_axis=0)
-        positions = positions[worst_first(verdict)[:most]]
-    values = np.asarray(select(sample, np.sort(positions)))[:, :, positions.argsort().argsort()]
-    holder = sample.holder
-    divergent = divergences(holder) if isinstance(holder, Chains) else None
-    divergent = None if divergent is None else divergent[:, : values.shape[1]]
-    counts = None if holder is None else sampler_report(holder).num_divergent
-    num_divergent = 0 if counts is None else int(to_host(counts).sum())
-    names = [labels[position] for position in positions.tolist()]
-    return Subject(values, names, criterion, num_candidates, verdict, divergent, num_divergent)
+            order = worst_first(verdict := check_sample(candidates, criterion))
+        positions = positions[order[:most]]
+    whole = np.asarray(select(sample, np.sort(positions)))[:, : lengths.max()]
+    counts = None if sample.holder is None else sampler_report(sample.holder).num_divergent
+    return Subject(
+        whole=whole[:, :, positions.argsort().argsort()],
+        lengths=lengths,
+        log_weights=None if sample.log_weights is None else sample.log_weights[:, : lengths.max()],
+        names=[labels[position] for position in positions.tolist()],
+        picked_by=picked_by,
+        criterion=criterion,
+        num_candidates=num_candidates,
+        verdict_on_all=verdict,
+        divergent=divergent,
+        num_divergent=0 if counts is None else int(to_host(counts).sum()),
+    )
+
+
+def lengths_of(sample: Sample) -> np.ndarray:
+    """The draws of each chain."""
+    is_ragged = sample.chain_lengths is not None
+    return np.broadcast_to(sample.chain_lengths if is_ragged else sample.length, sample.num_chains)
+
+
+def energies_of(
+    draws: PyTree,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+    **of_variables: Any,
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each chain's energies and E-BFMI. A choice of variables has no bearing on them."""
+    require("matplotlib", "plots")
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
+    is_bare = sample.holder is None and sample.event_shapes == ((),)
+    matrix = jax.tree.leaves(sample.chains_first())[0] if is_bare else energies(sample.holder)
+    if matrix is None:
+        raise ValueError(
+            "These draws have no energies. Give a run or a file of Hamiltonian Monte Carlo, or a "
+            "(chain, draw) array of them. NumPyro's MCMC needs extra_fields=('energy',)."
+        )
+    chains = [row[:n] for row, n in zip(to_host(matrix), lengths_of(sample), strict=True)]
+    # A run has also seen the steps that thinning dropped.
+    reported = sampler_report(sample.holder).ebfmi if num_draws is None else None
+    fractions = [ebfmi(x) for x in chains] if reported is None else to_host(reported)
+    return chains, np.array(fractions, float)

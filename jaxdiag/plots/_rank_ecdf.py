@@ -1,0 +1,103 @@
+"""Each chain's distribution of ranks, in a band that mixed chains leave one time in twenty.
+
+Säilynoja, Bürkner and Vehtari (2022), Statistics and Computing 32(32). They thin the chains. Here
+the lines keep every draw, and the band is that of the thinned chains.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdiag._diagnostics.autocorrelation import autocorrelation_time
+from jaxdiag._util.words import plural
+from jaxdiag.plots._chain_panels import rising_order
+from jaxdiag.plots._style import GREY, Axes, by_chain, is_blank, note
+from jaxdiag.plots._subject import Subject
+
+_LEVEL = 0.05
+_MOST_POINTS = 100
+_FEWEST_EFFECTIVE = 10  # per chain. With fewer, the band holds whatever the chains do
+_SHARES_FOR_TIME = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+
+
+class RankEcdf(NamedTuple):
+    """At each of some `shares` of all draws, how much more of each chain lies below, and limits."""
+
+    shares: np.ndarray
+    lines: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    is_too_slow: bool
+
+    @property
+    def num_outside(self) -> int:
+        return int(((self.lines < self.low) | (self.lines > self.high)).any(axis=1).sum())
+
+
+def rank_ecdf(axes: Sequence[Axes], subject: Subject) -> None:
+    for index, ax in enumerate(axes):
+        ax.set(xlabel="rank among all chains (%)", ylabel="ECDF less expected")
+        if (ecdf := rank_ecdf_of(subject.values[:, :, index])) is None:
+            is_blank(
+                ax, np.empty(0), "needs two chains" if subject.num_chains == 1 else "undefined"
+            )
+            continue
+        x = 100 * ecdf.shares
+        ax.fill_between(x, ecdf.low, ecdf.high, color=GREY, alpha=0.25, lw=0, label="95% band")
+        by_chain(ax, x, ecdf.lines, linewidth=1.2)
+        ax.set_xlim(0, 100)
+        findings = ["too few effective draws"] * ecdf.is_too_slow
+        if ecdf.num_outside:
+            findings.append(
+                f"{ecdf.num_outside:,} of {plural(subject.num_chains, 'chain')} outside"
+            )
+        if findings:
+            note(ax, ", ".join(findings))
+
+
+def rank_ecdf_of(values: np.ndarray) -> RankEcdf | None:
+    """Of a `(chain, draw)` matrix, or None if its ranks say nothing."""
+    from scipy.stats import hypergeom  # slow to import
+
+    if (order := rising_order(values)) is None:
+        return None
+    m, n = values.shape
+    ranks = order.argsort().reshape(m, n)
+    effective = n / _time_within_chains(ranks / ranks.size)
+    thinned = int(np.clip(effective, min(_FEWEST_EFFECTIVE, n), n))
+    below = np.unique(np.linspace(0, m * thinned, _MOST_POINTS + 1).round().astype(int))
+    shares = below / (m * thinned)
+    cuts = (shares * ranks.size).round()
+    lines = np.stack([np.searchsorted(np.sort(own), cuts) for own in ranks]) / n - cuts / ranks.size
+    # Two chains are mirror images, and so only one chance to stray.
+    tail = _pointwise_tail(shares[1:-1], _LEVEL / (1 if m == 2 else m))
+    low, high = np.zeros((2, shares.size))
+    counts = hypergeom(m * thinned, thinned, below[1:-1])
+    low[1:-1] = (counts.ppf(tail) - 0.5) / thinned - shares[1:-1]
+    high[1:-1] = (counts.isf(tail) + 0.5) / thinned - shares[1:-1]
+    return RankEcdf(shares, lines, low, high, effective < _FEWEST_EFFECTIVE)
+
+
+def _time_within_chains(shares: np.ndarray) -> float:
+    """The slowest indicator's. Gaps between chains must not count, or they would widen the band."""
+    flags = (shares[..., None] < _SHARES_FOR_TIME).astype(np.float32)
+    times = autocorrelation_time(flags - flags.mean(axis=1, keepdims=True), chain_axis=0)
+    return float(np.fmax.reduce(np.asarray(times), initial=1))
+
+
+def _pointwise_tail(shares: np.ndarray, level: float) -> float:
+    """The chance on each side of each point, if a line leaves the band with at most `level`.
+
+    A line is about a Brownian bridge. It starts outside, or else crosses between two neighbours.
+    """
+    from scipy import optimize, special
+
+    odds = shares / (1 - shares)
+    correlations = np.sqrt(odds[:-1] / odds[1:])
+    slopes = np.sqrt((1 - correlations) / (1 + correlations))
+
+    def excess(z: float) -> float:
+        return 2 * special.ndtr(-z) + 4 * special.owens_t(z, slopes).sum() - level
+
+    return special.ndtr(-optimize.brentq(excess, 0, 10))
