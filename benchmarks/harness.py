@@ -72,13 +72,13 @@ def time_together(*functions, rounds=5, warm_up=2):
     return [median(own[1:]) for own in zip(*times, strict=True)]
 
 
-def make_draws(shape, phi=0.3, dtype=np.float32):
-    """AR(1) chains in which three steps of ten are rejected, so that draws are tied."""
+def make_draws(shape, phi=0.3, dtype=np.float32, rejected=0.3):
+    """AR(1) chains in which a share of the steps is `rejected`, so that draws are tied."""
     rng = np.random.default_rng(0)
     noise = rng.standard_normal(shape, dtype=dtype)
     noise[:, 1:] *= np.sqrt(1 - phi**2)
     moves = lfilter(np.ones(1, dtype), np.array([1, -phi], dtype), noise, axis=1)
-    accepted = rng.random(shape[:2]) > 0.3
+    accepted = rng.random(shape[:2]) >= rejected
     accepted[:, 0] = True
     return moves[np.arange(shape[0])[:, None], accepted.cumsum(axis=1) - 1]
 

@@ -18,7 +18,8 @@ from jaxdiag.plots._subject import Subject
 _LEVEL = 0.05
 _MOST_POINTS = 100
 _FEWEST_EFFECTIVE = 10  # per chain. With fewer, the band holds whatever the chains do
-_SHARES_FOR_TIME = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+_SHARES_FOR_TIME = np.array([0.05, 0.2, 0.5, 0.8, 0.95])
+_CHAINS_FOR_TIME = 16
 
 
 class RankEcdf(NamedTuple):
@@ -64,26 +65,25 @@ def rank_ecdf_of(values: np.ndarray) -> RankEcdf | None:
         return None
     m, n = values.shape
     ranks = order.argsort().reshape(m, n)
-    effective = n / _time_within_chains(ranks / ranks.size)
-    thinned = int(np.clip(effective, min(_FEWEST_EFFECTIVE, n), n))
-    below = np.unique(np.linspace(0, m * thinned, _MOST_POINTS + 1).round().astype(int))
-    shares = below / (m * thinned)
-    cuts = (shares * ranks.size).round()
-    lines = np.stack([np.searchsorted(np.sort(own), cuts) for own in ranks]) / n - cuts / ranks.size
+    cuts = np.unique(np.linspace(0, m * n, _MOST_POINTS + 1).round())
+    shares = cuts / (m * n)
+    lines = np.stack([np.searchsorted(np.sort(own), cuts) for own in ranks]) / n - shares
+    effective = n / np.interp(shares, _SHARES_FOR_TIME, _typical_times(ranks / (m * n)))
+    thinned = effective.clip(min(_FEWEST_EFFECTIVE, n), n).astype(int)
+    below = (shares * m * thinned).round().clip(1, m * thinned - 1)
+    counts = hypergeom(m * thinned, thinned, below)
     # Two chains are mirror images, and so only one chance to stray.
     tail = _pointwise_tail(shares[1:-1], _LEVEL / (1 if m == 2 else m))
-    low, high = np.zeros((2, shares.size))
-    counts = hypergeom(m * thinned, thinned, below[1:-1])
-    low[1:-1] = (counts.ppf(tail) - 0.5) / thinned - shares[1:-1]
-    high[1:-1] = (counts.isf(tail) + 0.5) / thinned - shares[1:-1]
-    return RankEcdf(shares, lines, low, high, effective < _FEWEST_EFFECTIVE)
+    ends = counts.ppf(tail) - 0.5, counts.isf(tail) + 0.5
+    low, high = (np.where(shares % 1, (end - below / m) / thinned, 0) for end in ends)
+    return RankEcdf(shares, lines, low, high, effective.min() < _FEWEST_EFFECTIVE)
 
 
-def _time_within_chains(shares: np.ndarray) -> float:
-    """The slowest indicator's. Gaps between chains must not count, or they would widen the band."""
-    flags = (shares[..., None] < _SHARES_FOR_TIME).astype(np.float32)
-    times = autocorrelation_time(flags - flags.mean(axis=1, keepdims=True), chain_axis=0)
-    return float(np.fmax.reduce(np.asarray(times), initial=1))
+def _typical_times(shares: np.ndarray) -> np.ndarray:
+    """The median chain's, because one that strays or sticks must not widen the band."""
+    flags = shares.T[:, :_CHAINS_FOR_TIME, None] < _SHARES_FOR_TIME
+    times = np.asarray(autocorrelation_time(flags, chain_axis=None))
+    return np.median(np.fmax(times, 1), axis=0)
 
 
 def _pointwise_tail(shares: np.ndarray, level: float) -> float:
