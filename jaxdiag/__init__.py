@@ -26,10 +26,12 @@ from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.holders import LayoutWarning
 from jaxdiag._draws.uneven import stack_chains
 from jaxdiag._monitor import Monitor
+from jaxdiag._sampling.checkpoint import load
 from jaxdiag._sampling.inits import overdispersed_inits
 from jaxdiag._sampling.loop import sample_until
-from jaxdiag._sampling.run import Run, Stop
+from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import vmap_chains
+from jaxdiag._sampling.stop import Stop
 from jaxdiag._summary import Summary, summary
 from jaxdiag._table import table
 from jaxdiag._verdict.check import check
@@ -91,6 +93,7 @@ __all__ = [
     "geweke",
     "heidelberger_welch",
     "is_stationary",
+    "load",
     "mcse_mean",
     "mcse_quantile",
     "mcse_sd",

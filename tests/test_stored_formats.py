@@ -32,7 +32,8 @@ def test_a_run_loads_whole_and_continues_as_an_unbroken_one(load):
     # The first release did not notice that two of these chains are copies.
     now = replace(now, verdict=replace(now.verdict, status=np.int32([jd.Status.FAILED] * 2)))
     assert_trees_close(but_the_tally(stored), but_the_tally(now))
-    assert (str(stored), stored.stats, stored.warmup) == (str(now), {}, None)
+    assert (stored.stats, stored.warmup) == ({}, None)
+    assert str(now).startswith(str(stored).partition(" The draws may be biased")[0])
     assert replace(stored, converged=np.True_, tally=stored.tally._replace(sums={})).reliable
     resumed, whole = calls.plain(70, stored), calls.plain(70)
     assert_trees_close(but_the_tally(resumed), but_the_tally(whole))

@@ -95,7 +95,7 @@ def require_single_run(run: Buffered) -> None:
     if shape := jnp.shape(run.num_draws):
         raise ValueError(
             f"This is a batch of runs, of shape {shape}, each with its own length. Use jax.vmap "
-            "over it, or pick one with jax.tree.map(lambda x: x[i], runs)."
+            "over it, or pick one with runs[i]."
         )
 
 

@@ -1,7 +1,7 @@
 """A store of fixed size that thins itself as a run grows."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,9 @@ class Buffer(NamedTuple):
 
     def require_room_for(self, draw: PyTree) -> None:
         held = jax.tree.map(lambda x: f"{x.dtype}{[x.shape[0], *x.shape[2:]]}", self.draws)
-        if held != (new := jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", draw)):
+        new = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", draw)
+        # By name, since a file may give stand-ins for the user's classes.
+        if _by_name(held) != _by_name(new):
             raise ValueError(
                 f"The run being continued stored {held} at each step, but this call stores {new}. "
                 "Pass the same step and observe as before."
@@ -67,6 +69,10 @@ class Buffer(NamedTuple):
             return jnp.pad(stored, more)
 
         return Buffer(jax.tree.map(pad, self.draws), self.thin)
+
+
+def _by_name(tree: PyTree) -> list[tuple[str, Any]]:
+    return [(jax.tree_util.keystr(at, simple=True), x) for at, x in jax.tree.leaves_with_path(tree)]
 
 
 def choose_capacity(

@@ -1,32 +1,16 @@
-"""The compiled loop that samples, checks and stops."""
+"""`sample_until`, and its options for the functions that are built on it."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+import os
+from collections.abc import Mapping
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdiag._draws.holders import require_single_run
-from jaxdiag._draws.sample import Sample
-from jaxdiag._execute.results import without_guards
-from jaxdiag._execute.sharded import varying_alike, with_auto_axes
-from jaxdiag._ops.batching import any_in_batch, only_in_batch
-from jaxdiag._sampling import live, paced
-from jaxdiag._sampling.buffer import Buffer, choose_capacity
-from jaxdiag._sampling.programs import program, remembered
+from jaxdiag._sampling import identity
+from jaxdiag._sampling.job import Job, Task
 from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stages import Plan, advance, finish, must_end, one_step, with_dropped_steps
-from jaxdiag._sampling.steps import Impatient, Observe, Sampler, Step, hashable
-from jaxdiag._sampling.walk import Clock, Walk
-from jaxdiag._util import options
-from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.check import check_in_passing
-from jaxdiag._verdict.result import Verdict
-from jaxdiag.criteria._base import Criterion, Rules
-from jaxdiag.criteria._modern import or_default
+from jaxdiag._sampling.steps import Observe, Step
+from jaxdiag.criteria._base import Criterion
 
 
 def sample_until(
@@ -43,8 +27,13 @@ def sample_until(
     capacity: int | None = None,
     discard: float = 0.0,
     progress: bool = False,
+    give_up: bool = False,
+    max_time: float | None = None,
+    on_interrupt: str = "raise",
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
 ) -> Run:
-    """Take steps until the draws meet `criterion`, in one compiled loop.
+    """Take steps until the draws meet `criterion`. Under `jit` it is one compiled loop.
 
     Args:
         key: step `i` gets `fold_in(key, i)`.
@@ -61,7 +50,15 @@ def sample_until(
         capacity: the most draws to store per chain. A full buffer keeps every second draw. By
             default the chains share 8,000, or twice what the criterion needs.
         discard: the leading share of the stored draws to leave out, as warm-up.
-        progress: show a live bar on standard error.
+        progress: show a live bar on standard error, with the time left.
+        give_up: stop as `Stop.STALLED` once it is clear that `max_steps` will not be enough.
+        max_time: stop as `Stop.TIME_LIMIT` this many seconds after the call.
+        on_interrupt: Ctrl-C ends the run as `Stop.INTERRUPTED`. `"raise"` then gives a
+            `KeyboardInterrupt` whose `.run` has the draws, and `"return"` only warns.
+        checkpoint: a path that the run is saved to every `checkpoint_every` seconds, and at the
+            end. If the file exists, the run continues from it.
+
+    The last three need the host, so under `jit` or `vmap` they raise an error.
 
     >>> def step(key, x):
     ...     return 0.5 * x + jax.random.normal(key, x.shape), None
@@ -69,99 +66,25 @@ def sample_until(
     >>> bool(run.converged), bool(jd.ess_bulk(run.draws) >= 400)
     (True, True)
     """
-    step, patience = (step.step, step.patience) if isinstance(step, Impatient) else (step, None)
-    sampler = Sampler(hashable(step), None if observe is None else hashable(observe))
-    criterion, schedule = or_default(criterion), Schedule.of(min_steps, max_steps, growth)
-    capacity = None if capacity is None else options.integer("capacity", capacity, 2)
-    discard, progress = options.share("discard", discard), options.flag("progress", progress)
-    start, earlier = state, 0
-    if isinstance(start, Run):
-        require_single_run(start)
-        state, earlier = start.state, Buffer(start.buffer, start.thin).capacity
-        params = start.params if params is None else params
-        # What the loop does not read must not make it compile again.
-        start = _with_criterion(replace(start, params=None, warmup=None, num_gradients=None), None)
-    with without_guards():
-        draw = _shapes_of_draw(sampler, key, state, params)
-        capacity = choose_capacity(capacity, criterion, discard, draw, earlier)
-        plan = Plan(sampler, capacity, discard, progress)
-        operands = key, start, params, schedule._replace(patience=patience)
-        # Elsewhere the step may be cheap and called often, which repays compiling the checks.
-        if patience is not None and paced.suits(plan, draw, criterion, operands):
-            run = paced.sample(plan, criterion, *operands)
-        else:
-            run = _compiled(plan, *operands, Rules.of(criterion))
-    return _with_criterion(run, criterion)
+    job = Job(criterion, {name: x for name, x in locals().items() if name in _DEFAULTS})
+
+    def facts() -> dict[str, Any]:
+        if not isinstance(state, Run):
+            return identity.of_data("params", params) | identity.of_start(state)
+        return identity.of_data("params", state.params if params is None else params)
+
+    task = Task(key, step, state, params, facts=facts)
+    return job.carry_out(lambda: job.sample(*job.prepare(task)))
 
 
-class _Loop(NamedTuple):
-    clock: Clock
-    next_check: Array
-    walk: Walk
-    verdict: Verdict
-    done: Array
-    figures: Array
+_DEFAULTS = {k: x for k, x in (sample_until.__kwdefaults__ or {}).items() if k != "params"}
 
 
-def _with_criterion(run: Run, criterion: Any) -> Run:
-    return replace(run, verdict=replace(run.verdict, criterion=criterion))
-
-
-@remembered
-def _shapes_of_draw(sampler: Sampler, key: Array, state: Any, params: Any) -> PyTree:
-    def draw(key: Array, state: Any, params: Any) -> PyTree:
-        return one_step(sampler, key, params, jnp.int32(0), state)[1].draw
-
-    return jax.eval_shape(partial(with_auto_axes, draw), key, state, params)
-
-
-@program
-def _compiled(plan: Plan, *operands: Any) -> Run:
-    return with_auto_axes(partial(_sample, plan), *operands)
-
-
-def _sample(
-    plan: Plan, key: Array, start: Any, params: Any, schedule: Schedule, rules: Rules
-) -> Run:
-    take_step = partial(one_step, plan.sampler, key, params)
-
-    @jax.jit  # its shapes are needed beforehand, and this spares a second trace
-    def judge(draws: PyTree, num_draws: Array, is_final: Array) -> Verdict:
-        sample = Sample.of(draws, num_draws, 0)
-        fields: dict[str, Any] = check_in_passing(sample, rules, is_final) | {"criterion": None}
-        return Verdict(**fields, num_chains=sample.num_chains)
-
-    def advance_and_check(loop: _Loop) -> _Loop:
-        walk = advance(
-            plan, take_step, loop.walk._replace(clock=loop.clock), loop.next_check, loop.figures
+def job_for(function: str, criterion: Criterion | None, options: Mapping[str, Any]) -> Job:
+    """For a `function` that takes the options of `sample_until`. They are checked at once."""
+    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
+        raise TypeError(
+            f"{function} has no option {unknown[0]!r}. Beside its own, it takes those of "
+            f"sample_until: {', '.join(sorted(_DEFAULTS))}."
         )
-        clock, (draws, num_draws) = walk.clock, walk.kept(plan.discard)
-        is_last = must_end(walk, schedule)
-        verdict = judge(draws, num_draws, is_last | plan.progress)
-        walk, verdict = with_dropped_steps(walk, verdict, is_last)
-        figures = live.figures(verdict, draws) if plan.progress else loop.figures
-        # Under vmap a finished run stays as it was, while the others go on.
-        walk, verdict = jax.tree.map(
-            partial(jnp.where, only_in_batch(loop.done)), (loop.walk, loop.verdict), (walk, verdict)
-        )
-        done = loop.done | is_last | verdict.converged
-        next_check = schedule.first_check_from(clock.num_steps + 1)
-        return _Loop(clock, next_check, walk, verdict, done, figures)
-
-    walk = Walk.begin(take_step, start, plan.capacity)
-    walk, schedule = varying_alike((walk, schedule), key, params)
-    shapes = jax.eval_shape(judge, walk.stored, walk.clock.num_steps, jnp.array(False))
-    loop = _Loop(
-        clock=walk.clock,
-        next_check=schedule.first_check_from(walk.clock.num_steps),
-        walk=walk,
-        verdict=jax.tree.map(jnp.zeros_like, shapes),
-        done=jnp.array(False),
-        figures=jnp.full(2, jnp.nan, jnp.float32),
-    )
-    loop = lax.while_loop(
-        lambda loop: any_in_batch(~loop.done), advance_and_check, varying_alike(loop)
-    )
-    if plan.progress:
-        live.redraw(loop.clock.num_steps, loop.clock.num_steps, loop.figures, done=True)
-    return finish(plan, loop.walk, loop.verdict, params, schedule)
+    return Job(criterion, _DEFAULTS | dict(options))

@@ -12,34 +12,45 @@ from types import MethodType
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from jaxdiag._util.programs import signature
-from jaxdiag._util.trees import holds_tracers
 
 MOST_PROGRAMS = 16
 
 
-def program(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+class Program:
     """`jax.jit(function, static_argnums=0)`, for a first argument that holds users' functions."""
 
-    def new_jit(*_: Any) -> Callable[..., Any]:
-        # JAX's caches are keyed weakly by the function, so a new one takes its programs with it.
-        def lent(loan: _Loan, *operands: Any) -> Any:
-            return function(loan.static, *operands)
+    def __init__(self, function: Callable[..., Any], **jit_options: Any) -> None:
+        def new_jit(*_: Any) -> Callable[..., Any]:
+            # JAX's caches are keyed weakly by the function, so a new one takes its programs along.
+            def lent(loan: _Loan, *operands: Any) -> Any:
+                return function(loan.static, *operands)
 
-        lent.__name__ = function.__name__
-        return jax.jit(lent, static_argnums=0, **jit_options)
+            lent.__name__ = function.__name__
+            return jax.jit(lent, static_argnums=0, **jit_options)
 
-    compiled_for = remembered(new_jit)
+        self._compiled_for = remembered(new_jit)
 
-    def call(static: Any, *operands: Any) -> Any:
-        loan = _Loan(static)
-        try:
-            return compiled_for(static, *operands)(loan, *operands)
-        finally:
-            loan.static = None
+    def __call__(self, static: Any, *operands: Any) -> Any:
+        return self.bound(static, *operands)(*operands)
 
-    return call
+    def bound(self, static: Any, *like: Any) -> Callable[..., Any]:
+        """A function of operands such as `like`, which is quicker to call many times."""
+        compiled = self._compiled_for(static, *like)
+
+        def call(*operands: Any) -> Any:
+            loan = _Loan(static)
+            try:
+                return compiled(loan, *operands)
+            finally:
+                loan.static = None
+
+        return call
+
+
+program = Program  # as a decorator
 
 
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -110,22 +121,36 @@ def _watch(part: Any, on_death: Callable[[], None]) -> Any:
         return part
 
 
-def cold_program(function: Callable[..., Any], optimise: bool = False) -> Callable[..., Any]:
-    """A `program` that runs so briefly that on a CPU, a quick compilation matters more."""
+def hasty_program(function: Callable[..., Any], optimise: bool, **jit_options: Any) -> Program:
+    """A program for the CPU that compiles sooner and may run slower."""
     options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
     if jax.__version_info__ < (0, 11):  # its older generator of code takes half the time
         options["xla_cpu_use_fusion_emitters"] = False
-    usual, quick = program(function), program(function, compiler_options=options)
+    return Program(function, compiler_options=options, **jit_options)
+
+
+def cold_program(function: Callable[..., Any], optimise: bool = False) -> Callable[..., Any]:
+    """A `program` that runs so briefly that on a CPU, a quick compilation matters more."""
+    usual, hasty = Program(function), hasty_program(function, optimise)
 
     def call(static: Any, *operands: Any) -> Any:
-        is_on_cpu = jax.default_backend() == "cpu" and is_eager(operands)
-        return (quick if is_on_cpu else usual)(static, *operands)
+        return (hasty if is_eager() and is_on_one_cpu(operands) else usual)(static, *operands)
 
     return call
 
 
-def is_eager(operands: Any) -> bool:
-    """Whether a program would run at once on `operands`, and on one device."""
-    # Inside jit, even operands that are all concrete give a traced result.
-    arrays = [x for x in jax.tree.leaves((operands, jax.device_put(0))) if isinstance(x, jax.Array)]
-    return not holds_tracers(arrays) and all(len(x.sharding.device_set) == 1 for x in arrays)
+def is_eager() -> bool:
+    """Whether programs run at once. Operands do not tell, since a closure may hold the tracers."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
+
+
+def is_sharded(operands: Any) -> bool:
+    arrays = [x for x in jax.tree.leaves(operands) if isinstance(x, jax.Array)]
+    return any(len(x.sharding.device_set) > 1 for x in arrays)
+
+
+def is_on_one_cpu(operands: Any) -> bool:
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    return jax.default_backend() == "cpu" and not has_mesh and not is_sharded(operands)

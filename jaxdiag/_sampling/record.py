@@ -127,9 +127,14 @@ class Record(NamedTuple):
         return self._replace(stats={name: halve(name, x) for name, x in self.stats.items()})
 
     @property
-    def has_diverged(self) -> Array:
+    def num_divergent(self) -> Array:
+        """Over all chains, or NaN if the sampler does not tell."""
         name = divergence_name(self.sums)
-        return jnp.array(False) if name is None else jnp.any(self.sums[name].total > 0)
+        return jnp.float32(jnp.nan if name is None else self.sums[name].total.sum())
+
+    @property
+    def has_diverged(self) -> Array:
+        return self.num_divergent > 0
 
     @property
     def saw_non_finite(self) -> Array:

@@ -1,8 +1,8 @@
 """What `sample_until` returns."""
 
-import enum
-from collections.abc import Callable
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,33 +13,29 @@ from jax import Array
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
 from jaxdiag._draws.holders import require_single_run
 from jaxdiag._execute.results import without_guards
-from jaxdiag._sampling import doubts, export
+from jaxdiag._sampling import advice, doubts, export, storage
+from jaxdiag._sampling.forecast import forecast
+from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.record import NEVER, Record
 from jaxdiag._sampling.reports import coordinates
+from jaxdiag._sampling.stop import Stop
 from jaxdiag._sampling.tally import Info, Tally, unpack
+from jaxdiag._sampling.warming import Unfinished
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, holds_tracers, is_concrete, to_host
-from jaxdiag._util.words import plural, short_name, wrapped
+from jaxdiag._util.words import plural, short_name
 from jaxdiag._verdict.findings import describe_batch
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import SamplerReport
 
 
-class Stop(enum.IntEnum):
-    """Why a run ended."""
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    NON_FINITE = 2
-    DIVERGENT = 3
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Run:
-    """A finished run. Print it for the reason it stopped and the sampler's warnings.
+    """A run that has stopped. Print it for the reason, the sampler's warnings and what to do.
 
-    Every diagnostic takes it in place of draws, and `sample_until` continues it.
+    Every diagnostic takes it in place of draws, and `sample_until` continues it. From `vmap` it is
+    a batch, and `runs[i]` is one of them.
 
     Attributes:
         converged: whether the criterion was met. Divergences do not change it: see `reliable`.
@@ -56,6 +52,7 @@ class Run:
         tally: what `stats`, `reliable` and continuing need. Its layout is internal.
         warmup: the warm-up's `num_steps`, `num_gradients` and `settled`, or None if not known.
         num_gradients: the gradients of all chains in every phase, or None if not known.
+        unfinished, notes: a warm-up that was stopped, and what is no array. Both are internal.
     """
 
     converged: Array
@@ -75,6 +72,18 @@ class Run:
     # The defaults also serve pickles that lack these attributes.
     warmup: Any = None
     num_gradients: Array | None = None
+    unfinished: Unfinished | None = None
+    notes: Notes = field(default=Notes(), metadata={"static": True})
+
+    def __len__(self) -> int:
+        return _batch_shape(self)[0]
+
+    def __getitem__(self, index: Any) -> "Run":
+        batch = _batch_shape(self)
+        if not holds_tracers(index):  # JAX would clamp an index that is out of range
+            index = np.unravel_index(np.arange(np.prod(batch)).reshape(batch)[index], batch)
+        with without_guards():
+            return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __bool__(self) -> bool:
         # Otherwise `if run:` would always hold.
@@ -115,9 +124,44 @@ class Run:
             result = result & ~flags.any(axis=tuple(range(result.ndim, flags.ndim)))
         return jax.device_put(result)
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x). It needs the extra `arviz`."""
-        return export.to_arviz(self.draws, self.stats, _attributes(self))
+    @property
+    def forecast(self) -> Array:
+        """The total of steps at which the criterion is likely to be met, good to a factor of 2.
+
+        It is `num_steps` once met, inf if the run is not getting closer, NaN from too few draws.
+        """
+        with without_guards():
+            if not np.ndim(self.converged):
+                return forecast(self)
+            if holds_tracers(self):
+                return jax.vmap(lambda run: run.forecast)(self)
+            runs: Any = jax.device_get(self)
+            return jax.device_put(np.stack([run.forecast for run in runs]))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one `.npz` file for `load`. If that fails, an earlier file stays whole."""
+        storage.write(os.fsdecode(path), storage.members_of(self))
+
+    def to_arviz(
+        self,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        log_likelihood: bool = False,
+        *,
+        model: Any = None,
+    ) -> Any:
+        """An `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x). It needs the extra `arviz`.
+
+        A run of a NumPyro model also gives its observed data, and dimensions named after plates.
+
+        Args:
+            coords, dims: labels by dimension, and dimensions by variable, as ArviZ takes them.
+            log_likelihood: add the pointwise log likelihood of a NumPyro model, for `az.loo`.
+            model: its `numpyro_model`, for a run that has been saved, since no file holds code.
+        """
+        with without_guards():
+            extras = export.of_model(self, model, log_likelihood)
+            return export.to_arviz(self.draws, self.stats, _attributes(self), extras, coords, dims)
 
     def _hidden(self) -> PyTree:
         return jax.tree.map(lambda x: (x & int(doubts.Doubt.HIDDEN)) > 0, _signs(self)[0])
@@ -149,6 +193,12 @@ def last_moves_in_buffer(run: Run) -> PyTree:
         return moved.astype(np.int32) * doubts.aligned(convert(run.num_steps), moved) - 1
 
     return jax.tree.map_with_path(last_move, position)
+
+
+def _batch_shape(run: Run) -> tuple[int, ...]:
+    if not (shape := np.shape(run.converged)):
+        raise TypeError("This is one run, not a batch of them. Its variables are in run.draws.")
+    return shape
 
 
 def _converter(run: Run) -> Callable[[Any], Any]:
@@ -189,25 +239,19 @@ def _require_fixed_length(run: Run, name: str) -> None:
 
 def _describe(run: Run) -> str:
     if np.ndim(run.converged):
-        return "\n".join([describe_batch("runs", to_host(run.converged)), *_batch_warnings(run)])
+        overview = describe_batch("runs", to_host(run.converged), "runs[i]")
+        return "\n".join([overview, *_batch_warnings(run)])
     steps, stop = plural(int(run.num_steps), "step"), Stop(int(run.stop))
-    headline = {
-        Stop.CONVERGED: f"Converged after {steps}",
-        Stop.MAX_STEPS: f"Not converged: stopped at max_steps, after {steps}",
-        Stop.NON_FINITE: f"Not converged: stopped by a NaN or infinite draw, after {steps}",
-        Stop.DIVERGENT: f"Not converged: stopped by divergences, after {steps}",
-    }[stop]
+    ending = "Converged" if stop == Stop.CONVERGED else f"Not converged: {stop.in_words},"
+    if run.unfinished is not None:
+        steps = plural(int(run.unfinished.num_steps), "step")
+        return f"{ending} after {steps} of warm-up. There are no draws yet. To go on, resume it."
     thinned = f", thinned by {int(run.thin):,}" if int(run.thin) > 1 else ""
-    lines = [f"{headline} ({run.verdict._extent()}{thinned})."]
+    lines = [f"{ending} after {steps} ({run.verdict._extent()}{thinned})."]
     if stop == Stop.NON_FINITE:
         lines += _first_non_finite(run)
-    lines += run.verdict._findings()
-    if run.warmup is not None:
-        lines += map(wrapped, run.warmup._remarks(run))
-    if stop == Stop.MAX_STEPS and not flatten(run._hidden()).any():
-        room = " Raise capacity too if the ESS is near the number of stored draws, its limit."
-        lines.append(wrapped(f"To go on, resume it with a higher max_steps.{room * bool(thinned)}"))
-    return "\n".join([*lines, *map(wrapped, run._sampler_report().warnings())])
+    with without_guards():
+        return "\n".join([*lines, *advice.account_of(run)])
 
 
 def _first_non_finite(run: Run) -> list[str]:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxdiag._util import options
 
 _MOST_STEPS = 2**30  # steps are counted in int32
+_FEWEST_TO_GIVE_UP, _MARGIN = 1000, 2.5
 
 
 class Schedule(NamedTuple):
@@ -21,7 +22,7 @@ class Schedule(NamedTuple):
     min_steps: Array
     max_steps: Array
     growth: Array
-    patience: Any = None  # that of an `Impatient` step
+    patience: Any = None  # if given, divergences fail the run, and end it from this step on
 
     @classmethod
     def of(cls, min_steps: Any, max_steps: Any, growth: Any) -> "Schedule":
@@ -33,6 +34,16 @@ class Schedule(NamedTuple):
         if not isinstance(growth, jax.core.Tracer):
             growth = np.float32(options.inside("growth", growth, 1))
         return cls(steps("min_steps", min_steps), steps("max_steps", max_steps), growth)
+
+    def may_give_up(self, num_steps: Any) -> Any:
+        """Early on, slow chains that will arrive look like chains that never will."""
+        is_late = (num_steps >= _FEWEST_TO_GIVE_UP) & (num_steps >= self.max_steps // 30)
+        return is_late & (num_steps < self.max_steps)
+
+    def is_hopeless(self, num_steps: Any, shortfall: Any) -> Any:
+        """Whether the run must grow by so much that the estimate's noise cannot explain it."""
+        room = self.max_steps.astype(np.float32) / num_steps.astype(np.float32)
+        return self.may_give_up(num_steps) & (shortfall > _MARGIN * room)
 
     def first_check_from(self, num_steps: Array) -> Array:
         """The first check at or after `num_steps`. A resumed run keeps to the same ones."""

@@ -1,26 +1,34 @@
 """The stages of a run, which the compiled loop and the host's loop share."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.sharded import varying_alike
 from jaxdiag._ops.batching import any_in_batch
-from jaxdiag._sampling import live
 from jaxdiag._sampling.doubts import Doubt, doubts_of
 from jaxdiag._sampling.programs import program
-from jaxdiag._sampling.run import Run, Stop
+from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.steps import Outcome, Sampler
+from jaxdiag._sampling.stop import Stop
 from jaxdiag._sampling.tally import Info, Tally
 from jaxdiag._sampling.walk import TakeStep, Walk
 from jaxdiag._util.trees import PyTree
+from jaxdiag._verdict.check import check_in_passing
 from jaxdiag._verdict.judge import overruled
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.status import Status
+from jaxdiag.criteria._base import Rules
+
+LARGE_BUFFER = 2**19  # numbers; checking fewer takes milliseconds, whatever is in use
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Plan:
     capacity: int
     discard: float
     progress: bool
+    give_up: bool
 
 
 @program
@@ -41,18 +50,16 @@ def one_step(
     return sampler(jax.random.fold_in(key, index), state, params)
 
 
-def advance(plan: Plan, take_step: TakeStep, walk: Walk, next_check: Array, figures: Array) -> Walk:
-    """Take steps up to the next check, pausing to redraw the bar."""
+def advance(
+    take_step: TakeStep, walk: Walk, until: Array, pause: Callable[[Walk], Array] | None = None
+) -> Walk:
+    """Take steps up to `until`. `pause` is called on the way, and tells the steps to the next."""
 
     def one_stretch(walk: Walk) -> Walk:
-        num_steps = walk.clock.num_steps
-        most = next_check - num_steps
-        if plan.progress:
-            live.redraw(num_steps, next_check, figures, done=False)
-            most = jnp.minimum(most, live.steps_between_redraws(num_steps))
-        return walk.stretch(take_step, most)
+        most = until - walk.clock.num_steps
+        return walk.stretch(take_step, most if pause is None else jnp.minimum(most, pause(walk)))
 
-    return lax.while_loop(lambda walk: walk.clock.num_steps < next_check, one_stretch, walk)
+    return lax.while_loop(lambda walk: walk.clock.num_steps < until, one_stretch, walk)
 
 
 def must_end(walk: Walk, schedule: Schedule) -> Array:
@@ -62,6 +69,28 @@ def must_end(walk: Walk, schedule: Schedule) -> Array:
     if schedule.patience is None:
         return is_last
     return is_last | (walk.record.has_diverged & (num_steps >= schedule.patience))
+
+
+def judge(draws: PyTree, num_draws: Array, rules: Rules, is_final: Array) -> Verdict:
+    """A verdict without its criterion. Unless `is_final`, one that fails may be incomplete."""
+    sample = Sample.of(draws, num_draws, 0)
+    fields: dict[str, Any] = check_in_passing(sample, rules, is_final) | {"criterion": None}
+    return Verdict(**fields, num_chains=sample.num_chains)
+
+
+def judge_what_is_used(draws: PyTree, num_draws: Array, rules: Rules, is_final: Array) -> Verdict:
+    """`judge` on the front of a large buffer, since it pays for every slot that it is given."""
+
+    def of_front(size: int) -> Verdict:
+        return judge(jax.tree.map(lambda x: x[:, :size], draws), num_draws, rules, is_final)
+
+    leaves = jax.tree.leaves(draws)
+    capacity = leaves[0].shape[1]
+    sizes = [size for size in (math.ceil(capacity / 8), math.ceil(capacity / 3)) if size >= 100]
+    if not sizes or sum(x.size for x in leaves) <= LARGE_BUFFER:
+        return of_front(capacity)
+    rung = sum(any_in_batch(num_draws > size).astype(jnp.int32) for size in sizes)
+    return lax.switch(rung, [partial(of_front, size) for size in (*sizes, capacity)])
 
 
 def with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[Walk, Verdict]:
@@ -84,19 +113,24 @@ def with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[Wa
     return walk._replace(record=record), replace(verdict, **changes)
 
 
-def finish(plan: Plan, walk: Walk, verdict: Verdict, params: Any, schedule: Schedule) -> Run:
+def finish(discard: float, walk: Walk, verdict: Verdict, schedule: Schedule, ending: Array) -> Run:
+    """The run without its `params`. `ending` is its `Stop`, unless the draws give a better one."""
+
     def add_doubts(so_far: Array, leaf: Array) -> Array:
         # They rest on mixing, and a run that has failed needs no further reason.
         return so_far | jnp.where(verdict.converged, doubts_of(leaf, num_draws), 0)[None]
 
-    (num_steps, thin), (draws, num_draws) = walk.clock, walk.kept(plan.discard)
+    (num_steps, thin), (draws, num_draws) = walk.clock, walk.kept(discard)
     record = walk.record._replace(doubts=jax.tree.map(add_doubts, walk.record.doubts, draws))
-    stop = jnp.where(verdict.converged, int(Stop.CONVERGED), int(Stop.MAX_STEPS))
+    stop = jnp.where(verdict.converged, int(Stop.CONVERGED), ending)
     if schedule.patience is not None:
         stop = jnp.where(record.has_diverged, int(Stop.DIVERGENT), stop)
+    # A look between two checks must not be one more chance to pass.
+    is_halted = (ending == int(Stop.TIME_LIMIT)) | (ending == int(Stop.INTERRUPTED))
+    stop = jnp.where(is_halted, ending, stop)
     # A resumed run may have taken no step, and still hold such draws.
     holds = [jnp.any(x == int(Status.NON_FINITE)) for x in jax.tree.leaves(verdict.status)]
-    is_spoiled = record.saw_non_finite | jnp.stack(holds).any()
+    is_spoiled = record.saw_non_finite | (jnp.stack(holds).any() & (num_draws > 0))
     stop = jnp.where(is_spoiled, int(Stop.NON_FINITE), stop).astype(jnp.int32)
     tally = Tally.of(record)
     return Run(
@@ -106,7 +140,7 @@ def finish(plan: Plan, walk: Walk, verdict: Verdict, params: Any, schedule: Sche
         num_steps=num_steps,
         thin=thin,
         state=walk.state,
-        params=params,
+        params=None,
         buffer=draws,
         num_draws=num_draws,
         info=Info({k: x.total / num_steps.astype(x.total.dtype) for k, x in record.sums.items()}),

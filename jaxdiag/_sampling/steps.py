@@ -17,17 +17,6 @@ Step = Callable[..., tuple[Any, Any]]
 Observe = Callable[[Any, Any], PyTree]
 
 
-@dataclass(frozen=True, eq=False)
-class Impatient:
-    """A step whose divergences fail the run, and end it at the first check from `patience` on."""
-
-    step: Step
-    patience: Array | int
-
-    def __call__(self, *args: Any) -> tuple[Any, Any]:
-        return self.step(*args)
-
-
 def vmap_chains(step: Step) -> Step:
     """Lift a one-chain `step(key, state)` or `step(key, state, params)` to all chains.
 

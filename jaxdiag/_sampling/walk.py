@@ -15,7 +15,7 @@ from jaxdiag._sampling.run import Run, last_moves_in_buffer
 from jaxdiag._sampling.steps import Outcome
 from jaxdiag._sampling.tally import unpack, upgraded
 from jaxdiag._util.shares import floor_share
-from jaxdiag._util.trees import PyTree
+from jaxdiag._util.trees import PyTree, restructured
 
 TakeStep = Callable[[Array, Any], tuple[Any, Outcome]]
 
@@ -25,6 +25,11 @@ class Clock(NamedTuple):
 
     num_steps: Array
     thin: Array
+
+    def slots_kept(self, discard: float) -> tuple[Any, Any]:
+        """The first slot that `discard` leaves, and the first that is not filled."""
+        num_stored = self.num_steps // self.thin
+        return floor_share(discard, num_stored), num_stored
 
 
 class Walk(NamedTuple):
@@ -39,13 +44,16 @@ class Walk(NamedTuple):
     def begin(cls, take_step: TakeStep, start: Any, capacity: int) -> "Walk":
         """From a first state, or from where a `Run` ended."""
         state = start.state if isinstance(start, Run) else start
-        _, outcome = after = jax.eval_shape(take_step, jnp.int32(0), state)
-        state = varying_alike(state, after)
+        later, outcome = after = jax.eval_shape(take_step, jnp.int32(0), state)
+        if isinstance(start, Run):  # from a file, it may hold stand-ins for the user's classes
+            state = restructured(state, later)
+        state = varying_alike(_with_lasting_types(state, later), after)
         if not isinstance(start, Run):
             stored, record = Buffer.empty(outcome.draw, capacity), Record.empty(outcome, capacity)
             return cls(Clock(jnp.int32(0), stored.thin), state, stored.draws, record)
         earlier = Buffer(start.buffer, start.thin)
         earlier.require_room_for(outcome.draw)
+        earlier = Buffer(restructured(start.buffer, outcome.draw), start.thin)
         in_order = earlier.rotated(start.num_draws - start.num_steps // start.thin)
         record = _record_of(start, outcome, earlier.capacity)
         stats = Buffer(record.stats, start.thin).enlarged(capacity).draws
@@ -72,11 +80,8 @@ class Walk(NamedTuple):
 
     def kept(self, discard: float) -> tuple[PyTree, Array]:
         """The buffer with the draws that `discard` leaves at its front, and their number."""
-        num_stored = self.clock.num_steps // self.clock.thin
-        if not discard:
-            return self.stored, num_stored
-        skipped = floor_share(discard, num_stored)
-        return self.buffer.rotated(skipped).draws, num_stored - skipped
+        skipped, num_stored = self.clock.slots_kept(discard)
+        return self.buffer.rotated(skipped).draws if discard else self.stored, num_stored - skipped
 
     def _with_room(self) -> "Walk":
         def halve(buffer: Buffer, stats: PyTree) -> tuple[Buffer, PyTree]:
@@ -97,6 +102,17 @@ class Walk(NamedTuple):
         is_due = next_renewal(now) == now
         windows = jax.tree.map(lambda new, old: jnp.where(is_due, new, old), renewed, windows)
         return self._replace(record=self.record._replace(windows=windows))
+
+
+def _with_lasting_types(state: Any, later: Any) -> Any:
+    """A Python number takes the type that a step gives it, or the next slice would compile anew."""
+
+    def settle(now: Any, then: Any) -> Any:
+        changes = jax.typeof(now).weak_type and not then.weak_type
+        return lax.convert_element_type(now, then.dtype) if changes else now
+
+    is_alike = jax.tree.structure(state) == jax.tree.structure(later)  # type: ignore[operator]
+    return jax.tree.map(settle, state, later) if is_alike else state
 
 
 def _record_of(run: Run, outcome: Outcome, capacity: int) -> Record:

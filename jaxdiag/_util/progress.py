@@ -1,5 +1,6 @@
 """A one-line progress bar on standard error."""
 
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -18,6 +19,8 @@ class ProgressBar:
     def show(self, share: float, text: str) -> None:
         filled = round(_WIDTH * min(share, 1.0))
         line = f"[{'#' * filled:.<{_WIDTH}}] {text}"
+        if sys.stderr.isatty() and len(line) >= (columns := shutil.get_terminal_size().columns):
+            line = text[: columns - 1]  # one that wraps cannot be drawn over
         print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
         self._drawn = len(line)
 

@@ -59,6 +59,18 @@ def require_alike(name: str, tree: PyTree, model_name: str, model: PyTree) -> No
         )
 
 
+def restructured(tree: PyTree, like: PyTree) -> PyTree:
+    """The leaves of `tree` in the containers of `like`, if they are as many."""
+    leaves, structure = jax.tree.leaves(tree), jax.tree.structure(like)
+    return (
+        jax.tree.unflatten(structure, leaves) if len(jax.tree.leaves(like)) == len(leaves) else tree
+    )
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def to_host(array: Any) -> np.ndarray:
     """`array` in NumPy. If it is spread over several processes, all of them must call this."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:

@@ -49,6 +49,13 @@ def significant(value: float, digits: int = 3) -> str:
     return f"{value:.{digits - 1}e}"
 
 
+def duration(seconds: float) -> str:
+    """Such as "3 minutes", in the largest unit that leaves at least two."""
+    units = {"day": 86_400, "hour": 3600, "minute": 60}
+    unit = next((name for name, length in units.items() if seconds >= 2 * length), "second")
+    return plural(math.ceil(seconds / units.get(unit, 1)), unit)
+
+
 def wrapped(paragraph: str) -> str:
     return textwrap.fill(paragraph, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -83,6 +84,13 @@ def check_in_passing(sample: Sample, rules: Rules, is_final: Array) -> dict[str,
     statistic = Statistic(_look_for_failure, (("num_variables", sample.num_variables),))
     operands = rules.of_kind(VariableRule), is_final
     return as_jax(judged(sample, rules, *measure(statistic, sample, *operands, until=_is_decisive)))
+
+
+def must_fail(part: Sample, rules: Rules, num_variables: int) -> bool:
+    """Whether `part`, some of the `num_variables` of concrete draws, rules out a pass."""
+    statistic = Statistic(_look_for_failure, (("num_variables", num_variables),))
+    _, readings = measure(statistic, part, rules.of_kind(VariableRule), np.False_)
+    return any(x.is_decisive.any() for x in readings)
 
 
 def judged(sample: Sample, rules: Rules, grouping: Grouping, readings: list[Readings]) -> Any:

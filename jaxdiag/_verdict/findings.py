@@ -27,14 +27,16 @@ _HARDLY_MOVES = "Hardly anything moves. Look for rejected proposals, or for draw
 _ALL_CONSTANT = "Nothing moves. Look for a sampler that rejects every proposal."
 
 
-def describe_batch(noun: str, converged: np.ndarray) -> str:
+def describe_batch(
+    noun: str, converged: np.ndarray, pick: str = "jax.tree.map(lambda x: x[i], batch)"
+) -> str:
     text = f"{converged.sum():,} of {converged.size:,} {noun} converged."
     if converged.all():
         return text
     places = (",".join(map(str, index)) for index in np.argwhere(~converged))
     return (
         f"{text} Not converged: {some_of(places, int((~converged).sum()), 10)}.\n"
-        "Pick one with jax.tree.map(lambda x: x[i], batch) for its details."
+        f"Pick one with {pick} for its details."
     )
 
 

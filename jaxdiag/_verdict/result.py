@@ -81,8 +81,10 @@ class Verdict:
         extent = chains_by_draws(self.num_chains, self.num_draws, self.chain_lengths, self.khat)
         return f"{extent} x {plural(len(Labels(self.status)), 'variable')}"
 
-    def _findings(self) -> list[str]:
-        return findings(self.criterion, self.status, self.values, self.limits, not self.converged)
+    def _findings(self, with_advice: bool = True) -> list[str]:
+        # A longer run, which most rules advise, is no cure for divergences.
+        with_advice &= not (self.converged or (self.sampler and self.sampler.has_diverged))
+        return findings(self.criterion, self.status, self.values, self.limits, with_advice)
 
 
 def chains_by_draws(num_chains: int, num_draws: Any, chain_lengths: Any, khat: Any) -> str:

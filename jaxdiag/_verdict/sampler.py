@@ -15,6 +15,11 @@ from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
 
 _STEPS_FOR_EBFMI = 30  # in fewer, some of many healthy chains fall under the limit by chance
+_OF_DIVERGENCES = (
+    " The draws may be biased, and running longer will not help. Raise the target acceptance "
+    "rate, or reparameterise."
+)
+_OF_LOW_EBFMI = " The sampler explores the tails poorly. Reparameterise."
 
 
 @jax.tree_util.register_dataclass
@@ -31,9 +36,23 @@ class SamplerReport:
     ebfmi: Any
     doubts: tuple[str, ...] = field(default=(), metadata={"static": True})
 
-    def warnings(self) -> list[str]:
-        per_chain = (None if x is None else to_host(x) for x in (self.num_divergent, self.ebfmi))
-        return [*self.doubts, *_warnings(int(self.num_steps), *per_chain)]
+    @property
+    def has_diverged(self) -> bool:
+        return self.num_divergent is not None and bool(to_host(self.num_divergent).any())
+
+    def warnings(self, with_advice: bool = True, place: str = "") -> list[str]:
+        """What a longer run cannot cure. `place` is a sentence on where the divergences are."""
+        found, num_steps = [], int(self.num_steps)
+        if self.has_diverged:
+            count = int(to_host(self.num_divergent).sum())
+            share = f"in {plural(num_steps, 'step')} ({100 * count / num_steps:.2g}%)"
+            found.append((f"{plural(count, 'divergence')} {share}.{place}", _OF_DIVERGENCES))
+        ebfmi = np.empty(0) if self.ebfmi is None else to_host(self.ebfmi)
+        low = np.flatnonzero(ebfmi < LOW_EBFMI)
+        if low.size and num_steps >= _STEPS_FOR_EBFMI * ebfmi.size:
+            chains = some_of((f"chain {chain} ({ebfmi[chain]:.2f})" for chain in low), low.size, 4)
+            found.append((f"E-BFMI is under {LOW_EBFMI} in {chains}.", _OF_LOW_EBFMI))
+        return [*self.doubts, *(f"Warning: {fact}{advice * with_advice}" for fact, advice in found)]
 
 
 @runtime_checkable
@@ -49,8 +68,13 @@ class Witness(Protocol):
 def sampler_report(holder: Any) -> SamplerReport:
     """What a `Run`, a `Chains` or NumPyro's `MCMC` object knows of its sampler."""
     if isinstance(holder, Chains):
-        energy, num_steps = columns.energy(holder), math.prod(holder.values.shape[:2])
-        fractions = None if energy is None else ebfmi(energy, chain_axis=0)
+        energy, lengths = columns.energy(holder), holder.num_draws
+        num_steps = math.prod(holder.values.shape[:2]) if lengths is None else int(lengths.sum())
+        if energy is None or lengths is None:
+            fractions = None if energy is None else ebfmi(energy, chain_axis=0)
+        else:
+            own = (ebfmi(x[:n], chain_axis=None) for x, n in zip(energy, lengths, strict=True))
+            fractions = np.stack(list(own))
         return SamplerReport(num_steps, columns.num_divergent(holder), fractions)
     if isinstance(holder, Witness):
         return holder._sampler_report()
@@ -72,22 +96,3 @@ def trouble(sample: Sample) -> SamplerReport | None:
     if holds_tracers(report):
         return None if report.num_divergent is None and report.ebfmi is None else report
     return report if report.warnings() else None
-
-
-def _warnings(num_steps: int, divergent: np.ndarray | None, ebfmi: np.ndarray | None) -> list[str]:
-    """What a longer run cannot cure, from figures per chain. `num_steps` counts all chains."""
-    warnings = []
-    if divergent is not None and (count := int(divergent.sum())):
-        warnings.append(
-            f"Warning: {plural(count, 'divergence')} in {plural(num_steps, 'step')} "
-            f"({100 * count / num_steps:.2g}%). The draws may be biased, and running longer will "
-            "not help. Raise the target acceptance rate, or reparameterise."
-        )
-    is_reliable = ebfmi is not None and num_steps >= _STEPS_FOR_EBFMI * ebfmi.size
-    if ebfmi is not None and is_reliable and (low := np.flatnonzero(ebfmi < LOW_EBFMI)).size:
-        chains = some_of((f"chain {chain} ({ebfmi[chain]:.2f})" for chain in low), low.size, 4)
-        warnings.append(
-            f"Warning: E-BFMI is under {LOW_EBFMI} in {chains}. The sampler explores the tails "
-            "poorly. Reparameterise."
-        )
-    return warnings

@@ -76,7 +76,7 @@ def rank_ecdf_of(values: np.ndarray) -> RankEcdf | None:
     tail = _pointwise_tail(shares[1:-1], _LEVEL / (1 if m == 2 else m))
     ends = counts.ppf(tail) - 0.5, counts.isf(tail) + 0.5
     low, high = (np.where(shares % 1, (end - below / m) / thinned, 0) for end in ends)
-    return RankEcdf(shares, lines, low, high, effective.min() < _FEWEST_EFFECTIVE)
+    return RankEcdf(shares, lines, low, high, bool(effective.min() < _FEWEST_EFFECTIVE))
 
 
 def _typical_times(shares: np.ndarray) -> np.ndarray:

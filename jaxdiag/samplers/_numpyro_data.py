@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._sampling.identity import digest
 from jaxdiag._sampling.resume import require_same_target
 from jaxdiag._sampling.run import Run
 from jaxdiag._util.trees import holds_tracers, to_host
@@ -43,6 +44,10 @@ class ModelData(list[Any]):
 
     def by_name(self) -> dict[str, Any]:
         return {name: x if isinstance(x, str) else self[x] for name, x in self.contents}
+
+    def facts(self) -> dict[str, str]:
+        """For a checkpoint to tell this call from another."""
+        return {f"the model's argument {quoted(k)}": digest(x) for k, x in self.by_name().items()}
 
 
 jax.tree_util.register_pytree_with_keys(

@@ -1,14 +1,17 @@
 """A NumPyro kernel as a step for `sample_until`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdiag._sampling.programs import program
+from jaxdiag._sampling.programs import is_eager, program
+from jaxdiag._sampling.warming import Warmed
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._chains import each_chain
@@ -25,6 +28,7 @@ class NumPyroState(NamedTuple):
         position: the constrained values of the latent sites, and the deterministic sites.
         kernel_state: NumPyro's own, with raw key data, because typed keys do not convert to NumPy.
         warmup_left: the steps of adaptation that are still to come, or -1 if the start failed.
+            From -2 down, the next step is only `-1 - warmup_left` of the kernel's.
     """
 
     position: PyTree
@@ -52,23 +56,36 @@ class NumPyroStep:
         any_start = None if has_model else getattr(state.kernel_state, kernel.sample_field)
         unused = self._init(kernel, key, any_start, args, kwargs)
         inner = jax.tree.map(_with_key_type_of, unused, state.kernel_state)
-        if hasattr(inner, "rng_key"):
-            inner = inner._replace(rng_key=jax.random.split(_typed(key), inner.rng_key.shape))
+        left = state.warmup_left
+        if hasattr(inner, "rng_key"):  # up to the first draw, the kernel keeps to its own keys
+            keys = jnp.where(left == 0, _keys_like(inner, key), inner.rng_key)
+            inner = inner._replace(rng_key=keys)
 
         def advance(_: Array, inner: Any) -> Any:
             if kernel.is_ensemble_kernel:
                 return kernel.sample(inner, args, kwargs)
             return each_chain(lambda own: kernel.sample(own, args, kwargs), inner)
 
-        # Warm-up is part of the first step, so that the kernel is compiled only once.
-        inner = lax.fori_loop(jnp.int32(0), state.warmup_left + 1, advance, inner)
-        return _state(kernel, inner, args, kwargs, jnp.minimum(state.warmup_left, 0)), _info(inner)
+        # Warm-up goes through this step too, so that the kernel is compiled only once.
+        inner = lax.fori_loop(jnp.int32(0), abs(left + 1), advance, inner)
+        return _state(kernel, inner, args, kwargs, jnp.where(left == -1, -1, 0)), _info(inner)
+
+    def warm(
+        self, first_step: Callable[[Any], Any], data: Any, state: NumPyroState, steps: int | None
+    ) -> Warmed:
+        """A slice of warm-up. Under `jit` it is all left to the first step."""
+        if steps is None:
+            return Warmed(state, 0, 0, state, data)
+        left = max(int(state.warmup_left), 0)
+        if steps := min(steps, left):
+            left -= steps
+            state = _with_left(first_step(_with_left(state, -1 - steps)), left or -2)
+        return Warmed(state, np.int32(self.num_warmup - left), self.num_warmup, state, data)
 
     def start(self, key: Array, init_params: PyTree, data: list[Any]) -> tuple[NumPyroState, Array]:
-        """The state before warm-up, and which chains can start from it."""
+        """The state before warm-up, and which chains can start. Steps get `key`'s second half."""
         # This runs once, so optimising costs more than it saves. Only an outermost jit can say so.
-        is_outermost = not isinstance(key, jax.core.Tracer)
-        start = _unoptimised_start if is_outermost and jax.default_backend() == "cpu" else _start
+        start = _unoptimised_start if is_eager() and jax.default_backend() == "cpu" else _start
         return start(self, key, init_params, data)
 
     def _start(
@@ -76,8 +93,11 @@ class NumPyroStep:
     ) -> tuple[NumPyroState, Array]:
         args, kwargs = self.arguments.restore(data)
         kernel = self._new_kernel()
-        inner = self._init(kernel, key, init_params, args, kwargs)
+        start_key, sampling_key = jax.random.split(key)
+        inner = self._init(kernel, start_key, init_params, args, kwargs)
         inner = _sharing_starts(inner, self.superchain_size)
+        if hasattr(inner, "rng_key"):
+            inner = inner._replace(rng_key=_keys_like(inner, jax.random.fold_in(sampling_key, 0)))
         z = getattr(inner, kernel.sample_field)
         values = fields_named("potential_energy", inner) + fields_named("z_grad", inner)
         if kernel.is_ensemble_kernel and hasattr(kernel, "_potential_fn"):
@@ -107,6 +127,15 @@ _start = program(NumPyroStep._start)
 _unoptimised_start = program(
     NumPyroStep._start, compiler_options={"xla_backend_optimization_level": 0}
 )
+
+
+def _keys_like(inner: Any, key: Array) -> Array:
+    return jax.random.split(_typed(key), inner.rng_key.shape)
+
+
+def _with_left(state: NumPyroState, left: int) -> NumPyroState:
+    place = state.warmup_left.sharding if state.warmup_left.committed else None
+    return state._replace(warmup_left=jax.device_put(np.int32(left), place))
 
 
 def _sharing_starts(inner: Any, size: int) -> Any:

@@ -6,26 +6,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdiag._draws.holders import require_single_run
 from jaxdiag._execute.results import without_guards
 from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._sampling import identity
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
-from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.job import Task
+from jaxdiag._sampling.loop import job_for
+from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.programs import program
 from jaxdiag._sampling.resume import require_same_target
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable, vmap_chains
+from jaxdiag._sampling.warming import Unfinished
 from jaxdiag._util import options as checks
 from jaxdiag._util.optional import require
-from jaxdiag._util.trees import PyTree, all_finite, as_floats, count_chains, to_host
+from jaxdiag._util.trees import PyTree, as_floats, count_chains
 from jaxdiag.criteria._base import Criterion
+from jaxdiag.samplers import _window
 
 LogDensity = Callable[[PyTree], Array]
 
 __all__ = ["sample_blackjax"]
+
+_MAX_TREE_DEPTH = 10  # BlackJAX's default
 
 
 def sample_blackjax(
@@ -47,37 +53,50 @@ def sample_blackjax(
             do not mix end up disagreeing. For `NestedRhat`, the chains of a superchain share one.
         num_warmup: steps of window adaptation, which are not stored.
         target_acceptance_rate: higher means smaller steps and fewer divergences.
-        resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
+        resume: an earlier run to continue. Pass the same other arguments again.
         options: those of `sample_until`.
 
     The `params` of the run are each chain's `step_size` and `inverse_mass_matrix`.
     """
-    logdensity_fn = hashable(logdensity_fn)
-    warmup_key, sampling_key = jax.random.split(key)
-    step = vmap_chains(_NutsStep(logdensity_fn))
+    params = options.pop("params", None) if resume is not None else None
+    job, logdensity_fn = job_for("sample_blackjax", criterion, options), hashable(logdensity_fn)
     if resume is not None:
         if not isinstance(resume, Run):
             raise TypeError(f"resume={resume!r} is not a Run. Pass what an earlier call returned.")
         require_single_run(resume)
+    else:
+        size = superchain_size(criterion, count_chains(initial_positions, "initial_positions"))
         with without_guards():
-            resume = require_same_target(
-                resume,
-                _has_density_of(logdensity_fn, resume.state),
-                "logdensity_fn does not give the log densities at which the chains stopped.",
-            )
-        return sample_until(sampling_key, step, resume, criterion, **options)
-    num_chains = count_chains(initial_positions, "initial_positions")
-    settings = (
-        logdensity_fn,
-        checks.integer("num_warmup", num_warmup, 1),
-        checks.inside("target_acceptance_rate", target_acceptance_rate, 0, 1),
-    )
-    with without_guards():
-        positions = as_floats(initial_positions)
-        _require_finite_start(logdensity_fn, positions)
-        warn_unless_shared(positions, superchain_size(criterion, num_chains), "initial_positions")
-        state, params = _warm_up(settings, warmup_key, positions)
-    return sample_until(sampling_key, step, state, criterion, params=params, **options)
+            warn_unless_shared(initial_positions, size, "initial_positions")
+    settings: dict[str, Any] = {}
+    if resume is None or resume.unfinished is not None:
+        rate = checks.inside("target_acceptance_rate", target_acceptance_rate, 0, 1)
+        settings["num_warmup"] = checks.integer("num_warmup", num_warmup, 1)
+        settings["target_acceptance_rate"] = rate
+
+    def sample() -> Run:
+        warmup_key, sampling_key = jax.random.split(key)
+        start: Run | Unfinished
+        if resume is None:
+            start = Unfinished(_window.first_carry(logdensity_fn, as_floats(initial_positions)))
+        else:
+            complaint = "logdensity_fn does not give the log densities at which the chains stopped."
+            is_same = _has_density_of(logdensity_fn, resume.state)
+            start = require_same_target(resume, is_same, complaint)
+        task = Task(
+            sampling_key,
+            vmap_chains(_NutsStep(logdensity_fn)),
+            start,
+            params,
+            warm=_window.warm_of(warmup_key, logdensity_fn, **settings) if settings else None,
+            facts=lambda: (
+                settings | (identity.of_start(initial_positions) if resume is None else {})
+            ),
+            notes=Notes(max_tree_depth=_MAX_TREE_DEPTH),
+        )
+        return job.sample(*job.prepare(task))
+
+    return job.carry_out(sample)
 
 
 @dataclass(frozen=True)
@@ -89,43 +108,7 @@ class _NutsStep:
 
 
 @program
-def _warm_up(
-    settings: tuple[LogDensity, int, float], key: Array, positions: PyTree
-) -> tuple[Any, dict[str, Array]]:
-    logdensity_fn, num_steps, acceptance_rate = settings
-    blackjax = require("blackjax", "blackjax")
-    adaptation = blackjax.window_adaptation(
-        blackjax.nuts,
-        logdensity_fn,
-        target_acceptance_rate=acceptance_rate,
-        adaptation_info_fn=lambda *_: None,
-    )
-    adapt = vmap_chains(lambda key, position: adaptation.run(key, position, num_steps))
-    adapted, _ = with_auto_axes(adapt, key, positions)
-    return adapted.state, dict(adapted.parameters)
-
-
-@program
 def _has_density_of(logdensity_fn: LogDensity, state: Any) -> Array:
     """Whether some chain's log density is as stored. Another program may round it differently."""
     now = with_auto_axes(jax.vmap(logdensity_fn), state.position)
     return jnp.isclose(now, state.logdensity, rtol=1e-5, atol=1e-2, equal_nan=True).any()
-
-
-@program
-def _can_start(logdensity_fn: LogDensity, positions: PyTree) -> Array:
-    def one_chain(position: PyTree) -> Array:
-        return all_finite(jax.value_and_grad(logdensity_fn)(position))
-
-    return with_auto_axes(jax.vmap(one_chain), positions)
-
-
-def _require_finite_start(logdensity_fn: LogDensity, positions: PyTree) -> None:
-    """Under `jit` nothing can be raised. Such a chain never moves, and fails the checks."""
-    usable = _can_start(logdensity_fn, positions)
-    if not isinstance(usable, jax.core.Tracer) and not usable.all():
-        raise ValueError(
-            "The log density or its gradient is not finite at initial_positions, in chains "
-            f"{np.flatnonzero(~to_host(usable)).tolist()}. Start inside the support, and sample "
-            "constrained parameters on an unconstrained scale."
-        )

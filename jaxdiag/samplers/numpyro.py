@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,16 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._draws.holders import grouped_samples, require_single_run
-from jaxdiag._execute.results import without_guards
+from jaxdiag._sampling import identity
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
-from jaxdiag._sampling.loop import sample_until
+from jaxdiag._sampling.job import Task
+from jaxdiag._sampling.loop import job_for
+from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import hashable
+from jaxdiag._sampling.warming import Unfinished
 from jaxdiag._util import options as checks
 from jaxdiag._util.trees import PyTree, count_chains, to_host
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
+from jaxdiag.samplers._numpyro_export import ModelOfRun
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel
 from jaxdiag.samplers._numpyro_monitored import Monitored
 from jaxdiag.samplers._numpyro_sites import sites_without_density
@@ -52,7 +57,7 @@ def sample_numpyro(
         num_warmup: steps of adaptation, which are neither stored nor counted.
         init_params: unconstrained starts with chains first. A kernel without a model needs them.
             For `NestedRhat` the chains of a superchain share one, as do those that are drawn.
-        resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
+        resume: an earlier run to continue. Pass the same other arguments again.
         options: those of `sample_until`.
 
     Raises:
@@ -70,7 +75,7 @@ def sample_numpyro(
     _require_usable(model_or_kernel, args, kwargs, options)
     num_chains = _count_chains(model_or_kernel, num_chains, init_params, resume)
     num_warmup = checks.integer("num_warmup", num_warmup)
-    start_key, sampling_key = jax.random.split(key)
+    job = job_for("sample_numpyro", criterion, options)
     model, kwargs = _model_of(model_or_kernel), kwargs or {}
     size = superchain_size(criterion, num_chains) if resume is None else 1
     if init_params is not None:
@@ -88,20 +93,32 @@ def sample_numpyro(
         arguments, arrays = Arguments.of(args, kwargs, trace_arrays=trace_arrays)
         data = ModelData.of(model, args, kwargs, arrays)
         step = NumPyroStep(hashable(model_or_kernel), arguments, num_chains, num_warmup)
+        start: Run | Unfinished
         if resume is not None:
-            earlier = require_same_data(resume, data)
-            return sample_until(sampling_key, step, earlier, criterion, params=data, **options)
-        state, usable = replace(step, superchain_size=size).start(start_key, init_params, data)
-        if not isinstance(usable, jax.core.Tracer) and not to_host(usable).all():
-            raise ValueError(_why_no_start(model, args, kwargs, usable))
-        return sample_until(sampling_key, step, state, criterion, params=data, **options)
+            start = require_same_data(resume, data)
+        else:
+            state, usable = replace(step, superchain_size=size).start(key, init_params, data)
+            if not isinstance(usable, jax.core.Tracer) and not to_host(usable).all():
+                raise ValueError(_why_no_start(model, args, kwargs, usable))
+            start = Unfinished(state)
 
-    with without_guards():
+        def facts() -> dict[str, Any]:
+            starts = identity.of_start(init_params) if resume is None else {}
+            return data.facts() | {"num_warmup": num_warmup} | starts
+
+        notes = Notes(None, _depth_limit(model_or_kernel), model and ModelOfRun(model, arguments))
+        warm = partial(step.warm, job.first_step, data)
+        task = Task(jax.random.split(key)[1], step, start, data, warm, facts, notes)
+        return job.sample(*job.prepare(task))
+
+    def either_way() -> Run:
         try:
             return sample(trace_arrays=True)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             pass  # the model needs the values of its data, as in len(np.unique(group))
         return sample(trace_arrays=False)
+
+    return job.carry_out(either_way)
 
 
 def from_numpyro(mcmc: Any) -> PyTree:
@@ -162,6 +179,15 @@ def _count_chains(kernel: Any, num_chains: int, init_params: PyTree, resume: Any
 def _model_of(model_or_kernel: Any) -> Any:
     is_kernel = isinstance(model_or_kernel, MCMCKernel)
     return getattr(model_or_kernel, "model", None) if is_kernel else model_or_kernel
+
+
+def _depth_limit(model_or_kernel: Any) -> int | None:
+    """That of NUTS after its warm-up."""
+    if not isinstance(model_or_kernel, MCMCKernel):
+        return 10
+    if getattr(model_or_kernel, "_algo", None) != "NUTS":
+        return None
+    return int(np.ravel(model_or_kernel._max_tree_depth)[-1])
 
 
 def _why_no_start(model: Any, args: Any, kwargs: Any, usable: Array) -> str:

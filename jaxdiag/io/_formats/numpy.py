@@ -13,8 +13,10 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from jaxdiag._draws.sampler_columns import sampler_names
+from jaxdiag._sampling.storage import HEADER as RUN_HEADER
 from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._formats.labelled import component_names
+from jaxdiag.io._formats.run import read_run
 from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._options import ChainAxis, Options
 from jaxdiag.io._reading import Reading
@@ -88,6 +90,8 @@ def read_npz(source: str, options: Options) -> Reading:
             for name, header in headers.items()
             if header.is_real and header.shape
         }
+        if RUN_HEADER in shapes:
+            return read_run(source, shapes, options)
         if any(member.endswith(ZARR_FILES) for member in archive.namelist()):
             raise refusal(source, ZARR)
         if not shapes:

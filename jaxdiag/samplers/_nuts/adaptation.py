@@ -49,6 +49,8 @@ class Phase(NamedTuple):
 
 
 class Adaptation(NamedTuple):
+    """Checkpoints hold it, so its fields must stay as they are."""
+
     points: Point
     tuning: Tuning
     history: History
@@ -59,9 +61,12 @@ class Adaptation(NamedTuple):
 
 
 def adapt(
-    point_at: PointAt, key: Array, points: Point, rank: int, max_steps: Array, rate: Array
+    point_at: PointAt, key: Array, start: Adaptation, until: Array, max_steps: Array, rate: Array
 ) -> Adaptation:
-    """Warm up for at most `max_steps`. If the acceptance `rate` is NaN, it is ours to choose."""
+    """Go on to the end, or to step `until`. An acceptance `rate` of NaN is ours to choose."""
+
+    def goes_on(now: Adaptation) -> Array:
+        return now.num_steps < jnp.minimum(now.plan.stretch_end, until)
 
     def one_step(now: Adaptation) -> Adaptation:
         points, info = transition(
@@ -77,19 +82,15 @@ def adapt(
         )
 
     def one_stretch(now: Adaptation) -> Adaptation:
-        now = lax.while_loop(lambda now: now.num_steps < now.plan.stretch_end, one_step, now)
-        return lax.cond(now.plan.is_last, lambda: now, lambda: _review(now, max_steps))
+        now = lax.while_loop(goes_on, one_step, now)
+        is_due = (now.num_steps == now.plan.stretch_end) & ~now.plan.is_last
+        return lax.cond(is_due, lambda: _review(now, max_steps), lambda: now)
 
-    # From a start that is not finite, no step is worth taking.
-    end = lax.while_loop(
-        lambda now: now.num_steps < now.plan.stretch_end,
-        one_stretch,
-        _begin(points, rank, jnp.where(all_finite(points), max_steps, 0)),
-    )
-    return end._replace(tuning=_for_sampling(end, may_shorten=jnp.isnan(rate)))
+    return lax.while_loop(goes_on, one_stretch, start)
 
 
-def _begin(points: Point, rank: int, max_steps: Array) -> Adaptation:
+def begin(points: Point, rank: int, max_steps: Array, num_gradients: Array) -> Adaptation:
+    max_steps = jnp.where(all_finite(points), max_steps, 0)  # or no step is worth taking
     (num_chains, dim), dtype = points.position.shape, points.position.dtype
     scale = lax.rsqrt(jnp.maximum(jnp.abs(points.gradient), 1))
     metric = Metric(scale, jnp.zeros((rank, dim), dtype), jnp.ones(rank, dtype))
@@ -107,7 +108,7 @@ def _begin(points: Point, rank: int, max_steps: Array) -> Adaptation:
         ),
         fit=Fit(*jnp.full(3, jnp.inf, dtype)),
         num_steps=zero,
-        num_gradients=jnp.zeros(num_chains, jnp.int32),
+        num_gradients=num_gradients,
     )
 
 
@@ -196,7 +197,7 @@ def _doublings_needed(step_size: Array, fit: Fit) -> Array:
     return jnp.clip(needed, 2, MOST_DOUBLINGS).astype(jnp.int32)
 
 
-def _for_sampling(end: Adaptation, may_shorten: Array) -> Tuning:
+def for_sampling(end: Adaptation, may_shorten: Array) -> Tuning:
     step_size = end.tuning.step_size
     doublings = jnp.where(end.plan.settled, _doublings_needed(step_size, end.fit), MOST_DOUBLINGS)
     # Where no tree will ever turn, deep ones would only put off the verdict.

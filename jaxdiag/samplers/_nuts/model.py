@@ -6,10 +6,13 @@ from typing import Any
 
 import jax
 
+from jaxdiag._sampling.export import Extras
+from jaxdiag._sampling.run import Run
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import quoted
 from jaxdiag.samplers._numpyro_data import ModelData
+from jaxdiag.samplers._numpyro_export import extras_of
 from jaxdiag.samplers._numpyro_sites import sites_without_density, started_trace
 from jaxdiag.samplers._nuts.target import Target
 
@@ -22,6 +25,9 @@ class NumPyroModel:
     model: Callable[..., Any] = field(metadata={"static": True})
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+
+    def _extras(self, run: Run, log_likelihood: bool) -> Extras | None:
+        return extras_of(run, self.model, self.args, self.kwargs, log_likelihood)
 
 
 def numpyro_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> NumPyroModel:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,26 +12,32 @@ from jax import Array, lax
 
 from jaxdiag._draws.holders import require_single_run
 from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._sampling import identity
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
-from jaxdiag._sampling.loop import sample_until
-from jaxdiag._sampling.programs import program
+from jaxdiag._sampling.job import Task
+from jaxdiag._sampling.loop import job_for
+from jaxdiag._sampling.notes import Notes
+from jaxdiag._sampling.programs import is_eager, program
 from jaxdiag._sampling.resume import require_same_target
-from jaxdiag._sampling.run import Run, Stop
-from jaxdiag._sampling.steps import Impatient
+from jaxdiag._sampling.run import Run
+from jaxdiag._sampling.stop import Stop
+from jaxdiag._sampling.warming import Unfinished
+from jaxdiag._sampling.watch import Watch
 from jaxdiag._util import options as checks
 from jaxdiag._util.trees import PyTree, count_chains, holds_tracers, to_host
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.criteria._modern import or_default
 from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
+from jaxdiag.samplers._numpyro_export import ModelOfRun
 from jaxdiag.samplers._nuts.counting import total_gradients
+from jaxdiag.samplers._nuts.model import ModelTarget
 from jaxdiag.samplers._nuts.step import NutsParams, NutsState, NutsStep
 from jaxdiag.samplers._nuts.target import Target
 from jaxdiag.samplers._nuts.transition import MOST_DOUBLINGS, STRICT_ERROR
-from jaxdiag.samplers._nuts.warmup import Settings, WarmUpReport, warm_up_target, with_target
+from jaxdiag.samplers._nuts.warmup import Settings, first_carry, warm_of, with_target
 
 _MOST_RETRIES, _SHORTENING = 3, 0.6
-_STEPS_OF_A_LOST_RUN = 500  # enough to show where the divergences are
-_MAX_STEPS, _MAX_STEPS_UNSETTLED = 100_000, 2000
+_PATIENCE = np.int32(0), np.int32(500)  # the last attempt goes on, to show where it diverges
+_MAX_STEPS, _MAX_STEPS_UNSETTLED = np.int32(100_000), np.int32(2000)
 
 
 def sample(
@@ -60,9 +67,9 @@ def sample(
             and sample again, up to three times. A number fixes the rate. Either way, a run whose
             draws have a divergence stops as `Stop.DIVERGENT`, and is not `converged`.
         max_warmup, metric: the `max_steps` and `metric` of `warm_up`.
-        resume: an earlier run to continue, without warm-up. Pass the same other arguments again.
-        options: those of `sample_until`. If the warm-up has not settled, the default of
-            `max_steps` is 2,000.
+        resume: an earlier run to continue. Pass the same other arguments again.
+        options: those of `sample_until`. Here the defaults are `give_up=True`,
+            `on_interrupt="return"`, and `max_steps=2000` if the warm-up has not settled.
 
     Returns:
         A `Run`, with its `warmup` and `num_gradients`.
@@ -78,8 +85,8 @@ def sample(
     (True, 3)
     """
     settings = Settings.of("max_warmup", max_warmup, metric, target_acceptance_rate)
-    _require_known(options)
-    criterion = or_default(criterion)
+    defaults = {"give_up": True, "on_interrupt": "return" if is_eager() else "raise"}
+    job = job_for("sample", criterion, defaults | options)
     if resume is not None:
         _require_resumable(resume)
     else:
@@ -90,46 +97,57 @@ def sample(
             warn_unless_shared(initial_positions, size, "initial_positions")
     most_retries = _MOST_RETRIES if target_acceptance_rate is None else 0
 
+    def facts(data: ModelData) -> dict[str, Any]:
+        rate = None if target_acceptance_rate is None else float(target_acceptance_rate)
+        chosen = {"metric": metric, "target_acceptance_rate": rate, "max_warmup": int(max_warmup)}
+        starts = {} if resume is not None else identity.of_start(initial_positions)
+        return data.facts() | chosen | starts
+
     def run_on(target: Target, data: ModelData) -> Run:
         warmup_key, sampling_key = jax.random.split(key)
-        start: NutsState | Run
+        start: Unfinished | Run
         if resume is None:
-            warm = warm_up_target(warmup_key, initial_positions, settings, target, data)
-            start, params = warm.state, warm.params
-            report = WarmUpReport(warm.num_steps, warm.num_gradients, warm.settled)
+            start = Unfinished(first_carry(warmup_key, initial_positions, settings, target, data))
         else:
-            start, report = _on_the_same_posterior(resume, target, data), resume.warmup
-            params = resume.params._replace(data=data)
+            start = _on_the_same_posterior(resume, target, data)
+            start = replace(start, params=start.params._replace(data=data))
+        is_model = isinstance(target, ModelTarget)
+        model = ModelOfRun(target.function, target.arguments) if is_model else None
+        task = Task(
+            sampling_key,
+            NutsStep(target),
+            start,
+            warm=warm_of(warmup_key, settings, target, data),
+            facts=partial(facts, data),
+            notes=Notes(max_tree_depth=MOST_DOUBLINGS, model=model),
+            is_impatient=True,
+            annotate=lambda run: replace(run, num_gradients=_total(run.state.num_gradients)),
+        )
+        state, params = job.prepare(task)
         # Chains that have not met in a whole warm-up may take long trees to nowhere for hours.
-        limit = {"max_steps": _select(report.settled, _MAX_STEPS, _MAX_STEPS_UNSETTLED)}
+        limit = _select(job.report.settled, _MAX_STEPS, _MAX_STEPS_UNSETTLED)
+        limits = {} if "max_steps" in options else {"max_steps": limit}
 
-        def attempt(start: Any, params: NutsParams, **changes: Any) -> Run:
-            patience = _select(_plain(params.num_retries) < most_retries, 0, _STEPS_OF_A_LOST_RUN)
-            return sample_until(
-                jax.random.fold_in(sampling_key, jax.device_put(params.num_retries)),
-                Impatient(NutsStep(target), patience),
-                start,
-                criterion,
-                params=params,
-                **limit | options | changes,
-            )
+        def attempt(start: Any, params: NutsParams) -> Run:
+            patience = _select(_plain(params.num_retries) < most_retries, *_PATIENCE)
+            own_key = jax.random.fold_in(sampling_key, jax.device_put(params.num_retries))
+            return job.sample(start, params, own_key, patience=patience, **limits)
 
-        run = _with_retries(attempt, start, params, most_retries)
-        return replace(run, warmup=report, num_gradients=_total(run.state.num_gradients))
+        return _with_retries(job.watch, attempt, state, params, most_retries)
 
-    return with_target(target, run_on)
+    return job.carry_out(lambda: with_target(target, run_on))
 
 
-def _with_retries(attempt: Callable[..., Run], start: Any, params: NutsParams, most: int) -> Run:
+def _with_retries(
+    watch: Watch, attempt: Callable[..., Run], start: Any, params: NutsParams, most: int
+) -> Run:
     def deserves_another(run: Run) -> Any:
         return (_plain(run.stop) == int(Stop.DIVERGENT)) & (_plain(run.params.num_retries) < most)
 
     def retry(run: Run) -> Run:
-        size = {"capacity": jax.tree.leaves(run.buffer)[0].shape[1]} if is_resumed else {}
-        return attempt(run.state, _shortened(run.params), **size)
+        return attempt(run.state, _shortened(run.params))
 
-    is_resumed = isinstance(start, Run)
-    if is_resumed or not holds_tracers(start):
+    if isinstance(start, Run) or not holds_tracers(start):
         run = attempt(start, params)
     else:  # as if the first attempt were a retry too, so that the sampler is compiled only once
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, start, params))
@@ -138,6 +156,8 @@ def _with_retries(attempt: Callable[..., Run], start: Any, params: NutsParams, m
     if holds_tracers(run):
         return lax.while_loop(deserves_another, retry, run)
     while deserves_another(run):
+        if watch.halt is not None:  # these draws are better than none
+            return replace(run, stop=jax.device_put(np.int32(watch.halt)))
         run = retry(run)
     return run
 
@@ -182,16 +202,6 @@ def _has_density_of(target: Target, data: ModelData, state: NutsState) -> Array:
     logdensities = jax.vmap(target.logdensity, in_axes=(None, 0))
     now = with_auto_axes(logdensities, data, state.kernel_state.position)
     return jnp.isclose(now, state.logdensity, rtol=1e-5, atol=1e-2, equal_nan=True).any()
-
-
-def _require_known(options: dict[str, Any]) -> None:
-    """Now, and not after the warm-up."""
-    known = sample_until.__kwdefaults__.keys() - {"params"}  # type: ignore[union-attr]
-    if unknown := sorted(options.keys() - known):
-        raise TypeError(
-            f"sample has no option {unknown[0]!r}. It passes {', '.join(sorted(known))} on to "
-            "sample_until, and max_warmup bounds the warm-up."
-        )
 
 
 def _require_resumable(run: Any) -> None:

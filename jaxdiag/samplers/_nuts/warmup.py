@@ -15,6 +15,7 @@ from jaxdiag._execute.results import without_guards
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling.programs import cold_program
 from jaxdiag._sampling.run import Run, Stop
+from jaxdiag._sampling.warming import Warm, Warmed, as_operand, to_the_end
 from jaxdiag._util import options
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import (
@@ -29,9 +30,9 @@ from jaxdiag._util.trees import (
 from jaxdiag._util.words import plural
 from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._numpyro_data import ModelData
-from jaxdiag.samplers._nuts.adaptation import adapt
+from jaxdiag.samplers._nuts.adaptation import Adaptation, adapt, begin, for_sampling
 from jaxdiag.samplers._nuts.approach import approach
-from jaxdiag.samplers._nuts.counting import add_gradients, total_gradients
+from jaxdiag.samplers._nuts.counting import total_gradients
 from jaxdiag.samplers._nuts.model import ModelTarget, NumPyroModel
 from jaxdiag.samplers._nuts.step import NutsParams, NutsState, NutsStep
 from jaxdiag.samplers._nuts.target import Layout, Target
@@ -56,10 +57,7 @@ class WarmUpReport(NamedTuple):
         if self.settled:
             yield f"The warm-up settled after {steps}. It all took {plural(gradients, 'gradient')}."
         elif run.stop.item() != Stop.NON_FINITE:
-            yield f"The warm-up did not settle in {steps}." + (not run.converged) * (
-                " Look for separate modes, an improper posterior or parameters that are not "
-                "identified, or else raise max_warmup."
-            )
+            yield f"The warm-up did not settle in {steps}."
         if retries := int(run.params.num_retries):
             outcome = "That did not cure them." if run.stop.item() == Stop.DIVERGENT else ""
             yield f"Divergences caused {plural(retries, 'restart')} with a shorter step. {outcome}"
@@ -123,7 +121,13 @@ def warm_up(
         `num_steps`, `num_gradients` and `settled`.
     """
     settings = Settings.of("max_steps", max_steps, metric, target_acceptance_rate)
-    return with_target(logdensity_fn, partial(warm_up_target, key, initial_positions, settings))
+
+    def warm_up_target(target: Target, data: ModelData) -> WarmUp:
+        start = first_carry(key, initial_positions, settings, target, data)
+        end = to_the_end(warm_of(key, settings, target, data), start)
+        return WarmUp(NutsStep(target), end.state, end.params, *end.report)
+
+    return with_target(logdensity_fn, warm_up_target)
 
 
 class Settings(NamedTuple):
@@ -159,15 +163,20 @@ def with_target(given: Any, action: Callable[[Target, ModelData], T]) -> T:
         return Target.apply(action, given)
 
 
-def warm_up_target(
+class Carry(NamedTuple):
+    """A warm-up between two slices. `like` is a position, which tells the layout of the vectors."""
+
+    adaptation: Adaptation
+    like: PyTree
+
+
+def first_carry(
     key: Array, positions: PyTree, settings: Settings, target: Target, data: ModelData
-) -> WarmUp:
+) -> Carry:
     if positions is not None:
         count_chains(positions, "initial_positions")
     fixed = (target, settings._replace(max_steps=None, rate=None))
-    (state, params, report), faults = _compiled(
-        fixed, key, positions, data, settings.max_steps, settings.rate
-    )
+    carry, faults = _compiled_start(fixed, key, positions, data, settings.max_steps)
     if not isinstance(faults, jax.core.Tracer) and (faults := to_host(faults)).any():
         subject = "The log density" if faults[:, 0].any() else "The gradient of the log density"
         chains = np.flatnonzero(faults[:, 0] if faults[:, 0].any() else faults[:, 1]).tolist()
@@ -175,25 +184,58 @@ def warm_up_target(
         raise ValueError(
             f"{subject} is not finite at {place}, in chains {chains}. {target.advice(data)}"
         )
-    return WarmUp(NutsStep(target), state, params, *report)
+    return carry
+
+
+def warm_of(key: Array, settings: Settings, target: Target, data: ModelData) -> Warm:
+    def warm(carry: Carry, steps: int | None) -> Warmed:
+        limits = as_operand(steps), settings.max_steps, settings.rate
+        warmed = _compiled_slice(target, key, carry, data, *limits)
+        return warmed._replace(params=warmed.params._replace(data=data))  # which spares a copy
+
+    return warm
 
 
 @partial(cold_program, optimise=True)
-def _compiled(fixed: tuple[Target, Settings], *operands: Any) -> Any:
-    return with_auto_axes(partial(_warm_up, *fixed), *operands)
+def _compiled_start(fixed: tuple[Target, Settings], *operands: Any) -> Any:
+    return with_auto_axes(partial(_start, *fixed), *operands)
 
 
-def _warm_up(
+@partial(cold_program, optimise=True)
+def _compiled_slice(target: Target, *operands: Any) -> Warmed:
+    return with_auto_axes(partial(_slice, target), *operands)
+
+
+def _slice(
+    target: Target, key: Array, carry: Carry, data: ModelData, steps: Array, *limits: Array
+) -> Warmed:
+    layout, max_steps, rate = (
+        Layout(carry.like),
+        jnp.int32(limits[0]),
+        jnp.asarray(limits[1], float),
+    )
+    point_at, until = target.evaluator(data, layout), carry.adaptation.num_steps + steps
+    now = adapt(point_at, jax.random.split(key)[1], carry.adaptation, until, max_steps, rate)
+    return Warmed(
+        carry._replace(adaptation=now),
+        now.num_steps,
+        jnp.where(now.plan.is_last, now.plan.stretch_end, -1),
+        NutsStep(target).state_at(data, layout, now.points, now.num_gradients),
+        NutsParams(for_sampling(now, may_shorten=jnp.isnan(rate)), ModelData(), jnp.int32(0)),
+        WarmUpReport(now.num_steps, total_gradients(now.num_gradients), now.plan.settled),
+    )
+
+
+def _start(
     target: Target,
     settings: Settings,
     key: Array,
     positions: PyTree,
     data: ModelData,
     max_steps: Array,
-    rate: Array,
-) -> tuple[tuple[NutsState, NutsParams, WarmUpReport], Array]:
-    """The warm-up, and for each chain whether its start's density and gradient were unusable."""
-    start_key, key = jax.random.split(key)
+) -> tuple[Carry, Array]:
+    """Also for each chain whether its start's density and gradient were unusable."""
+    start_key = jax.random.split(key)[0]
     layout = _layout_of(positions, target.shapes(data))
     point_at = target.evaluator(data, layout)
 
@@ -214,13 +256,8 @@ def _warm_up(
     # Under jit nothing can be raised, so NaN has to stop the run at its first check.
     points = points._replace(position=jnp.where(is_usable[:, None], points.position, jnp.nan))
 
-    rank = _rank(settings.metric, layout.size)
-    end = adapt(point_at, key, points, rank, jnp.int32(max_steps), jnp.asarray(rate, float))
-    spent = add_gradients(spent, end.num_gradients)
-    state = NutsStep(target).state_at(data, layout, end.points, spent)
-    report = WarmUpReport(end.num_steps, total_gradients(spent), end.plan.settled)
-    faults = jnp.stack([~has_density, ~is_usable], axis=1)
-    return (state, NutsParams(end.tuning, data, jnp.int32(0)), report), faults
+    start = begin(points, _rank(settings.metric, layout.size), jnp.int32(max_steps), spent)
+    return Carry(start, layout.tree(points.position)), jnp.stack([~has_density, ~is_usable], axis=1)
 
 
 def _layout_of(positions: PyTree, known: PyTree | None) -> Layout:

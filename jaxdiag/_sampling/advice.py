@@ -1,0 +1,215 @@
+"""Why a run has failed: one diagnosis, and the remedy that fits it."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdiag._diagnostics.divergences import divergence_sources
+from jaxdiag._draws.holders import divergent_draws
+from jaxdiag._sampling import symptoms
+from jaxdiag._sampling.forecast import are_apart, rounded, shortfalls
+from jaxdiag._sampling.reports import named_position
+from jaxdiag._sampling.stop import HALTS, Stop
+from jaxdiag._util.labels import Labels, flatten
+from jaxdiag._util.trees import to_host
+from jaxdiag._util.words import duration, plural, short_name, significant, some_of, wrapped
+from jaxdiag._verdict.status import Status
+
+_NO_DIAGNOSIS = (Status.NON_FINITE, Status.COPIED)  # the verdict has their remedies
+_MOST_SUSPECTS = 100
+_OFTEN_AT_LIMIT = 0.2
+_BEYOND_CHANCE = 1.7  # over the root of the divergences, for the Kolmogorov-Smirnov distance
+
+
+def account_of(run: Any) -> list[str]:
+    """The lines under the headline of a single, concrete run."""
+    report, case = run._sampler_report(), _Case(run)
+    is_plain = np.isin(flatten(run.verdict.status), _NO_DIAGNOSIS).any()
+    is_plain |= int(run.stop) == Stop.NON_FINITE
+    is_open = not (run.converged or is_plain or report.doubts or int(run.num_draws) < 4)
+    diagnosis = case.diagnosis(report.has_diverged) if is_open else ""
+    is_divergent = report.has_diverged and not (diagnosis or is_plain)
+    if int(run.stop) in HALTS and not (diagnosis or is_plain or is_divergent or report.doubts):
+        diagnosis = "It was stopped between two checks. To go on, resume it."
+    paragraphs = [
+        *([] if run.warmup is None else run.warmup._remarks(run)),
+        *report.warnings(not diagnosis, case.place_of_divergences() if is_divergent else ""),
+        *filter(None, [diagnosis]),
+    ]
+    with_advice = is_plain or not (diagnosis or is_divergent or report.doubts)
+    return [*run.verdict._findings(with_advice), *map(wrapped, paragraphs)]
+
+
+class _Case:
+    """The evidence on one run. Each cause gives its paragraph, or nothing if it does not fit."""
+
+    def __init__(self, run: Any) -> None:
+        self._run, self._labels = run, Labels(run.verdict.status)
+
+    def diagnosis(self, has_diverged: bool) -> str:
+        """Nothing, if the divergences or the verdict's own advice say all that there is to say."""
+        if not self._suspects.size:
+            return "" if has_diverged else self._slowness() * self._is_short
+        if deeper_cause := self._separate_places(has_diverged) or self._ridge(has_diverged):
+            return deeper_cause
+        return "" if has_diverged else self._tree_depth() or self._unsettled() or self._slowness()
+
+    def place_of_divergences(self) -> str:
+        if not self._sources:
+            return ""
+        row, flags = self._sources[0], to_host(divergent_draws(self._run)) > 0
+        values = self._columns([row])[:, :, 0].astype(float)
+        there, elsewhere = np.median(values[flags]), np.median(values[~flags])
+        return (
+            f" They gather where {self._names([row])} is {'low' if there < elsewhere else 'high'}, "
+            f"near {significant(there)} (elsewhere {significant(elsewhere)})."
+        )
+
+    def _separate_places(self, has_diverged: bool) -> str:
+        draws = self._draws
+        rows = np.flatnonzero(flatten(are_apart(draws)))
+        gaps = [symptoms.separation(draws[:, :, row].astype(float)) for row in rows]
+        # Chains that diverge are biased, each a little differently.
+        if max(gaps, default=0) <= (3 if has_diverged else 0):
+            return ""
+        rows = rows[np.argsort(gaps)[::-1]]
+        values, (first, *others) = draws[:, :, rows[0]].astype(float), self._suspects[rows]
+        places = "; ".join(
+            f"chain{'s' * (len(group) > 1)} {some_of(map(str, group), len(group))} near "
+            + significant(values[group].mean())
+            for group in symptoms.groups_of_chains(values)
+        )
+        also = f" They also differ in {self._names(others)}." if others else ""
+        return (
+            f"The chains sit in separate places. In {self._names([first])}: {places}.{also} More "
+            "steps will not bring them together. Rule out the extra modes with an ordering or a "
+            "prior, or use a sampler that crosses them, such as tempering."
+        )
+
+    def _ridge(self, has_diverged: bool) -> str:
+        own = np.flatnonzero(self._are_sampled[self._suspects])
+        rows = self._suspects[own[symptoms.ridge_among(self._draws[:, :, own])]]
+        if len(rows) < 2 or (has_diverged and self._sources and self._sources[0] not in rows):
+            return ""
+        if self._is_arriving:  # chains on their way from one start move together too
+            return ""
+        hits = f" As a result, {self._hits}." if self._hits else ""
+        return (
+            f"The chains crawl along a ridge in {self._names(np.sort(rows))}: a combination of "
+            f"these is pinned down, but each alone is barely identified.{hits} Drop one, tighten "
+            "their priors, or reparameterise in that combination."
+        )
+
+    def _tree_depth(self) -> str:
+        return self._hits and (
+            f"The trajectories are cut short: {self._hits}. Put the parameters on similar scales "
+            "or use a dense metric, or else raise the limit."
+        )
+
+    def _unsettled(self) -> str:
+        if self._run.warmup is not None and not self._run.warmup.settled:
+            return (
+                "The warm-up never settled, so the step and the metric may not suit the posterior. "
+                "Raise max_warmup. If it still does not settle, look for an improper posterior."
+            )
+        return self._is_arriving * (
+            f"The warm-up never settled: {self._names(self._suspects[:1])} was still on its way "
+            "from the start when the draws began. Lengthen the warm-up, or pass discard=0.5."
+        )
+
+    def _slowness(self) -> str:
+        run = self._run
+        needed, now = float(run.forecast), int(run.num_steps)
+        if not math.isfinite(needed):
+            return math.isinf(needed) * (
+                "The chains wander, and are not getting closer. Look for a step that is far too "
+                "short, or for an improper posterior."
+            )
+        total, pace = rounded(needed), run.notes.seconds_per_step
+        time = "" if pace is None else f", or about {duration(pace * (total - now))}"
+        with_more = "" if int(run.stop) in HALTS else " with a higher max_steps"
+        return (
+            f"The chains are only slow. They need about {plural(total, 'step')} in all: "
+            f"{total - now:,} more{time}. To go on, resume it{with_more}."
+        )
+
+    @cached_property
+    def _shortfalls(self) -> list[np.ndarray]:
+        return list(map(flatten, shortfalls(self._run.verdict).values()))
+
+    @property
+    def _is_short(self) -> bool:
+        return any((x > 1).any() for x in self._shortfalls)
+
+    @cached_property
+    def _suspects(self) -> np.ndarray:
+        """The components that fall short of a limit on mixing or precision, the worst first."""
+        factors = np.zeros(len(self._labels))
+        for own in self._shortfalls:
+            factors = np.maximum(factors, own)
+        factors[flatten(self._run.verdict.status) != Status.FAILED] = 0
+        return np.argsort(-factors, kind="stable")[: min((factors > 1).sum(), _MOST_SUSPECTS)]
+
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        return self._columns(self._suspects)
+
+    @cached_property
+    def _is_arriving(self) -> bool:
+        return symptoms.is_still_arriving(self._draws[:, :, 0].astype(float))
+
+    @cached_property
+    def _are_sampled(self) -> np.ndarray:
+        """Which components the sampler moves itself. Deterministic sites only follow them."""
+        status, position = self._run.verdict.status, named_position(self._run.state)
+        if (
+            not (isinstance(status, dict) and isinstance(position, dict))
+            or position.keys() - status
+        ):
+            return np.ones(len(self._labels), bool)
+        flags = {
+            name: jax.tree.map(lambda x, name=name: np.full(x.shape, name in position), own)
+            for name, own in status.items()
+        }
+        return flatten(flags)
+
+    @cached_property
+    def _sources(self) -> list[int]:
+        """The components that tell divergent draws from the rest, the clearest first."""
+        flags = divergent_draws(self._run)
+        if flags is None or not (count := np.count_nonzero(to_host(flags))):
+            return []
+        with jax.disable_jit():
+            distances = np.nan_to_num(flatten(divergence_sources(self._run)))
+        # A deterministic site can be as telling as the scale behind it, but cannot be changed.
+        distances *= self._are_sampled
+        rows = np.argsort(-distances, kind="stable")
+        return rows[distances[rows] > _BEYOND_CHANCE / math.sqrt(count)].tolist()
+
+    @cached_property
+    def _hits(self) -> str:
+        stats = jax.tree.map(to_host, self._run.stats)
+        share, depth = symptoms.depth_limit_hits(stats, self._run.notes.max_tree_depth)
+        return (
+            bool(share >= _OFTEN_AT_LIMIT)
+            * f"{share:.0%} of the draws hit the tree depth limit of {depth}"
+        )
+
+    def _columns(self, rows: Any) -> np.ndarray:
+        leaves = [
+            to_host(x)[:, : int(self._run.num_draws)] for x in jax.tree.leaves(self._run.buffer)
+        ]
+        flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves]
+        starts = np.cumsum([0, *(x.shape[2] for x in flat)])
+        owners = np.searchsorted(starts, rows, side="right") - 1
+        columns = [
+            flat[leaf][:, :, row - starts[leaf]] for leaf, row in zip(owners, rows, strict=True)
+        ]
+        dtype = np.float64 if any(x.dtype.itemsize == 8 for x in columns) else np.float32
+        return np.stack([x.astype(dtype) for x in columns], axis=2)
+
+    def _names(self, rows: Any) -> str:
+        return some_of((short_name(self._labels[row]) for row in rows), len(rows))

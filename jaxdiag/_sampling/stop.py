@@ -1,0 +1,31 @@
+"""Why a run ends."""
+
+import enum
+
+
+class Stop(enum.IntEnum):
+    """Why a run ended."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NON_FINITE = 2
+    DIVERGENT = 3
+    TIME_LIMIT = 4
+    INTERRUPTED = 5  # by Ctrl-C; also a checkpoint of a run that was still going
+    STALLED = 6  # it gave up, because max_steps would not be enough
+
+    @property
+    def in_words(self) -> str:
+        return _WORDS[self]
+
+
+_WORDS = {
+    Stop.CONVERGED: "converged",
+    Stop.MAX_STEPS: "stopped at max_steps",
+    Stop.NON_FINITE: "stopped by a NaN or infinite draw",
+    Stop.DIVERGENT: "stopped by divergences",
+    Stop.TIME_LIMIT: "stopped at max_time",
+    Stop.INTERRUPTED: "interrupted",
+    Stop.STALLED: "gave up, since max_steps would not be enough",
+}
+HALTS = (Stop.TIME_LIMIT, Stop.INTERRUPTED)  # which come from outside, between two checks

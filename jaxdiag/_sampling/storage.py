@@ -1,0 +1,188 @@
+"""A run as one `.npz` file without pickles. docs/long-runs.md describes it."""
+
+import errno
+import json
+import os
+import re
+import secrets
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._execute.results import as_jax, without_guards
+from jaxdiag._sampling import structure
+from jaxdiag._util.labels import Labels
+from jaxdiag._util.trees import is_key, to_host
+from jaxdiag._util.words import printable, quoted
+
+VERSION = 1
+HEADER = "jaxdiag_run"
+
+Members = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A leaf of the buffer, which is stored as its draws and the rest."""
+
+    name: str
+    array: Any
+
+
+class Unloadable(ValueError):
+    """A file holds no run that this version can use."""
+
+    def __init__(self, path: str, cause: str = "") -> None:
+        super().__init__(printable(f"{path}: {cause}") if cause else path)
+        self.cause = cause
+
+
+def members_of(run: Any, call: dict[str, Any] | None = None) -> Members:
+    """The arrays of the file. `call` is what a checkpoint knows of the call that wrote it."""
+    members: Members = {}
+    header: dict[str, Any] = {"version": VERSION, "call": call, "draws": None}
+
+    def put(name: str, array: np.ndarray) -> str:
+        name = printable(name).replace("\\", "_").replace("../", "__/")
+        while name in members:
+            name += "_"
+        is_portable = array.dtype.type.__module__ == "numpy"  # as bfloat16 is not
+        members[name] = array if is_portable else array.astype(np.float32)
+        return name
+
+    def store(leaf: Any) -> dict[str, Any]:
+        name, leaf = (leaf.name, leaf.array) if isinstance(leaf, _Stored) else (None, leaf)
+        array = to_host(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        entry: dict[str, Any] = {"dtype": array.dtype.name, "shape": array.shape}
+        if is_key(leaf):
+            entry["key"] = str(jax.random.key_impl(leaf))
+        elif getattr(leaf, "weak_type", False):
+            entry["weak"] = True
+        if name is None:
+            return entry | {"members": [put(f"leaves/{len(members)}", array)]}
+        draws, rest = np.split(array, [int(run.num_draws)], axis=1)
+        in_use = np.flatnonzero(rest.any(axis=(0, *range(2, rest.ndim))))
+        rest = rest[:, : in_use.max(initial=-1) + 1]
+        header["draws"].append([name, put(f"draws/{name}", draws)])
+        return entry | {"members": [header["draws"][-1][1], put(f"rest/{name}", rest)]}
+
+    with without_guards():
+        tree = replace(run, notes=replace(run.notes, model=None))
+        if not np.ndim(run.converged):
+            counts = run.tally.divergences(to_host)
+            header |= {
+                "draws": [],
+                "stats": [[k, put(f"stats/{k}", to_host(x))] for k, x in run.stats.items()],
+                "num_divergent": None if counts is None else counts.tolist(),
+                "max_tree_depth": run.notes.max_tree_depth,
+            }
+            leaves, layout = jax.tree.flatten(run.buffer)
+            named = map(_Stored, Labels(run.buffer, 2).stems, leaves)
+            tree = replace(tree, buffer=jax.tree.unflatten(layout, named))
+        header["run"] = structure.encode(tree, store)
+    return {HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8), **members}
+
+
+def write(path: str, members: Members) -> None:
+    """Whenever this is stopped, `path` is the old file or the new one."""
+    with _beside(path) as (partial, whole):
+        with open(partial, "xb") as file:
+            np.savez(file, **members)  # type: ignore[arg-type]
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, whole)
+
+
+def require_writable(path: str) -> None:
+    with _beside(path) as (partial, _):
+        open(partial, "xb").close()
+
+
+def remove_leftovers(path: str) -> None:
+    """Those of a process that was killed while it wrote."""
+    folder, name = os.path.split(os.path.realpath(path))
+    with suppress(OSError):
+        for other in os.listdir(folder):
+            if re.fullmatch(rf"{re.escape(name)}\.[0-9a-f]{{8}}\.partial", other):
+                os.remove(os.path.join(folder, other))
+
+
+@contextmanager
+def _beside(path: str) -> Iterator[tuple[str, str]]:
+    """A new name, which is free again afterwards, beside the file that `path` leads to."""
+    whole = os.path.realpath(path)
+    if os.path.exists(whole) and not os.path.isfile(whole):
+        raise OSError(errno.EISDIR if os.path.isdir(whole) else errno.EINVAL, "Not a file", path)
+    if os.path.exists(whole) and not os.access(whole, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES), path)
+    partial = f"{whole}.{secrets.token_hex(4)}.partial"
+    try:
+        yield partial, whole
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), path) from None
+    finally:
+        with suppress(OSError):
+            os.remove(partial)
+
+
+class RunFile:
+    """An open file whose version is known."""
+
+    def __init__(self, path: str, arrays: Any) -> None:
+        if HEADER not in arrays:
+            raise Unloadable(path, "it holds no saved run. For plain draws, use jaxdiag.read.")
+        self.arrays, self.header = arrays, json.loads(arrays[HEADER].tobytes())
+        if (version := self.header["version"]) > VERSION:
+            raise Unloadable(
+                path,
+                f"a newer jaxdiag wrote it, in version {version} of the format, and this one reads "
+                f"up to version {VERSION}. Upgrade jaxdiag.",
+            )
+
+    def run(self) -> Any:
+        with without_guards():
+            return structure.decode(self.header["run"], self._leaf)
+
+    def _leaf(self, entry: dict[str, Any]) -> Any:
+        array, *rest = (self.arrays[name] for name in entry["members"])
+        if rest:
+            unused = entry["shape"][1] - array.shape[1] - rest[0].shape[1]
+            zeros = np.zeros((len(array), unused, *array.shape[2:]), array.dtype)
+            array = np.concatenate([array, *rest, zeros], axis=1)
+        if list(array.shape) != entry["shape"]:
+            raise ValueError(f"{entry['members'][0]} has the wrong shape")
+        array = array.astype(jnp.dtype(entry["dtype"]), copy=False)
+        if "key" in entry:
+            return jax.random.wrap_key_data(array, impl=entry["key"])
+        if entry.get("weak") and not array.ndim:
+            return jax.device_put(array.item())
+        if entry.get("weak"):  # as an array that is filled with a Python number is
+            return jnp.full(array.shape, array.dtype.type(0).item()).at[...].set(array)
+        return as_jax(array)
+
+
+@contextmanager
+def opened(path: str) -> Iterator[RunFile]:
+    """Within the block, any error but `Unloadable` is taken for damage."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (member := archive.testzip()) is not None:
+                    raise ValueError(f"wrong checksum in {member}")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                yield RunFile(path, arrays)
+        except Unloadable:
+            raise
+        except Exception as error:  # what zipfile, NumPy and JSON raise for bad bytes has no end
+            raise Unloadable(
+                path,
+                f"it is damaged, or is no saved run ({quoted(str(error))}). Restore a copy, or "
+                "delete it and sample again.",
+            ) from error
