@@ -1,5 +1,6 @@
 """What the benchmarks share: test draws, a fair timer, and rows of the results table."""
 
+import sys
 import time
 from statistics import median
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from scipy.signal import lfilter
 
 
 class Row(NamedTuple):
-    """One line of the table. `figure` is compared with `target` in the direction of `better`."""
+    """One line of the table. A `figure` that is worse than `target` is remarked on, apart."""
 
     case: str
     ours: str
@@ -21,21 +22,14 @@ class Row(NamedTuple):
     better: str = "high"
 
     @property
-    def met(self):
+    def is_worse(self):
         if self.target is None:
-            return None
-        return self.figure >= self.target if self.better == "high" else self.figure <= self.target
+            return False
+        return self.figure < self.target if self.better == "high" else self.figure > self.target
 
     def markdown(self):
-        sign = ">=" if self.better == "high" else "<="
-        goal = (
-            ""
-            if self.target is None
-            else f"{sign} {self.target:g}{'' if self.met else ', **missed**'}"
-        )
-        return (
-            f"| {self.case} | {self.ours} | {self.peer} | {self.figure:.3g}{self.unit} | {goal} |"
-        )
+        figure = f"{self.figure:,.0f}" if self.figure >= 1000 else f"{self.figure:.3g}"
+        return f"| {self.case} | {self.ours} | {self.peer} | {figure}{self.unit} |"
 
 
 def speedup(case, ours, peer_name, peer, target=None):
@@ -49,6 +43,10 @@ def cost(case, ours, base_name, base, target=None):
     """A row for how many times as long we take as a baseline."""
     peer = f"{base_name} {seconds(base)}"
     return Row(case, seconds(ours), peer, ours / base, "x the time", target, "low")
+
+
+def share(case, count, total, target=None, better="high"):
+    return Row(case, f"{count:,} of {total:,}", "", 100 * count / total, "%", target, better)
 
 
 def seconds(value):
@@ -85,5 +83,9 @@ def make_draws(shape, phi=0.3, dtype=np.float32, rejected=0.3):
 
 def show(rows):
     """Print each row as it arrives, and return them all."""
-    print("| case | jaxdiag | compared with | result | target |\n| --- | --- | --- | --- | --- |")
-    return [print(row.markdown(), flush=True) or row for row in rows]
+    print("| case | jaxdiag | compared with | result |\n| --- | --- | --- | --- |")
+    shown = [print(row.markdown(), flush=True) or row for row in rows]
+    for row in shown:
+        if row.is_worse:
+            print(f"Worse than {row.target:g}{row.unit}: {row.case}", file=sys.stderr)
+    return shown

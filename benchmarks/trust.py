@@ -11,17 +11,13 @@ from scipy import stats
 
 import jaxdiag as jd
 from benchmarks import posteriors
-from benchmarks.harness import Row, show
+from benchmarks.harness import Row, share, show
 
 
 def runs_of(target, num_seeds, dim=None, **options):
     for seed in range(num_seeds):
         starts = dim and np.random.default_rng(seed).uniform(-2, 2, (4, dim))
         yield jd.sample(jax.random.key(seed), target, starts, **options)
-
-
-def share(case, count, total, target, better="high"):
-    return Row(case, f"{count:,} of {total:,}", "", 100 * count / total, "%", target, better)
 
 
 def coverage():

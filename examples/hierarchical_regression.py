@@ -1,9 +1,11 @@
-"""A NumPyro regression with an intercept and a slope for each group, which stops by itself."""
+"""A NumPyro regression with an intercept and a slope for each group, from `sample` to `loo`."""
 
+import arviz as az
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.infer import Predictive
 
 import jaxdiag as jd
 
@@ -16,7 +18,8 @@ def model(group, x, y, num_groups):
     noise = numpyro.sample("noise", dist.HalfNormal(2))
     with numpyro.plate("groups", num_groups):
         line = numpyro.sample("line", dist.Normal(mean, spread).to_event(1))
-    numpyro.sample("y", dist.Normal(line[group, 0] + line[group, 1] * x, noise), obs=y)
+    with numpyro.plate("point", len(x)):
+        numpyro.sample("y", dist.Normal(line[group, 0] + line[group, 1] * x, noise), obs=y)
 
 
 def simulate(seed=0):
@@ -28,9 +31,20 @@ def simulate(seed=0):
 
 
 def fit(data):
-    return jd.sample_numpyro(jax.random.key(0), model, data, {"num_groups": NUM_GROUPS})
+    return jd.sample(jax.random.key(0), jd.numpyro_model(model, *data, NUM_GROUPS))
 
 
 if __name__ == "__main__":
-    run = fit(simulate())
-    print(run, "", jd.summary(run), sep="\n")
+    group, x, y = simulate()
+    run = fit((group, x, y))
+    print(run, "", jd.summary(run, variables=["mean", "spread", "noise"]), sep="\n")
+
+    predict = Predictive(model, run.draws, batch_ndims=2)  # draws are (chain, draw, ...)
+    predicted = predict(jax.random.key(1), group, x, None, NUM_GROUPS)["y"]
+    low, high = np.quantile(predicted, [0.05, 0.95], axis=(0, 1))
+    coverage = np.mean((low < y) & (y < high))
+    print(f"\nThe 90% predictive intervals hold {coverage:.0%} of the observations.\n")
+
+    data = run.to_arviz(coords={"groups": list("ABCDEFGH")}, log_likelihood=True)
+    loo = az.loo(data)
+    print(loo)

@@ -1,6 +1,7 @@
 """Why a run has failed: one diagnosis, and the remedy that fits it."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +22,8 @@ from jaxdiag._verdict.status import Status
 _NO_DIAGNOSIS = (Status.NON_FINITE, Status.COPIED)  # the verdict has their remedies
 _MOST_SUSPECTS = 100
 _OFTEN_AT_LIMIT = 0.2
-_BEYOND_CHANCE = 1.7  # over the root of the divergences, for the Kolmogorov-Smirnov distance
+_FAIR_WARM_UP = 300  # steps; after fewer, deep trees and divergences say little of the model
+_BY_CHANCE = 0.1  # that divergences seem to gather in some component
 
 
 def account_of(run: Any) -> list[str]:
@@ -29,8 +31,11 @@ def account_of(run: Any) -> list[str]:
     report, case = run._sampler_report(), _Case(run)
     is_plain = np.isin(flatten(run.verdict.status), _NO_DIAGNOSIS).any()
     is_plain |= int(run.stop) == Stop.NON_FINITE
-    is_open = not (run.converged or is_plain or report.doubts or int(run.num_draws) < 4)
-    diagnosis = case.diagnosis(report.has_diverged) if is_open else ""
+    diagnosis = ""
+    if not (run.converged or is_plain or int(run.num_draws) < 4):
+        diagnosis = case.diagnosis(report.has_diverged, bool(report.doubts))
+    if diagnosis:  # which explains them
+        report = replace(report, doubts=())
     is_divergent = report.has_diverged and not (diagnosis or is_plain)
     if int(run.stop) in HALTS and not (diagnosis or is_plain or is_divergent or report.doubts):
         diagnosis = "It was stopped between two checks. To go on, resume it."
@@ -49,18 +54,22 @@ class _Case:
     def __init__(self, run: Any) -> None:
         self._run, self._labels = run, Labels(run.verdict.status)
 
-    def diagnosis(self, has_diverged: bool) -> str:
-        """Nothing, if the divergences or the verdict's own advice say all that there is to say."""
+    def diagnosis(self, has_diverged: bool, has_doubts: bool) -> str:
+        """Nothing, if the warnings or the verdict's own advice say all that there is to say."""
+        if has_doubts:  # far out on an endless ridge, rounding halts the chains
+            return self._ridge(False) if self._is_unsettled and self._suspects.size else ""
         if not self._suspects.size:
             return "" if has_diverged else self._slowness() * self._is_short
         if deeper_cause := self._separate_places(has_diverged) or self._ridge(has_diverged):
             return deeper_cause
+        if self._is_unsettled and int(self._run.warmup.num_steps) < _FAIR_WARM_UP:
+            return self._unsettled()
         return "" if has_diverged else self._tree_depth() or self._unsettled() or self._slowness()
 
     def place_of_divergences(self) -> str:
-        if not self._sources:
+        if self._source is None:
             return ""
-        row, flags = self._sources[0], to_host(divergent_draws(self._run)) > 0
+        row, flags = self._source, to_host(divergent_draws(self._run)) > 0
         values = self._columns([row])[:, :, 0].astype(float)
         there, elsewhere = np.median(values[flags]), np.median(values[~flags])
         return (
@@ -90,9 +99,11 @@ class _Case:
         )
 
     def _ridge(self, has_diverged: bool) -> str:
-        own = np.flatnonzero(self._are_sampled[self._suspects])
-        rows = self._suspects[own[symptoms.ridge_among(self._draws[:, :, own])]]
-        if len(rows) < 2 or (has_diverged and self._sources and self._sources[0] not in rows):
+        sampled = self._are_sampled
+        own = np.flatnonzero((sampled | ~sampled.any())[self._suspects])
+        rows = self._suspects[own[symptoms.ridge_among(self._draws[:, :, own], not sampled.any())]]
+        is_funnel = has_diverged and self._source is not None and self._source not in rows
+        if len(rows) < 2 or (is_funnel and not self._is_unsettled):
             return ""
         if self._is_arriving:  # chains on their way from one start move together too
             return ""
@@ -110,7 +121,7 @@ class _Case:
         )
 
     def _unsettled(self) -> str:
-        if self._run.warmup is not None and not self._run.warmup.settled:
+        if self._is_unsettled:
             return (
                 "The warm-up never settled, so the step and the metric may not suit the posterior. "
                 "Raise max_warmup. If it still does not settle, look for an improper posterior."
@@ -161,33 +172,31 @@ class _Case:
     def _is_arriving(self) -> bool:
         return symptoms.is_still_arriving(self._draws[:, :, 0].astype(float))
 
-    @cached_property
-    def _are_sampled(self) -> np.ndarray:
-        """Which components the sampler moves itself. Deterministic sites only follow them."""
-        status, position = self._run.verdict.status, named_position(self._run.state)
-        if (
-            not (isinstance(status, dict) and isinstance(position, dict))
-            or position.keys() - status
-        ):
-            return np.ones(len(self._labels), bool)
-        flags = {
-            name: jax.tree.map(lambda x, name=name: np.full(x.shape, name in position), own)
-            for name, own in status.items()
-        }
-        return flatten(flags)
+    @property
+    def _is_unsettled(self) -> bool:
+        return self._run.warmup is not None and not self._run.warmup.settled
 
     @cached_property
-    def _sources(self) -> list[int]:
-        """The components that tell divergent draws from the rest, the clearest first."""
+    def _are_sampled(self) -> np.ndarray:
+        """Which components are known to be the sampler's own, and not derived from others."""
+        position = jax.tree.leaves_with_path(named_position(self._run.state))
+        shapes = {path: x.shape[1:] for path, x in position}
+        status = jax.tree.leaves_with_path(self._run.verdict.status)
+        return flatten([np.full(x.shape, shapes.get(path) == x.shape) for path, x in status])
+
+    @cached_property
+    def _source(self) -> int | None:
+        """The component that best tells divergent draws from the rest, if any does."""
+        from scipy.special import smirnov
+
         flags = divergent_draws(self._run)
         if flags is None or not (count := np.count_nonzero(to_host(flags))):
-            return []
+            return None
         with jax.disable_jit():
             distances = np.nan_to_num(flatten(divergence_sources(self._run)))
         # A deterministic site can be as telling as the scale behind it, but cannot be changed.
-        distances *= self._are_sampled
-        rows = np.argsort(-distances, kind="stable")
-        return rows[distances[rows] > _BEYOND_CHANCE / math.sqrt(count)].tolist()
+        row = int(np.argmax(distances * (self._are_sampled | ~self._are_sampled.any())))
+        return row if 2 * len(distances) * smirnov(count, distances[row]) < _BY_CHANCE else None
 
     @cached_property
     def _hits(self) -> str:

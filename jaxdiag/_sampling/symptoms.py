@@ -26,12 +26,15 @@ def separation(draws: np.ndarray) -> float:
     return np.ptp(draws.mean(axis=1)) / draws.std(axis=1).mean()
 
 
-def ridge_among(draws: np.ndarray) -> np.ndarray:
-    """Which `(chain, draw, variable)` draws wander far while a sum or product of them stays put."""
+def ridge_among(draws: np.ndarray, may_be_derived: bool) -> np.ndarray:
+    """Which `(chain, draw, variable)` draws wander far while a sum or product of them stays put.
+
+    If they `may_be_derived`, what holds to the last digit is a definition, and no fault.
+    """
     size = min(_MOST_ON_A_RIDGE, draws.shape[0] * draws.shape[1] // _LEAST_TO_FIT)
     if min(size, draws.shape[2]) < 2 or draws.shape[1] < _LEAST_TO_FIT:
         return np.empty(0, int)
-    values, eps = draws[:, :, :size].astype(float), np.finfo(np.result_type(draws, "f4")).eps
+    values, eps = draws[:, :, :size].astype(float), np.finfo(draws.dtype).eps * may_be_derived
     logs = np.log(np.maximum(abs(values), np.finfo(float).tiny))
     on_sum = _are_pinned(values, eps * abs(values).max(axis=(0, 1)))
     return np.flatnonzero(on_sum if on_sum.any() else _are_pinned(logs, eps))
@@ -46,8 +49,10 @@ def _are_pinned(values: np.ndarray, rounding: Any) -> np.ndarray:
         precision = np.linalg.inv(np.cov(fitted.T) + 1e-13 * np.eye(len(sd)))
         residuals = (tested - fitted.mean(axis=0)) @ precision / np.diag(precision)
         left = np.maximum(left, np.mean(residuals**2, axis=0))
-    # What holds to the last digit is a definition, as of a simplex, and no fault.
-    return (left < _PINNED) & (np.sqrt(left) * sd > rounding)
+    # A few chains that hardly move lie on some plane, whatever the posterior.
+    moves_along = left * sd**2 < 10 * _PINNED * values.var(axis=1).mean(axis=0)
+    is_telling = moves_along | ((left < 1e-8) & (len(sd) < len(values)))
+    return (left < _PINNED) & is_telling & (np.sqrt(left) * sd >= rounding)
 
 
 def is_still_arriving(draws: np.ndarray) -> bool:

@@ -58,8 +58,6 @@ def sample_blackjax(
 
     The `params` of the run are each chain's `step_size` and `inverse_mass_matrix`.
     """
-    params = options.pop("params", None) if resume is not None else None
-    job, logdensity_fn = job_for("sample_blackjax", criterion, options), hashable(logdensity_fn)
     if resume is not None:
         if not isinstance(resume, Run):
             raise TypeError(f"resume={resume!r} is not a Run. Pass what an earlier call returned.")
@@ -68,6 +66,8 @@ def sample_blackjax(
         size = superchain_size(criterion, count_chains(initial_positions, "initial_positions"))
         with without_guards():
             warn_unless_shared(initial_positions, size, "initial_positions")
+    params = options.pop("params", None) if resume is not None else None
+    job, logdensity_fn = job_for("sample_blackjax", criterion, options), hashable(logdensity_fn)
     settings: dict[str, Any] = {}
     if resume is None or resume.unfinished is not None:
         rate = checks.inside("target_acceptance_rate", target_acceptance_rate, 0, 1)

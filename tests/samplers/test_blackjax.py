@@ -8,6 +8,8 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag.criteria import NestedRhat, Psrf
+from jaxdiag.samplers import _window
+from tests.samplers.pausing import assert_warm_up_can_pause
 from tests.samplers.truth import (
     MEAN,
     QUICK,
@@ -17,7 +19,7 @@ from tests.samplers.truth import (
     logdensity,
     starts,
 )
-from tests.support import compilations
+from tests.support import assert_trees_close, compilations
 
 KEY = jax.random.key(0)
 
@@ -148,3 +150,20 @@ def test_bad_input_is_explained(changes, error, message):
     arguments = {"logdensity_fn": logdensity, "initial_positions": starts()} | changes
     with pytest.raises(error, match=message):
         jd.sample_blackjax(KEY, **arguments)
+
+
+def test_the_warm_up_can_pause(nuts_run, tmp_path):
+    assert_warm_up_can_pause(fit, nuts_run, tmp_path / "run.npz")
+
+
+def test_the_warm_up_is_blackjaxs_own():
+    """For so few steps that rounding has not yet parted the chains, but with a slow window."""
+    with jax.enable_x64(True):
+        positions = jnp.asarray(starts(), float)
+        warm = _window.warm_of(KEY, logdensity, 22, 0.7)
+        ours = warm(_window.first_carry(logdensity, positions), 99)
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, logdensity, target_acceptance_rate=0.7
+        )
+        theirs, _ = adaptation.run(jax.random.split(KEY, 4)[2], positions[2], 22)
+    assert_trees_close(jax.tree.map(lambda x: x[2], ours.params), theirs.parameters, rtol=1e-6)

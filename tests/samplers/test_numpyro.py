@@ -2,6 +2,7 @@ import pickle
 import subprocess
 import sys
 from contextlib import nullcontext
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -18,6 +19,7 @@ from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
 from jaxdiag.samplers._numpyro_kernel import private_copy
 from tests.samplers.models import gaussian, two_modes
+from tests.samplers.pausing import assert_warm_up_can_pause
 from tests.samplers.truth import MEAN, QUICK, SD, assert_found, assert_same_run, logdensity, starts
 from tests.support import ROOT
 
@@ -227,3 +229,10 @@ def test_without_numpyro_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro.infer.mcmc", None)
     with pytest.raises(ImportError, match=r"jaxdiag\[numpyro\]"):
         _ = jd.sample_numpyro
+
+
+def test_the_warm_up_can_pause(hmc, tmp_path):
+    fit = partial(fit_two_modes, hmc, 0)
+    assert_warm_up_can_pause(fit, fit(), tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="argument 'distance' differs"):
+        fit_two_modes(hmc, 1, checkpoint=tmp_path / "run.npz")

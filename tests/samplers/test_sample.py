@@ -3,8 +3,9 @@
 import gc
 import pickle
 import weakref
+from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxdiag as jd
+from tests.samplers.pausing import assert_warm_up_can_pause
+from tests.sampling.halting import KilledError, after_slices, assert_identical, kill
 from tests.support import assert_trees_close, compilations
 
 KEY = jax.random.key(0)
@@ -84,9 +87,9 @@ def test_chains_in_separate_modes_stay_there_and_never_converge():
     starts = np.float32([[-1.5, -1.5], [-1, -2], [1.5, 1.5], [2, 1]])
     run = jd.sample(KEY, target("modes"), starts, max_warmup=300)
     assert (run.converged, run.warmup.settled, run.warmup.num_steps) == (False, False, 300)
-    assert run.num_steps == 2000
+    assert (run.stop, run.forecast) == (jd.Stop.STALLED, np.inf)
     assert np.all(np.sign(run.draws) == np.sign(starts)[:, None])
-    assert "Look for separate modes" in " ".join(str(run).split())
+    assert "chains 0, 1 near -1.50; chains 2, 3 near 1.50" in " ".join(str(run).split())
 
 
 def test_an_improper_target_ends_unconverged():
@@ -222,3 +225,20 @@ def subsampled():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jd.sample(KEY, **{"target": target("ridge"), "initial_positions": STARTS} | arguments)
+
+
+def test_the_warm_up_can_pause(tmp_path):
+    fit = partial(jd.sample, KEY, target("ridge"), STARTS)
+    assert_warm_up_can_pause(fit, run_of("ridge"), tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="argument 'which' differs"):
+        jd.sample(KEY, target("wall"), STARTS, checkpoint=tmp_path / "run.npz")
+
+
+def test_a_checkpoint_keeps_the_retries(tmp_path):
+    fit = partial(jd.sample, KEY, target("cliff"), STARTS, checkpoint=tmp_path / "run.npz")
+    whole = run_of("cliff")
+    for _ in range(3):
+        with after_slices(4, kill, steps=150), suppress(KilledError):
+            fit(checkpoint_every=0)
+    assert_identical(fit(), whole)
+    assert whole.params.num_retries == 3

@@ -1,0 +1,169 @@
+"""`Run.save`, `load` and `checkpoint=`."""
+
+import errno
+import json
+import os
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdiag as jd
+from jaxdiag._cli import main
+from jaxdiag.criteria import Mcse, Psrf, Threshold
+from tests.sampling.halting import KilledError, after_slices, assert_identical, kill
+from tests.support import assert_trees_close
+
+KEY, START = jax.random.key(0), np.arange(8, dtype="f4").reshape(4, 2)
+CRITERION = Psrf(1.05) & Mcse(relative=0.1)
+
+
+class State(NamedTuple):
+    position: dict
+    key: jax.Array
+    count: int
+
+
+def stepper(shift):
+    def step(key, state, phi):
+        x = (
+            phi * state.position["a/b"]
+            + jax.random.normal(key, state.position["a/b"].shape)
+            + shift
+        )
+        position = {"a/b": x, "half": x[:, 0].astype(jnp.bfloat16)}
+        return State(position, key, state.count + 1), {"is_divergent": x[:, 1] > 5}
+
+    return step
+
+
+STEP = stepper(np.zeros((1, 2), "f4"))
+
+
+def sample(start=START, key=KEY, step=STEP, phi=0.9, criterion=CRITERION, **options):
+    if not isinstance(start, jd.Run):
+        start = State({"a/b": start, "half": start[:, 0].astype(jnp.bfloat16)}, KEY, 0)
+    options = {"capacity": 101, "discard": 0.2, "params": np.float32(phi)} | options
+    return jd.sample_until(key, step, start, criterion, **options)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def test_a_loaded_run_is_the_saved_one_and_goes_on(path):
+    (run := sample(max_steps=333)).save(path)
+    loaded = jd.load(path)
+    assert_identical(loaded, run)
+    assert (str(loaded), type(loaded.state)) == (str(run), State)
+    assert_identical(sample(loaded), sample())
+    with np.load(path, allow_pickle=False) as file:
+        assert all(x.dtype != object for x in file.values())
+        np.testing.assert_array_equal(file["draws/a/b"], run.draws["a/b"])
+
+
+def test_a_run_loads_without_the_users_classes_and_functions(path):
+    (run := sample(criterion=CRITERION & Threshold(jd.rhat_basic, max=1.1), max_steps=9)).save(path)
+    with mock.patch.dict("sys.modules", {State.__module__: None}):
+        loaded = jd.load(path)
+    assert type(loaded.state) is not State
+    assert str(loaded) == str(run)
+    assert_identical(sample(loaded), sample())
+
+
+def test_the_readers_take_a_saved_run(path, capsys):
+    (run := sample()).save(path)
+    chains = jd.read(path)
+    assert chains.names == ["a/b[0]", "a/b[1]", "half"]
+    assert_trees_close(chains.values[..., :2], run.draws["a/b"])
+    assert main(["check", str(path)]) == 1
+    assert f"{run.num_divergent.sum()} divergences" in capsys.readouterr().out
+
+
+@given(st.lists(st.integers(2, 12), min_size=1, max_size=3))
+def test_killed_again_and_again_it_ends_as_an_unbroken_run(tmp_path_factory, moments):
+    options = {"checkpoint": tmp_path_factory.mktemp("killed") / "run.npz", "checkpoint_every": 0}
+    for moment in moments:
+        with after_slices(moment, kill, steps=13), pytest.raises(KilledError):
+            sample(**options)
+        assert jd.load(options["checkpoint"]).stop == jd.Stop.INTERRUPTED
+    options["checkpoint_every"] = 60
+    assert_identical(sample(**options), sample())
+    with after_slices(1, kill):  # a finished run takes no step
+        again = sample(**options)
+    assert_identical(again, sample())
+
+
+@pytest.mark.parametrize(
+    ("change", "difference"),
+    [
+        ({"key": jax.random.key(1)}, "the key differs"),
+        ({"start": START[:3]}, "number of chains was 4, and is now 3"),
+        ({"phi": 0.8}, "data in 'params' differs"),
+        ({"step": stepper(np.ones((1, 2), "f4"))}, "closes over differs"),
+        ({"step": lambda key, state, phi: STEP(key, state, phi**2)}, "the model"),
+        ({"start": START + 1}, "starting point differs"),
+    ],
+)
+def test_a_checkpoint_of_another_call_is_refused_and_left_alone(path, change, difference):
+    sample(checkpoint=path, max_steps=20)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=difference):
+        sample(checkpoint=path, capacity=150, **change)
+    assert path.read_bytes() == before
+
+
+def newer(path):
+    with np.load(path) as file:
+        members = dict(file)
+    header = json.loads(members["jaxdiag_run"].tobytes()) | {"version": 2}
+    np.savez(path, **members | {"jaxdiag_run": np.frombuffer(json.dumps(header).encode(), "u1")})
+
+
+def flipped(path):
+    content = bytearray(path.read_bytes())
+    content[content.index(b"draws/a/b.npy") + 300] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (newer, "Upgrade jaxdiag"),
+        (flipped, "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-99]), "damaged"),
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: np.savez(path, x=START), "holds no saved run"),
+    ],
+)
+def test_a_file_that_cannot_be_used_is_refused_and_left_alone(path, spoil, message):
+    sample(checkpoint=path, max_steps=20)
+    spoil(path)
+    before = path.read_bytes()
+    for call in (lambda: jd.load(path), lambda: sample(checkpoint=path)):
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert path.read_bytes() == before
+
+
+def test_a_full_disk_loses_neither_the_run_nor_the_last_file(path):
+    sample(checkpoint=path, max_steps=20)
+    with mock.patch("os.fsync", side_effect=OSError(errno.ENOSPC, "No space left on device")):
+        with pytest.warns(UserWarning, match="No space left") as caught:
+            run = sample(checkpoint=path, checkpoint_every=0)
+        with pytest.raises(OSError, match="No space left"):
+            run.save(path)
+    assert_identical(run, sample())
+    assert (len(caught), jd.load(path).num_steps, os.listdir(path.parent)) == (1, 20, [path.name])
+
+
+@pytest.mark.parametrize("name", ["missing/run.npz", "."])
+def test_a_bad_path_is_reported_before_any_step(tmp_path, name):
+    with pytest.raises(OSError, match="checkpoint cannot be written"):
+        sample(step=None, checkpoint=tmp_path / name)
