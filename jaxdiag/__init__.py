@@ -7,19 +7,24 @@ from typing import TYPE_CHECKING, Any
 from jaxdiag import _stored, criteria, smooth
 from jaxdiag._diagnostics.autocorrelation import autocorrelation, autocorrelation_time
 from jaxdiag._diagnostics.burn_in import burn_in
+from jaxdiag._diagnostics.categorical import categorical_test
 from jaxdiag._diagnostics.divergences import divergence_sources
+from jaxdiag._diagnostics.drift import geweke_test
 from jaxdiag._diagnostics.ebfmi import ebfmi
 from jaxdiag._diagnostics.ess import ess_bulk, ess_mean, ess_quantile, ess_sd, ess_tail
 from jaxdiag._diagnostics.geweke import geweke
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch, is_stationary
+from jaxdiag._diagnostics.joint import joint_test
 from jaxdiag._diagnostics.mcse import mcse_mean, mcse_quantile, mcse_sd
 from jaxdiag._diagnostics.mixing import mixing_test
 from jaxdiag._diagnostics.mpsrf import mpsrf
 from jaxdiag._diagnostics.multi_ess import min_ess, multi_ess
-from jaxdiag._diagnostics.pareto import pareto_khat
+from jaxdiag._diagnostics.pareto import pareto_diagnostics, pareto_khat
 from jaxdiag._diagnostics.psrf import psrf
 from jaxdiag._diagnostics.raftery_lewis import raftery_lewis
 from jaxdiag._diagnostics.rhat import rhat, rhat_basic, rhat_bulk, rhat_folded, rhat_nested
+from jaxdiag._diagnostics.rhat_infinity import rhat_infinity
+from jaxdiag._diagnostics.score import score_test
 from jaxdiag._diagnostics.spectrum import spectrum0
 from jaxdiag._draws import holders as _holders
 from jaxdiag._draws.chains import Chains
@@ -79,6 +84,7 @@ __all__ = [
     "autocorrelation",
     "autocorrelation_time",
     "burn_in",
+    "categorical_test",
     "check",
     "criteria",
     "divergence_sources",
@@ -91,8 +97,10 @@ __all__ = [
     "from_arviz",
     "from_numpyro",
     "geweke",
+    "geweke_test",
     "heidelberger_welch",
     "is_stationary",
+    "joint_test",
     "load",
     "mcse_mean",
     "mcse_quantile",
@@ -103,6 +111,7 @@ __all__ = [
     "multi_ess",
     "numpyro_model",
     "overdispersed_inits",
+    "pareto_diagnostics",
     "pareto_khat",
     "psrf",
     "raftery_lewis",
@@ -111,11 +120,13 @@ __all__ = [
     "rhat_basic",
     "rhat_bulk",
     "rhat_folded",
+    "rhat_infinity",
     "rhat_nested",
     "sample",
     "sample_blackjax",
     "sample_numpyro",
     "sample_until",
+    "score_test",
     "smooth",
     "spectrum0",
     "stack_chains",

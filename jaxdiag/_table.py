@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdiag._diagnostics.results import ModelTest
 from jaxdiag._sampling.run import Run
 from jaxdiag._summary import Summary, summary
 from jaxdiag._summary.result import summary_table
@@ -40,13 +41,15 @@ def table(
         return summary_table(result, names)
     if isinstance(result, Verdict):
         return _verdict_table(result, names)
+    if isinstance(result, ModelTest):
+        names = names or ["model"]
     has_fields = hasattr(result, "_caption")
     caption = result._caption() if has_fields else Caption("")
     fields = result._asdict() if has_fields else {"value": result}
     # A field that is one number for the whole tree, as a monitor's count is, goes in the title.
-    tree = list(fields.values())[-1]
+    tree = fields.get("pvalue", list(fields.values())[-1])
     shape = _shapes(tree)
-    overall = [f"{name} {x}" for name, x in fields.items() if _shapes(x) != shape]
+    overall = [f"{name} {_number(x)}" for name, x in fields.items() if _shapes(x) != shape]
     fields = {name: x for name, x in fields.items() if _shapes(x) == shape}
     leading = int(_has_chain_axis(caption, tree) if per_chain is None else per_chain)
     labels: Sequence[str] = Labels(tree, leading, names)
@@ -61,6 +64,10 @@ def table(
         passed = values[caption.gate]
         columns = [_blank_unless(passed, x) if x.name in caption.gated else x for x in columns]
     return Table(", ".join(filter(None, [caption.title, *overall])), labels, columns)
+
+
+def _number(value: Any) -> str:
+    return significant(float(value)) if np.asarray(value).dtype.kind == "f" else str(value)
 
 
 def _shapes(tree: Any) -> Any:

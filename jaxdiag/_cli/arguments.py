@@ -8,10 +8,25 @@ from typing import Any, NoReturn
 
 import jaxdiag.plots as plots
 from jaxdiag._diagnostics.geweke import geweke_options
-from jaxdiag.criteria import BulkEss, Rhat
+from jaxdiag.criteria import (
+    BulkEss,
+    GewekeTest,
+    JointMixing,
+    LightTails,
+    Mixing,
+    Rhat,
+    RhatInfinity,
+)
 from jaxdiag.io._combine import check_burn_in
 from jaxdiag.plots._subject import MAX_VARIABLES
 
+TESTS = {
+    "mixing": Mixing,
+    "joint": JointMixing,
+    "geweke": GewekeTest,
+    "rhat-infinity": RhatInfinity,
+    "light-tails": LightTails,
+}
 _ABOUT = """Tell whether MCMC draws have converged. The files can be Stan CSV, CODA, ArviZ NetCDF,
 BEAST, MrBayes or RevBayes logs, cobaya, getdist or MontePython chains, emcee HDF5, wide or long
 CSV, .npy or .npz."""
@@ -22,7 +37,7 @@ _EXAMPLES = """examples:
 
 Run 'jaxdiag COMMAND --help' for the options of a command."""
 _CHECK = """examples:
-  jaxdiag check fit_*.csv
+  jaxdiag check fit_*.csv --thorough
   jaxdiag check run1.log run2.log --burn-in 0.25 --min-ess 200
   jaxdiag check posterior.nc --vars mu 'theta[1]' 'sigma*' --format json
 
@@ -94,9 +109,15 @@ def _parser() -> _Parser:
 
     check = command("check", "summary, sampler warnings and verdict", _CHECK)
     _add_format(check)
-    _add_thresholds(check).add_argument(
-        "--allow-divergences", action="store_true", help="warn of divergences, but do not fail"
+    add = _add_thresholds(check).add_argument
+    add("--allow-divergences", action="store_true", help="warn of divergences, but do not fail")
+    add(
+        "--thorough",
+        action="store_true",
+        help="also test for stuck or exploding chains, warm-up, drift and differing correlations",
     )
+    meaning = f"one more test to pass, and may be repeated: {', '.join(TESTS)}"
+    add("--also", action="append", default=[], choices=TESTS, metavar="TEST", help=meaning)
 
     about = "PSRF, MPSRF, Geweke, Heidelberger-Welch and Raftery-Lewis"
     classic = command("classic", about, _CLASSIC)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxdiag._cli.arguments import TESTS
 from jaxdiag._cli.console import Exit, progress, remark
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
@@ -20,6 +21,7 @@ from jaxdiag._util.grid import Column, Table
 from jaxdiag._util.words import wrapped
 from jaxdiag._verdict.result import ONE_CHAIN, Verdict, worst_first
 from jaxdiag._verdict.status import Status
+from jaxdiag.criteria import Thorough
 from jaxdiag.criteria._modern import rhat_and_ess
 
 _DIVERGENT = "Divergences fail the check. To accept them, pass --allow-divergences."
@@ -41,6 +43,8 @@ def run(chains: Chains, options: Namespace) -> Exit:
         overall = {"converged": bool(verdict), "chains": num_chains, "draws": num_draws}
         uneven = {"chain_lengths": chains.num_draws, "khat": verdict.khat}
         overall |= {key: np.asarray(x).tolist() for key, x in uneven.items() if x is not None}
+        if options.thorough or options.also:
+            overall["findings"] = [" ".join(x.split()) for x in verdict._findings()]
         rows = (
             (name, {column.name: column.values[row] for column in table.columns})
             for row, name in enumerate(chains.names)
@@ -57,6 +61,8 @@ def run(chains: Chains, options: Namespace) -> Exit:
 
 def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
     criterion = rhat_and_ess(options.max_rhat, options.min_ess)
+    for further in [Thorough()._tests] * options.thorough + [TESTS[x]() for x in options.also]:
+        criterion &= further
     with progress(options) as show:
         report = partial(show, size_in_bytes(chains))
         report(0, f"0 of {len(chains.names):,} variables")

@@ -129,6 +129,14 @@ class Variable:
         ranking = replace(self._ranking, rising=self._magnified(self._ranking.rising))
         return ranking.folded(*map(self._magnified, middle)).normal_scores(self.dtype)
 
+    @cached_property
+    def whole_ranking(self) -> Ranking:
+        """That of the chains as they are. If splitting loses no draw, no second sort is needed."""
+        raw = self.raw
+        if raw.in_use is None and raw.capacity % 2 == 0:
+            return replace(self._ranking, series=raw)
+        return Ranking.of(raw)
+
     @property
     def count(self) -> Count:
         """The draws of all chains, as an exact integer."""

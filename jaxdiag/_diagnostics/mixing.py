@@ -1,13 +1,13 @@
 """A test of whether chains agree, with a p-value where R-hat has only a threshold."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.autocovariance import autocovariance
-from jaxdiag._core.fisher import f_survival
-from jaxdiag._core.geyer import GeyerSum
+from jaxdiag._core.long_run import LongRun
+from jaxdiag._core.places import Located, farthest_half
 from jaxdiag._core.series import Series, sample_variance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
@@ -26,27 +26,31 @@ class MixingResult(NamedTuple):
 
 
 def mixing_of(variable: Variable) -> MixingResult:
+    return _worse_of_two(variable)[0]
+
+
+def located_mixing(variable: Variable) -> Located:
+    result, fold_is_worse = _worse_of_two(variable)
+    places = (
+        farthest_half(x, variable.raw.length) for x in (variable.folded_scores, variable.scores)
+    )
+    return Located.at(result.pvalue, *map(partial(xp.where, fold_is_worse), *places))
+
+
+def _worse_of_two(variable: Variable) -> tuple[MixingResult, Array]:
     both = xp.stack([variable.scores.values, variable.folded_scores.values])
-    statistics, pvalues = xp.vmap(lambda x: _f_test(variable.scores.with_values(x)))(both)
+    statistics, pvalues = xp.vmap(lambda x: f_test(variable.scores.with_values(x)))(both)
     # The fold of a balanced 0/1 variable is constant, and its NaN loses this comparison.
     fold_is_worse = pvalues[1] < pvalues[0]
     statistic, pvalue = (xp.where(fold_is_worse, x[1], x[0]) for x in (statistics, pvalues))
-    return MixingResult(statistic, xp.minimum(2 * pvalue, 1))
+    return MixingResult(statistic, xp.minimum(2 * pvalue, 1)), fold_is_worse
 
 
-def _f_test(halves: Series) -> tuple[Array, Array]:
+def f_test(halves: Series) -> tuple[Array, Array]:
     """Compare the spread of the chain means with what the chains' own autocorrelation predicts."""
-    m, n, covariances = halves.num_chains, halves.n, autocovariance(halves)
-    geyer = GeyerSum.start(covariances[0]).extend(covariances / covariances[0], n)
-    window = xp.minimum(4 * geyer.num_pairs.astype(n.dtype) + 1, xp.floor(n / 2))
-    predicted = xp.where(covariances[0] > 0, covariances[0] * geyer.tau(n, m), 0)
-    # Centring each chain on its own mean shrinks the prediction by the share window / n.
-    statistic = xp.where(
-        n >= 3, sample_variance(halves.chain_means) * (n - window) / predicted, xp.nan
-    )
-    return statistic, f_survival(
-        statistic, xp.asarray(m - 1, n.dtype), xp.floor(m * n / (2 * window))
-    )
+    long_run = LongRun.of(halves)
+    statistic = sample_variance(halves.chain_means) * halves.n / long_run.variance
+    return statistic, long_run.pvalue(statistic, halves.num_chains - 1)
 
 
 def mixing_test(

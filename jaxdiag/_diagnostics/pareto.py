@@ -1,24 +1,50 @@
 """The Pareto k-hat: how heavy are the tails, and which moments exist?"""
 
 import math
+from typing import NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
+from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree
 
 _FEWEST = 5
 _SIDES = {"left": ("left",), "right": ("right",), "both": ("left", "right")}
 
 
-def _pareto_khat(variable: Variable, tail: str, r_eff: float) -> Array:
-    rising, count = Ranking.of(variable.raw).rising, xp.asarray(variable.count, xp.int32)
+class ParetoResult(NamedTuple):
+    khat: PyTree
+    min_ss: PyTree
+    khat_threshold: PyTree
+    convergence_rate: PyTree
+
+    def _caption(self) -> Caption:
+        return Caption("Pareto diagnostics")
+
+
+def khat_of(variable: Variable, tail: str, r_eff: float) -> Array:
+    heaviest = heaviest_tail(variable, tail, r_eff)
+    return xp.where(heaviest > -xp.inf, heaviest, xp.nan)
+
+
+def _with_consequences(variable: Variable, tail: str, r_eff: float) -> ParetoResult:
+    khat, size = khat_of(variable, tail, r_eff), xp.asarray(variable.count).astype(variable.dtype)
+    min_ss = xp.where(khat >= 1, xp.inf, 10 ** (1 / (1 - xp.maximum(khat, 0))))
+    power = xp.where(khat == 0.5, 1e-10, 2 * khat - 1)
+    rate = xp.maximum(size / (size - 1) + power / xp.expm1(-power * xp.log(size)), 0)
+    rate = xp.where(khat <= 0, 1, xp.where(khat >= 1, 0, rate))
+    return ParetoResult(khat, min_ss, 1 - 1 / xp.log10(size), rate)
+
+
+def heaviest_tail(variable: Variable, tail: str, r_eff: float) -> Array:
+    """The k-hat, or -inf if the tails are constant."""
+    rising, count = variable.whole_ranking.rising, xp.asarray(variable.count, xp.int32)
     size = count.astype(variable.dtype)
     # Just under 3, so that rounding cannot lift a whole root to the next length.
     root = xp.ceil(3 * (1 - float(xp.finfo(size.dtype).eps)) * xp.sqrt(size / r_eff))
@@ -34,8 +60,7 @@ def _pareto_khat(variable: Variable, tail: str, r_eff: float) -> Array:
         return variable.half_distance(*(xp.take(rising, place) for place in places))
 
     shapes = xp.vmap(lambda x: _fit_shape(x, length))(xp.stack(list(map(excesses, _SIDES[tail]))))
-    heaviest = xp.highest(shapes)
-    return xp.where((longest >= _FEWEST) & (heaviest > -xp.inf), heaviest, xp.nan)
+    return xp.where(longest >= _FEWEST, xp.highest(shapes), xp.nan)
 
 
 def _fit_shape(excesses: Array, length: Array) -> Array:
@@ -85,4 +110,28 @@ def pareto_khat(
     """
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
     tail, r_eff = options.choice("tail", tail, _SIDES), options.inside("r_eff", r_eff, 0)
-    return per_variable(_pareto_khat, sample, tail=tail, r_eff=r_eff)
+    return per_variable(khat_of, sample, tail=tail, r_eff=r_eff)
+
+
+def pareto_diagnostics(
+    draws: PyTree,
+    tail: str = "both",
+    r_eff: float = 1.0,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> ParetoResult:
+    """`pareto_khat`, and what it means for the mean. Each field has one value per component.
+
+    The mean is reliable with more than `min_ss` draws, that is, if `khat` is below
+    `khat_threshold`. Its error then falls as that of the central limit theorem would, with the
+    draws raised to the power `convergence_rate`.
+
+    >>> result = jd.pareto_diagnostics(jax.random.cauchy(jax.random.key(0), (4, 1000)))
+    >>> bool(result.khat > result.khat_threshold), bool(result.min_ss > 4000)
+    (True, True)
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    tail, r_eff = options.choice("tail", tail, _SIDES), options.inside("r_eff", r_eff, 0)
+    return per_variable(_with_consequences, sample, tail=tail, r_eff=r_eff)

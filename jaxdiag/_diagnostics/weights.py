@@ -5,7 +5,7 @@ from dataclasses import replace
 from jax import Array
 
 from jaxdiag._core.variable import Variable
-from jaxdiag._diagnostics.pareto import _pareto_khat
+from jaxdiag._diagnostics.pareto import khat_of
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.measure import measure
 from jaxdiag._execute.statistic import Statistic
@@ -24,7 +24,7 @@ def weights_khat(sample: Sample) -> Array:
 def _khat_of_logs(logs: Variable) -> Array:
     masked = logs.raw.masked(-xp.inf)
     weights = xp.exp(masked - xp.highest(masked))
-    khat = _pareto_khat(Variable(logs.raw.with_values(weights)), "right", 1.0)
+    khat = khat_of(Variable(logs.raw.with_values(weights)), "right", 1.0)
     # Tied weights have no tail to fit: either they are bounded, or all but a few are as good as 0.
     is_spread = weights.sum() >= xp.minimum(logs.raw.size / 2, _FEWEST_THAT_SHARE)
     untailed = xp.where(is_spread, -xp.inf, xp.inf).astype(khat.dtype)

@@ -117,6 +117,13 @@ def doubled_ranks(rising: Array, count: Array | int) -> Array:
     return materialised(run_start + jnp.minimum(run_stop, count)).ravel()[: rising.size]
 
 
+def longest_run(flags: Array) -> tuple[Array, Array]:
+    start, stop = (x.ravel()[: flags.size] for x in bits.enclosing_runs(flags))
+    lengths = jnp.where(flags, jnp.minimum(stop, flags.size) - start, 0)
+    first = argmax(materialised(lengths))
+    return jnp.where(flags[first], first, 1), lengths[first]
+
+
 def integer_distance(below: Array, above: Array) -> Array:
     return to_keys(above) - to_keys(below)
 

@@ -153,6 +153,13 @@ def doubled_ranks(rising: Any, count: Any) -> Any:
     return np.maximum.accumulate(starts) + end - np.maximum.accumulate(gaps_to_end)[::-1]
 
 
+def longest_run(flags: Any) -> tuple[Any, Any]:
+    """Where the first of the longest runs of flags starts, and its length."""
+    places = np.arange(1, flags.size + 1, dtype=np.int32)
+    lengths = places - np.maximum.accumulate(np.where(flags, 0, places))
+    return np.argmax(lengths).astype(np.int32) + 1 - lengths.max(), lengths.max()
+
+
 def integer_distance(below: Any, above: Any) -> Any:
     """`above - below` as an unsigned integer, which cannot overflow."""
     unsigned = f"u{below.dtype.itemsize}"

@@ -215,7 +215,7 @@ def _bare(start: Any) -> Any:
     """What the loop does not read must not make it compile again."""
     if not isinstance(start, Run):
         return start
-    verdict = replace(start.verdict, criterion=None, values={}, limits={})  # type: ignore[arg-type]
+    verdict = replace(start.verdict, criterion=None, values={}, limits={}, places=None)  # type: ignore[arg-type]
     return replace(
         start, verdict=verdict, params=None, warmup=None, num_gradients=None, notes=Notes()
     )

@@ -37,7 +37,9 @@ def encode(tree: PyTree, store: Callable[[Any], Any]) -> Any:
     return {
         "class": _name_of(node[0]),
         "static": _encode_static(node[1]),
-        "fields": fields,
+        "fields": list(tree._fields)
+        if isinstance(tree, tuple) and hasattr(tree, "_fields")
+        else fields,
         "children": [encode(child, store) for _, child in children],
     }
 
@@ -50,10 +52,13 @@ def decode(node: Any, fetch: Callable[[Any], Any]) -> PyTree:
     children = [decode(child, fetch) for child in node["children"]]
     kind, gaps = _find(node["class"]), list[str]()
     static = _decode_static(node["static"], gaps)
-    if isinstance(kind, type) and jax.tree_util.is_tree_node(kind) and (not gaps or _is_ours(kind)):
-        fields = getattr(kind, "_fields", node["fields"])
-        if not issubclass(kind, tuple) or list(fields) == node["fields"]:
-            return _rebuilt(kind, static, children)
+    if isinstance(kind, type) and issubclass(kind, tuple) and hasattr(kind, "_fields"):
+        if list(kind._fields) == node["fields"]:
+            return kind(*children)
+    elif (
+        isinstance(kind, type) and jax.tree_util.is_tree_node(kind) and (not gaps or _is_ours(kind))
+    ):
+        return _rebuilt(kind, static, children)
     if not any(node["fields"]):
         return tuple(children)
     return _stand_in(node["class"], tuple(node["fields"]))(*children)

@@ -25,15 +25,16 @@ from jaxdiag._util import options
 from jaxdiag._util.named import checked_names, with_names
 from jaxdiag._util.progress import Report, reporting
 from jaxdiag._util.trees import PyTree, holds_tracers
-from jaxdiag._verdict.check import as_verdict, judged
+from jaxdiag._verdict.check import as_verdict, judged, values_of
 from jaxdiag._verdict.readings import Readings
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import trouble
 from jaxdiag.criteria import NestedRhat
-from jaxdiag.criteria._base import Criterion, Rules
+from jaxdiag.criteria._base import Criterion, Rules, VariableRule
 from jaxdiag.criteria._weights import fitted
 
 _PROBS = (0.05, 0.5, 0.95)
+_JUDGED = ("rhat", "ess_bulk", "ess_tail")  # rules whose statistics are columns
 
 
 def summary(
@@ -95,19 +96,20 @@ def summary(
 def summary_and_verdict(
     sample: Sample, criterion: Criterion, show: Report
 ) -> tuple[Summary, Verdict]:
-    """What `summary` and `check` give, from one pass, for a criterion on the summary's columns.
-
-    64-bit draws need x64 mode.
-    """
+    """What `summary` and `check` give, from one pass. 64-bit draws need x64 mode."""
     levels, criterion = np.array(_PROBS), fitted(criterion, sample)
-    grouping, readings = measure(Statistic(_read), sample, levels, report=show)
-    fields = grouping.unpack([group.values for group in readings])
-    verdict = as_verdict(judged(sample, Rules.of(criterion), grouping, readings), sample, criterion)
+    rules = Rules.of(criterion)
+    further = Rules({k: x for k, x in rules.of_kind(VariableRule).items() if k not in _JUDGED})
+    grouping, readings = measure(Statistic(_read), sample, levels, further, report=show)
+    fields = grouping.unpack(
+        [{k: x for k, x in own.values.items() if k not in further} for own in readings]
+    )
+    verdict = as_verdict(judged(sample, rules, grouping, readings), sample, criterion)
     return _as_summary(fields | {"khat": verdict.khat}, sample, levels, sample.names), verdict
 
 
-def _read(variable: Variable, probs: Array) -> Readings:
-    return Readings.of(variable, _summarise(variable, probs))
+def _read(variable: Variable, probs: Array, further: Rules) -> Readings:
+    return Readings.of(variable, _summarise(variable, probs) | values_of(variable, further))
 
 
 def _num_superchains(sample: Sample) -> int | None:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdiag._core.places import value_of
 from jaxdiag._core.uneven import as_sampled
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
@@ -113,13 +114,17 @@ def as_verdict(fields: dict[str, Any], sample: Sample, criterion: Criterion) -> 
     )
 
 
-def _read(variable: Variable, rules: dict[str, VariableRule]) -> Readings:
+def values_of(variable: Variable, rules: dict[str, Any]) -> dict[str, Any]:
     plain = as_sampled(variable)
     values = {
         name: rule._measure(variable if rule._takes == "weights" else plain)
         for name, rule in rules.items()
     }
-    return Readings.of(variable, variable.where_defined(values))
+    return variable.where_defined(values)
+
+
+def _read(variable: Variable, rules: dict[str, VariableRule]) -> Readings:
+    return Readings.of(variable, values_of(variable, rules))
 
 
 def _look_for_failure(
@@ -130,7 +135,7 @@ def _look_for_failure(
     extent = Extent(raw.num_chains, xp.asarray(raw.length), xp.float32(num_variables))
     fails = readings.is_copied
     for name, rule in rules.items():
-        fails |= misses(readings.values[name], rule._bounds(extent)) & (
+        fails |= misses(value_of(readings.values[name]), rule._bounds(extent)) & (
             rule._tolerated_share() == 0
         )
     return readings._replace(is_decisive=fails & ~is_final)

@@ -1,15 +1,16 @@
 """A verdict in words: what failed, by how much, and what to try."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxdiag._util.labels import Labels, flatten
-from jaxdiag._util.trees import PyTree, to_host
+from jaxdiag._util.trees import to_host
 from jaxdiag._util.words import printable, short_name, significant, some_of, wrapped
 from jaxdiag._verdict.readings import FEWEST_UNUSUAL_DRAWS
 from jaxdiag._verdict.status import Status
-from jaxdiag.criteria import Criterion
-from jaxdiag.criteria._base import Rules
+from jaxdiag.criteria._base import Place, Rules
 
 _MOST_NAMED = 3
 _NON_FINITE = "Look for overflow in the model, or for a step size that is too large."
@@ -40,29 +41,27 @@ def describe_batch(
     )
 
 
-def findings(
-    criterion: Criterion,
-    codes: PyTree,
-    statistics: dict[str, PyTree],
-    limits: dict[str, PyTree],
-    with_advice: bool,
-) -> list[str]:
+def findings(verdict: Any, with_advice: bool) -> list[str]:
     """A few lines for each rule, for variables in a special state, and for advice."""
+    codes, statistics, rules = verdict.status, verdict.values, Rules.of(verdict.criterion)
     status, labels = flatten(codes), Labels(codes)
     judged = ~np.isin(status, (Status.CONSTANT, Status.NON_FINITE))
     moves = judged & (status != Status.NEARLY_CONSTANT)
-    lines, advice = [], []
-    for name, rule in Rules.of(criterion).items():
+    lines, missed = [], {}
+    for name in rules if judged.any() else ():
         is_joint = jax.tree.map(np.shape, statistics[name]) != jax.tree.map(np.shape, codes)
-        values = flatten(statistics[name])
+        values, limits = flatten(statistics[name]), to_host(verdict.limits[name])
         rows = np.arange(1) if is_joint else np.flatnonzero(judged)
-        if not judged.any():
-            break
-        text, has_misses = _of_rule(
-            name, values, rows, to_host(limits[name]), None if is_joint else labels
-        )
+        text, missed[name] = _of_rule(name, values, rows, limits, None if is_joint else labels)
         lines += text
-        advice += [rule._advice] * has_misses
+    advice, explained = _located_faults(verdict, rules, missed, labels)
+    for name, rows in missed.items():
+        is_open = (
+            not explained.any()
+            if flatten(statistics[name]).size < status.size
+            else not explained[rows].all()
+        )
+        advice += [rules[name]._advice] if rows.size and is_open else []
     for code, meaning, remedy in (
         (Status.NON_FINITE, "NaN or infinite draws", _NON_FINITE),
         (Status.COPIED, "Copied draws", _COPIED),
@@ -80,10 +79,27 @@ def findings(
     return lines
 
 
+def _located_faults(
+    verdict: Any, rules: Rules, missed: dict[str, np.ndarray], labels: Labels
+) -> tuple[list[str], np.ndarray]:
+    """A paragraph for each kind of fault, and the components that these account for."""
+    paragraphs, explained = [], np.zeros(len(labels), bool)
+    for name, rows in missed.items():
+        if name in (verdict.places or ()) and (rows := rows[~explained[rows]]).size:
+            numbers = flatten(verdict.places[name], 1)[:, rows[0]].astype(int).tolist()
+            place = Place._make([*numbers, int(verdict.num_draws)])
+            names = [short_name(labels[row]) for row in rows[: _MOST_NAMED + 1]]
+            others = f" Also affected: {some_of(names[1:], rows.size - 1)}." * (rows.size > 1)
+            fault, remedy = rules[name]._fault(place), rules[name]._remedy(place)
+            paragraphs.append(f"{names[0]}: {fault}.{others} {remedy}")
+            explained[rows] = True
+    return paragraphs, explained
+
+
 def _of_rule(
     name: str, values: np.ndarray, rows: np.ndarray, limits: np.ndarray, labels: Labels | None
-) -> tuple[list[str], bool]:
-    """The lines for one rule, and whether any of `rows` misses it. Joint rules have no labels."""
+) -> tuple[list[str], np.ndarray]:
+    """The lines for one rule, and the `rows` that miss it, worst first. Joint ones lack labels."""
     low, high = limits
     defined = rows[~np.isnan(values[rows])]
     with np.errstate(invalid="ignore", over="ignore"):
@@ -99,14 +115,14 @@ def _of_rule(
         return value if labels is None else f"{short_name(labels[row])} = {value}"
 
     if not defined.size:
-        return [f"{rule} undefined"], False
+        return [f"{rule} undefined"], ranked[:0]
     if labels is None:
-        return [f"{rule} {'MISSED' if num_misses else 'met'} at {cite(0)}"], num_misses > 0
+        return [f"{rule} {'MISSED' if num_misses else 'met'} at {cite(0)}"], ranked[:num_misses]
     if not num_misses:
         gaps = f", undefined for {rows.size - defined.size:,}" if defined.size < rows.size else ""
-        return [f"{rule} met{gaps}, worst {cite(ranked[0])}"], False
+        return [f"{rule} met{gaps}, worst {cite(ranked[0])}"], ranked[:0]
     worst = ", ".join(map(cite, ranked[: min(num_misses, _MOST_NAMED)]))
-    return [f"{rule} MISSED by {num_misses:,} of {rows.size:,}, worst {worst}"], True
+    return [f"{rule} MISSED by {num_misses:,} of {rows.size:,}, worst {worst}"], ranked[:num_misses]
 
 
 def _beside(value: float, low: float, high: float) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxdiag._core.places import Located, value_of
 from jaxdiag._execute.grouping import Grouping
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
@@ -38,15 +39,18 @@ def judge(
     num_varying = _count([x.is_finite & ~x.is_constant for x in readings]).astype(xp.float32)
     extent = Extent(num_chains, xp.asarray(num_draws, xp.int32), num_varying)
     failed = undefined = unsupported = [xp.zeros_like(group.is_finite) for group in readings]
-    values, limits = {}, {}
+    values, limits, places = {}, {}, {}
     is_tolerable: Array | bool = True
     for name, rule in rules.items():
         bounds = rule._bounds(extent)
         if name in joint:
-            values[name], packed = _condense(joint[name], grouping, bounds)
+            values[name], packed = _condense(value_of(joint[name]), grouping, bounds)
+            result = joint[name]
         else:
-            packed = [group.values[name] for group in readings]
-            values[name] = grouping.unpack(packed)
+            result = grouping.unpack([group.values[name] for group in readings])
+            values[name], packed = value_of(result), [value_of(x.values[name]) for x in readings]
+        if isinstance(result, Located):
+            places[name] = result.place
         limits[name] = xp.stack([xp.asarray(x).astype(packed[0].dtype) for x in bounds])
         missed = [~g.is_constant & misses(x, bounds) for x, g in zip(packed, readings, strict=True)]
         allowed = rule._tolerated_share() * num_varying * _ROUNDING
@@ -60,6 +64,7 @@ def judge(
         "values": values,
         "limits": limits,
         "num_draws": extent.num_draws,
+        "places": places or None,
     }
 
 

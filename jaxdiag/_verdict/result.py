@@ -42,6 +42,8 @@ class Verdict:
         num_draws: the draws per chain that were judged, or those of the shortest chain.
         sampler: the divergences and E-BFMI that came with the draws, if they call for a warning.
         chain_lengths: the draws of each chain, if they differ.
+        places: for tests that locate a fault, the chain (-1 for all), first draw and last draw that
+            look worst, along the first axis of each leaf.
     """
 
     converged: Array
@@ -53,6 +55,7 @@ class Verdict:
     criterion: Criterion = field(metadata={"static": True})
     sampler: SamplerReport | None = None
     chain_lengths: Array | None = None
+    places: dict[str, PyTree] | None = None
 
     @property
     def khat(self) -> Array | None:
@@ -84,7 +87,7 @@ class Verdict:
     def _findings(self, with_advice: bool = True) -> list[str]:
         # A longer run, which most rules advise, is no cure for divergences.
         with_advice &= not (self.converged or (self.sampler and self.sampler.has_diverged))
-        return findings(self.criterion, self.status, self.values, self.limits, with_advice)
+        return findings(self, with_advice)
 
 
 def chains_by_draws(num_chains: int, num_draws: Any, chain_lengths: Any, khat: Any) -> str:

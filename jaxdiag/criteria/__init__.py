@@ -15,13 +15,18 @@ from jaxdiag.criteria._classical import (
     du_2022,
 )
 from jaxdiag.criteria._modern import BulkEss, Mcse, Mixing, MultiEss, NestedRhat, Rhat, TailEss
+from jaxdiag.criteria._tests import GewekeTest, JointMixing, LightTails, RhatInfinity, Unbiased
+from jaxdiag.criteria._thorough import Thorough
 from jaxdiag.criteria._threshold import Threshold
 
 __all__ = [
     "BulkEss",
     "Criterion",
     "Geweke",
+    "GewekeTest",
     "HeidelbergerWelch",
+    "JointMixing",
+    "LightTails",
     "Mcse",
     "Mixing",
     "Mpsrf",
@@ -30,7 +35,10 @@ __all__ = [
     "Psrf",
     "RafteryLewis",
     "Rhat",
+    "RhatInfinity",
     "TailEss",
+    "Thorough",
     "Threshold",
+    "Unbiased",
     "du_2022",
 ]

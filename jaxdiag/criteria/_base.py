@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxdiag._core.places import EVERY_CHAIN
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import Sample, Takes
 from jaxdiag._util.trees import PyTree
@@ -21,6 +22,23 @@ class Extent(NamedTuple):
     num_chains: int
     num_draws: Array
     num_varying: Array
+
+
+class Place(NamedTuple):
+    """Where a test found a fault, among chains of `length` draws."""
+
+    chain: int
+    first: int
+    last: int
+    length: int
+
+    @property
+    def is_whole(self) -> bool:
+        return self.last - self.first + 1 == self.length
+
+    def __str__(self) -> str:
+        chain = "all chains" if self.chain == EVERY_CHAIN else f"chain {self.chain}"
+        return f"{chain}, draws {self.first:,} to {self.last:,}"
 
 
 class Criterion:
@@ -67,6 +85,13 @@ class Rule(Criterion):
     def _bounds(self, extent: Extent) -> Bounds:
         """The lowest and the highest value that passes."""
         raise NotImplementedError
+
+    def _fault(self, place: Place) -> str:
+        """What a miss means, for a rule whose statistic is `Located`."""
+        raise NotImplementedError
+
+    def _remedy(self, place: Place) -> str:
+        return self._advice
 
     def _tolerated_share(self) -> Limit:
         return 0.0

@@ -1,0 +1,85 @@
+"""Do the chains visit each category equally often?"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxdiag._core.fisher import f_survival
+from jaxdiag._core.variable import Variable
+from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._execute.apply import per_variable
+from jaxdiag._ops import xp
+from jaxdiag._util import options
+from jaxdiag._util.grid import Caption
+from jaxdiag._util.trees import PyTree, holds_tracers, to_host
+
+
+class CategoricalResult(NamedTuple):
+    statistic: PyTree
+    pvalue: PyTree
+
+    def _caption(self) -> Caption:
+        return Caption("Categorical test")
+
+
+def _weiss(variable: Variable, num_categories: int) -> CategoricalResult:
+    raw, dtype = variable.raw, variable.dtype
+    m, n = raw.num_chains, raw.n.astype(dtype)
+    labels = raw.with_values(xp.clip(raw.values, 0, num_categories - 1).astype(xp.int32))
+    is_label = raw.with_values(labels.values.astype(raw.values.dtype) == raw.values).masked(True)
+    codes = labels.masked(num_categories)
+    counts = xp.vmap(lambda x: xp.segment_sum(xp.ones_like(x), x, num_categories))(codes)
+    shares = counts.astype(dtype) / n
+    pooled = shares.mean(axis=0, keepdims=True)
+    pearson = n * xp.sum((shares - pooled) ** 2 / xp.where(pooled > 0, pooled, 1))
+    moves = (codes[:, 1:] != codes[:, :-1]) & (codes[:, 1:] < num_categories)
+    moving = moves.sum(dtype=xp.int32).astype(dtype) / (m * (n - 1))
+    phi = xp.clip(1 + 1 / n - moving / xp.sum(pooled * (1 - pooled)), 0, 1 - np.finfo(dtype).eps)
+    statistic = pearson * (1 - phi) / (1 + phi)
+    statistic = xp.where(is_label.all() & (n > 1) & (m > 1), statistic, xp.nan)
+    freedom = ((pooled > 0).sum(dtype=xp.int32).astype(dtype) - 1) * (m - 1)
+    pvalue = f_survival(statistic / freedom, freedom, xp.full_like(freedom, xp.inf))
+    # Chains that never move look infinitely sticky, which would excuse any disagreement.
+    is_frozen = (moving == 0) & ~xp.isnan(statistic)
+    return CategoricalResult(xp.where(is_frozen, xp.inf, statistic), xp.where(is_frozen, 0, pvalue))
+
+
+def _require_labels(sample: Sample, num_categories: int) -> None:
+    """Traced draws cannot be refused, and get NaN."""
+    if holds_tracers((sample.leaves, sample.num_draws)):
+        return
+    for leaf, axes in zip(sample.leaves, sample.axes, strict=True):
+        values = np.moveaxis(to_host(leaf), axes[1], 0)[: int(sample.length)]
+        values = values[np.isfinite(values)]
+        if (strays := values[~np.isin(values, np.arange(num_categories))]).size:
+            raise ValueError(
+                f"The draws hold {strays[0]:g}, but num_categories={num_categories} means the "
+                f"labels 0 to {num_categories - 1}. Raise it, or number the labels from 0."
+            )
+
+
+def categorical_test(
+    draws: PyTree,
+    num_categories: int,
+    *,
+    num_draws: ArrayLike | None = None,
+    chain_axis: int | None = CHAIN_AXIS,
+    draw_axis: int = DRAW_AXIS,
+) -> CategoricalResult:
+    """Weiss's chi-square test of whether chains agree on labels from 0 to `num_categories - 1`.
+
+    A small `pvalue` means that they do not: run longer. It allows for labels that stick from one
+    draw to the next. If they have a longer memory, as the bins of a slow variable do, it rejects
+    too often: use `mixing_test` on their indicators. Both fields have one value per component.
+
+    Deonovic and Smith (2017), arXiv:1706.04919.
+
+    >>> labels = jax.random.randint(jax.random.key(0), (4, 1000), 0, 3)
+    >>> bool(jd.categorical_test(labels.at[0, ::5].set(2), 3).pvalue < 0.001)
+    True
+    """
+    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    num_categories = options.integer("num_categories", num_categories, 1)
+    _require_labels(sample, num_categories)
+    return per_variable(_weiss, sample, num_categories=num_categories)
