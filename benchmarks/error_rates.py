@@ -1,5 +1,6 @@
-"""How often verdicts are wrong, on AR(1) chains whose truth is known."""
+"""How often the tests reject at alpha = 0.05: on sound chains, and on chains with a fault."""
 
+import argparse
 from functools import partial
 
 import jax
@@ -7,38 +8,82 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdiag as jd
-from benchmarks.harness import Row, show
+from benchmarks.faults import FAULTS, correlated
+from benchmarks.harness import cost, make_draws, share, show, time_together
+from benchmarks.sound_chains import SOUND, ar1
+from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_limit
+from jaxdiag.criteria import Thorough
 
-COMPONENTS = (1, 10, 100, 1000)
-MODELS = 200  # of the largest size
+ALPHA, NUM_RUNS = 0.05, 400
+SIZES = (1, 10, 100, 1000)
+TESTS = ("Mixing", "JointMixing", "GewekeTest", "Unbiased", "RhatInfinity", "Thorough")
 
 
 @jax.jit
-def ar1(key, phi):
-    """4 x 1,000 draws of 1,000 independent components with variance 1."""
+def alarms(draws, scores):
+    """`Thorough` holds the statistics of three other criteria, which spares their sorts."""
+    verdict, size = jd.check(draws, Thorough(ALPHA)), draws.shape[2]
+    values = verdict.values
+    misses = {
+        name: ((values[name] < low) | (values[name] > high)).any()
+        for name, (low, high) in verdict.limits.items()
+    }
+    by_default = misses.pop("rhat") | misses.pop("ess_bulk") | misses.pop("ess_tail")
+    rejections = (
+        values["mixing"].min() < ALPHA / size,
+        values["joint_mixing"].min() < ALPHA,
+        jd.geweke_test(draws).pvalue < ALPHA,
+        jd.score_test(draws, scores).model_pvalue < ALPHA,
+        values["rhat_infinity"].max() > rhat_infinity_limit(len(draws), ALPHA / size),
+        jnp.stack(list(misses.values())).any(),
+    )
+    return jnp.stack([*rejections, by_default])
 
-    def step(x, noise):
-        return phi * x + jnp.sqrt(1 - phi**2) * noise, x
 
-    noise = jax.random.normal(key, (1001, 4, 1000))
-    return jax.lax.scan(step, noise[0], noise[1:])[1].swapaxes(0, 1)
+def keys(seed, count=NUM_RUNS):
+    return jax.random.split(jax.random.key(seed), count)
 
 
-def slow_part(key):
-    fast, slow = jax.random.split(key)
-    return 0.8**0.5 * ar1(fast, 0.0) + 0.2**0.5 * ar1(slow, 0.95)
+def false_alarms(names, sizes):
+    """`Thorough` is charged with every alarm of its tests, also where the default rule fails."""
+    print("| chains | components |", *(f"`{name}` |" for name in TESTS), "default rule |")
+    print("| --- " * (len(TESTS) + 3) + "|")
+    for size in sizes:
+        for seed, name in enumerate(SOUND):
+            if name in names and (name != "NUTS" or size == 10):
+                make = jax.jit(partial(SOUND[name], size=size))
+                rates = np.mean([np.asarray(alarms(*make(key))) for key in keys(seed + size)], 0)
+                print(f"| {name} | {size:,} |", *(f"{x:.1%} |" for x in rates), flush=True)
 
 
-def pvalues(make, seed, models=MODELS):
-    keys = jax.random.split(jax.random.key(seed), models)
-    return np.concatenate([jd.mixing_test(make(key)).pvalue for key in keys])
+def caught(case, rejects, target):
+    return share(case, int(jax.lax.map(rejects, keys(0)).sum()), NUM_RUNS, target)
 
 
-def false_alarms(case, values, target):
-    rates = [100 * np.mean(values.reshape(-1, n).min(axis=1) < 0.05 / n) for n in COMPONENTS]
-    each = ", ".join(f"{rate:.1f}%" for rate in rates)
-    case = f"`Mixing(0.05)` false alarms, {case}"
-    return Row(case, each, "1, 10, 100, 1,000 components", max(rates), "%", target, "low")
+def power():
+    def too_wide(key):
+        x = 1.04 * ar1(key, 30, 0.8)
+        return jd.score_test(x, -x).model_pvalue < ALPHA
+
+    def one_opposite(key):
+        return jd.joint_test(correlated(ar1(key, 6, 0.5), [-0.5, 0.5, 0.5, 0.5])).pvalue < ALPHA
+
+    def start_off(key):
+        transient = 0.5 * jnp.exp(-jnp.arange(1000) / 60)[:, None]
+        return jd.geweke_test(ar1(key, 50, 0.5) + transient).pvalue < ALPHA
+
+    def shifted(key):
+        return jd.mixing_test(ar1(key, 1, 0.5).at[0].add(0.5)).pvalue[0] < ALPHA / 1000
+
+    yield caught("`score_test`: every sd 4% too large, 30 dimensions, AR(1) 0.8", too_wide, 90)
+    yield caught("`joint_test`: one chain's correlation -0.5 for 0.5, of 6", one_opposite, 95)
+    yield caught("`geweke_test`: a start 0.5 sd off for 60 draws, 50 variables", start_off, 90)
+    yield caught("`Mixing`: one chain 0.5 sd off, in 1 of 1,000 components", shifted, 90)
+    thorough = jax.jit(lambda x: jd.check(x, Thorough(ALPHA)))
+    for case, (spoil, words) in FAULTS.items():
+        verdicts = (thorough(spoil(jax.random.normal(key, (4, 1000, 20)))) for key in keys(1))
+        named = sum(not x.converged and words in " ".join(str(x).split()) for x in verdicts)
+        yield share(f"`Thorough` names it, in 1 of 20: {case}", named, NUM_RUNS, 90)
 
 
 def coverage():
@@ -51,26 +96,24 @@ def coverage():
         result = jd.summary(run)
         return jnp.abs(result.mean) <= 1.96 * result.mcse_mean
 
-    rate = float(jax.vmap(covers)(jax.random.split(jax.random.key(9), 1000)).mean())
-    return Row(
-        "mean ± 1.96 MCSE at the stop covers the truth, AR(1) 0.9",
-        "1,000 runs",
-        "",
-        100 * rate,
-        "%",
-        93,
-    )
+    case = "mean ± 1.96 MCSE at the stop covers the truth, AR(1) 0.9"
+    return share(case, int(jax.vmap(covers)(keys(9, 1000)).sum()), 1000, 93)
 
 
-def rows():
-    for seed, phi in enumerate((-0.5, 0.0, 0.5, 0.8)):
-        yield false_alarms(f"AR(1) {phi}", pvalues(partial(ar1, phi=phi), seed), 8)
-    yield false_alarms("a fifth of the variance at 0.95", pvalues(slow_part, 4), None)
-    caught = pvalues(lambda key: ar1(key, 0.5).at[0].add(0.5), 5, models=5) < 0.05 / 1000
-    case = "`Mixing(0.05)` catches a 0.5 sd shift in 1 of 1,000 components"
-    yield Row(case, "5,000 trials", "", 100 * caught.mean(), "%", 95)
-    yield coverage()
+def times():
+    x, twice = (jnp.asarray(make_draws((4, 1000, size))) for size in (1000, 2000))
+    calls = [partial(jd.check, y, Thorough()) for y in (x, twice)] + [partial(jd.check, x)]
+    thorough, longer, default = time_together(*calls, rounds=7)
+    yield cost("`Thorough`, 4 x 1,000 x 1,000", thorough, "default `check`", default, 5)
+    yield cost("`Thorough`, twice the variables", longer, "once", thorough, 2.2)
 
 
 if __name__ == "__main__":
-    show(rows())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--chains", nargs="*", default=list(SOUND), choices=SOUND)
+    parser.add_argument("--sizes", nargs="*", default=SIZES, type=int, help="none for power alone")
+    arguments = parser.parse_args()
+    if arguments.sizes:
+        false_alarms(arguments.chains, arguments.sizes)
+    if arguments.sizes in (SIZES, []):
+        show([*power(), coverage(), *times()])
