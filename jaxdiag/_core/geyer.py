@@ -1,5 +1,6 @@
 """Geyer's initial monotone sequence estimator of the autocorrelation time."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
@@ -9,6 +10,9 @@ from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.series import Series, sample_variance
 from jaxdiag._core.uneven import RaggedSeries, WeightedSeries
 from jaxdiag._ops import xp
+
+# Most sums end early, and an FFT for the first lags is half as long as one for all.
+_FIRST_LAGS, _FIRST_SHARE, _WORTH_TWO_TRIES = 64, 16, 256
 
 
 def shortest_time(size: Array) -> Array:
@@ -57,11 +61,20 @@ class GeyerSum(NamedTuple):
 
 def autocorrelation_time(halves: Series) -> Array:
     """How many draws of these split chains are worth one independent draw."""
-    covariances = autocovariance(halves)
+    if halves.capacity < _WORTH_TWO_TRIES:
+        return _time_from_lags(halves)[0]
+    _ = halves.deviations, halves.chain_means  # for both tries, so outside their traces
+    few = max(_FIRST_LAGS, halves.capacity // _FIRST_SHARE)
+    return xp.shortcut(partial(_time_from_lags, halves, few), lambda: _time_from_lags(halves)[0])
+
+
+def _time_from_lags(halves: Series, num_lags: int | None = None) -> tuple[Array, Array]:
+    """Also whether the sum would have gone on."""
+    covariances = autocovariance(halves, num_lags)
     within, total = _variances(covariances[0], halves.chain_means, halves.n)
     rho = 1 - (within - covariances) / total
     whole = GeyerSum.start(total).extend(rho, halves.shortest)
-    return whole.tau(halves.shortest, halves.num_chains)
+    return whole.tau(halves.shortest, halves.num_chains), whole.is_open
 
 
 def effective_size(halves: Series) -> Array:
@@ -77,12 +90,19 @@ def effective_size(halves: Series) -> Array:
 def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
     """`effective_size` for boolean draws. Packed ones give 32 lags at a time, as needed."""
 
-    def from_all_lags() -> Array:
-        return effective_size(flags.with_values(flags.values.astype(dtype)))
+    def as_numbers() -> Series:
+        return flags.with_values(flags.values.astype(dtype))
 
-    is_even = not isinstance(flags, RaggedSeries)
-    if not is_even or (packed := xp.packed_indicator(flags.values, flags.length, dtype)) is None:
-        return from_all_lags()
+    if isinstance(flags, RaggedSeries) or xp.packed_indicator is None:
+        return effective_size(as_numbers())
+    tau = xp.shortcut(
+        partial(_time_from_bits, flags, dtype), lambda: _time_from_lags(as_numbers())[0]
+    )
+    return xp.asarray(flags.length).astype(dtype) * flags.num_chains / tau
+
+
+def _time_from_bits(flags: Series, dtype: DTypeLike) -> tuple[Array, Array | bool]:
+    packed = xp.packed_indicator(flags.values, flags.length, dtype)
     within, total = _variances(packed.variance, packed.rare_shares, packed.n)
 
     def more_lags(carry: tuple[Array, GeyerSum]) -> tuple[Array, GeyerSum]:
@@ -95,8 +115,7 @@ def indicator_effective_size(flags: Series, dtype: DTypeLike) -> Array:
         return so_far.is_open & (packed.most_words is None or word < packed.most_words)
 
     _, whole = xp.while_any(goes_on, more_lags, (xp.int32(0), GeyerSum.start(total)))
-    size = packed.n * flags.num_chains / whole.tau(packed.n, flags.num_chains)
-    return xp.if_any(packed.most_words is not None and whole.is_open, from_all_lags, size)
+    return whole.tau(packed.n, flags.num_chains), packed.most_words is not None and whole.is_open
 
 
 def _variances(at_lag_zero: Array, chain_means: Array, n: Array) -> tuple[Array, Array]:

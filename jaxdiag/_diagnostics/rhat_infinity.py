@@ -2,9 +2,10 @@
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxdiag._core.fisher import f_quantile
+from jaxdiag._core.series import Count
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
@@ -19,9 +20,8 @@ def rhat_infinity_of(variable: Variable) -> Array:
     ranking, raw = variable.whole_ranking, variable.raw
     m, n = raw.num_chains, raw.length
     places = xp.arange(ranking.order.size, dtype=xp.int32)
-    # Each draw raises the square of its chain's count, and that of the total, by an odd number.
-    own, total = 2 * _earlier_in_chain(ranking.order, m) + 1, 2 * places + 1
-    between, within = (xp.cumsum(x.astype(variable.dtype))[:-1] for x in (m * own - total, n - own))
+    squares = _by_counting if m <= _MOST_COUNTED else _by_sorting
+    between, within = (x[:-1] for x in squares(ranking.order, m, n, variable.dtype))
     ends_run = xp.is_less(ranking.rising[:-1], ranking.rising[1:]) & (places[1:] < raw.count)
     # Unless each chain lies wholly on one side, `within` is at least `n - 1`.
     is_split = 2 * within < raw.n.astype(variable.dtype) - 1
@@ -29,15 +29,22 @@ def rhat_infinity_of(variable: Variable) -> Array:
     return xp.where((n > 1) & (m > 1), xp.sqrt(1 + xp.where(ends_run, ratios, 0).max()), xp.nan)
 
 
-def _earlier_in_chain(order: Array, num_chains: int) -> Array:
-    """For each draw in rising order, how many of its own chain come before it."""
-    capacity, places = order.size // num_chains, xp.arange(order.size, dtype=xp.int32)
-    if num_chains <= _MOST_COUNTED:
-        is_own = (order // capacity)[None] == xp.arange(num_chains, dtype=order.dtype)[:, None]
-        counts = xp.cumsum(is_own, axis=1, dtype=xp.int32)
-        return xp.where(is_own, counts, 0).sum(axis=0, dtype=xp.int32) - 1
-    by_chain = xp.sort(xp.put(places, order).reshape(num_chains, capacity), axis=1)
-    return xp.put(places % capacity, by_chain.ravel())
+def _by_counting(order: Array, m: int, n: Count, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Up to each draw in rising order, the squares between the chains' counts and within them."""
+    capacity, total = order.size // m, xp.arange(1, order.size + 1, dtype=xp.int32)
+    starts = capacity * xp.arange(m, dtype=xp.int32)[:, None]
+    counts = xp.vmap(xp.running_count)((order[None] >= starts) & (order[None] < starts + capacity))
+    rows = [counts[chain] for chain in range(m)]
+    between = sum((m * own - total).astype(dtype) ** 2 for own in rows) / m
+    return between, sum(own.astype(dtype) * (n - own).astype(dtype) for own in rows)
+
+
+def _by_sorting(order: Array, m: int, n: Count, dtype: DTypeLike) -> tuple[Array, Array]:
+    capacity, places = order.size // m, xp.arange(order.size, dtype=xp.int32)
+    by_chain = xp.sort(xp.put(places, order).reshape(m, capacity), axis=1)
+    # Each draw raises the square of its chain's count, and that of the total, by an odd number.
+    own, total = 2 * xp.put(places % capacity, by_chain.ravel()) + 1, 2 * places + 1
+    return xp.cumsum((m * own - total).astype(dtype)), xp.cumsum((n - own).astype(dtype))
 
 
 def rhat_infinity_limit(num_chains: int, level: Array) -> Array:

@@ -26,8 +26,8 @@ class _Spell(NamedTuple):
     @classmethod
     def of(cls, starts: Array, goes_on: Array, dtype: Any) -> "_Spell":
         """From `(chain, draw)` flags for a spell's first draw, and for each further one."""
-        seconds = (starts[:, :-1] & goes_on[:, 1:]).sum(dtype=xp.int32).astype(dtype)
-        count = xp.maximum(starts.sum(dtype=xp.int32), 1).astype(dtype)
+        seconds = xp.total(starts[:, :-1] & goes_on[:, 1:]).astype(dtype)
+        count = xp.maximum(xp.total(starts), 1).astype(dtype)
         first, further = xp.longest_run(goes_on.ravel())
         staying = xp.minimum((seconds + 1) / count, 1) ** _PERSISTENCE
         pvalue = xp.minimum(count * staying ** further.astype(dtype), 1)
@@ -55,7 +55,7 @@ def located_repeat(variable: Variable) -> Located:
     spell = _Spell.of(starts, goes_on, variable.dtype)
     value = xp.take(raw.values.ravel(), spell.chain * raw.capacity + xp.maximum(spell.first, 0))
     # A value that the chains keep returning to is an atom of the posterior.
-    in_all = raw.with_values(raw.values == value).masked(False).sum(dtype=xp.int32)
+    in_all = xp.total(raw.with_values(raw.values == value).masked(False))
     is_long = spell.length.astype(variable.dtype) >= _LEAST_STUCK * raw.n.astype(variable.dtype)
     return spell.located(is_long & (4 * in_all < 5 * spell.length), spell.chain)
 

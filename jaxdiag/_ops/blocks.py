@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxdiag._ops import platform
 from jaxdiag._ops.batching import any_in_batch
 
-# Draws per block. A CPU wants a block to stay in cache; an accelerator wants to be kept busy.
-CPU_BLOCK = 2**18
+# Draws of four bytes per block. On a CPU the work space then stays under 32 MB, which malloc
+# reuses between calls. An accelerator wants to be kept busy.
+CPU_BLOCK = 2**19
 ACCELERATOR_BLOCK = 2**25
 _SKIPPABLE_BLOCK = 2**16
 
@@ -51,7 +52,7 @@ def map_variables(
 
 
 def _size(draws: Any) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(draws))
+    return sum(leaf.size * max(1, leaf.dtype.itemsize // 4) for leaf in jax.tree.leaves(draws))
 
 
 def _map_block(function: Callable[[Any], Any], block: Any) -> Any:
@@ -63,7 +64,8 @@ def _map_block(function: Callable[[Any], Any], block: Any) -> Any:
         return rows.reshape(variables, chains, draws)
 
     if jax.tree.leaves(block)[0].shape[2] == 1:  # `vmap` is half the time that tracing takes
-        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[..., 0], block)))
+        alone = platform.materialised(jax.tree.map(lambda x: x[..., 0], block))
+        return jax.tree.map(lambda x: x[None], function(alone))
     return jax.vmap(function)(jax.tree.map(variables_first, block))
 
 

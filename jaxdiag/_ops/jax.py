@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdiag._ops import blocks, platform
 from jaxdiag._ops.batching import any_in_batch
-from jaxdiag._ops.cpu import bits, indexing, indicator, sorting
+from jaxdiag._ops.cpu import bits, indexing, indicator, reductions, sorting
 from jaxdiag._ops.cpu.keys import from_keys, largest_key, to_keys
 
 
@@ -45,6 +45,15 @@ def if_any(is_needed: Array | bool, compute: Callable[[], Any], otherwise: Any) 
     return lax.cond(any_in_batch(is_needed), compute, lambda: otherwise)
 
 
+def shortcut(quick: Callable[[], tuple[Array, Any]], thorough: Callable[[], Array]) -> Array:
+    def quick_first() -> Array:
+        value, falls_short = quick()
+        return if_any(falls_short, lambda: jnp.where(falls_short, thorough(), value), value)
+
+    # An accelerator would stop and tell the host which way to go.
+    return platform.by_platform(cpu=quick_first, accelerator=thorough)
+
+
 # Indexing
 
 take, put = indexing.take, indexing.put
@@ -60,7 +69,7 @@ def segment_sum(values: Array, segments: Array, num_segments: int) -> Array:
 
 def count_codes(codes: Array, num_codes: int) -> Array:
     is_code = materialised(codes)[None] == jnp.arange(num_codes, dtype=jnp.int32)[:, None]
-    return is_code.sum(axis=1, dtype=jnp.int32)
+    return total(is_code, 1)
 
 
 def table(function: Callable[..., Array], size: int, *arguments: Any) -> Array:
@@ -80,7 +89,8 @@ def extremes(values: Array, in_use: Array | None) -> tuple[Array, Array]:
         keys = jnp.where(
             in_use, keys, jnp.where(in_use.any(), keys[:1, :1], to_keys(_zero(values)))
         )
-    return from_keys(keys.min(), values.dtype), from_keys(keys.max(), values.dtype)
+    lowest, highest = reductions.lowest_and_highest(keys)
+    return from_keys(lowest, values.dtype), from_keys(highest, values.dtype)
 
 
 def highest(values: Array, axis: tuple[int, ...] | None = None) -> Array:
@@ -142,10 +152,16 @@ def _zero(like: Array) -> Array:
 matmul, eigh, cummin, rsqrt = platform.matmul, jnp.linalg.eigh, lax.cummin, lax.rsqrt
 sigmoid, logsumexp, softmax = jax.nn.sigmoid, jax.nn.logsumexp, jax.nn.softmax
 power_of_two_below, packed_indicator = bits.power_of_two_below, indicator.PackedIndicator
+total = reductions.total
+
+
+def running_count(flags: Array) -> Array:
+    before = materialised(bits.counts_before(bits.pack(flags))).ravel()[: flags.size]
+    return before + flags.astype(jnp.int32)
 
 
 def rfft(values: Array, size: int) -> Array:
-    return jnp.fft.rfft(values, size)
+    return jnp.fft.rfft(platform.padded(values, size, 0))
 
 
 def argmin(values: Array) -> Array:

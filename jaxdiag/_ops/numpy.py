@@ -66,6 +66,12 @@ def if_any(is_needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
     return compute() if data_of(is_needed).any() else otherwise
 
 
+def shortcut(quick: Callable[[], tuple[Any, Any]], thorough: Callable[[], Any]) -> Any:
+    """The value of `thorough`. `quick` gives it sooner, with a flag for when it falls short."""
+    value, falls_short = quick()
+    return if_any(falls_short, lambda: np.where(falls_short, thorough(), value), value)
+
+
 # Indexing
 
 take = gather
@@ -180,6 +186,16 @@ def matmul(left: Any, right: Any) -> Any:
     return (left * right).sum(-1) if right.ndim == 1 else left @ right
 
 
+def total(values: Any, axis: int | None = None) -> Any:
+    """The sum of many flags or small integers."""
+    return values.sum(axis, dtype=np.int32)
+
+
+def running_count(flags: Any) -> Any:
+    """How many flags of a vector are set up to each."""
+    return np.cumsum(flags, dtype=np.int32)
+
+
 def rfft(values: Any, size: int) -> Any:
     """The spectrum of each row, padded to `size`."""
     padded = np.pad(values * size, ((0, 0), (0, size - values.shape[1])))
@@ -246,5 +262,4 @@ def ndtri(probs: Any) -> Any:
     return each(inside).astype(probs.dtype)
 
 
-def packed_indicator(flags: Any, length: Any, dtype: Any) -> None:
-    """A quicker way to the first lags of boolean chains, if the back end has one."""
+packed_indicator = None  # on NumPy an FFT is faster than counting bits

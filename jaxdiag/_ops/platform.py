@@ -38,3 +38,11 @@ def materialised(array: T) -> T:
     if not IS_OLDER_XLA:
         return lax.optimization_barrier(array)
     return by_platform(array, cpu=behind_branch, accelerator=lambda x: x)
+
+
+def padded(values: Array, size: int, fill: Any) -> Array:
+    """To a last axis of `size`. XLA copies a filling that it cannot see faster than it pads."""
+    if size == values.shape[-1]:
+        return values
+    filling = jnp.full((*values.shape[:-1], size - values.shape[-1]), fill, values.dtype)
+    return jnp.concatenate([values, lax.optimization_barrier(filling)], axis=-1)

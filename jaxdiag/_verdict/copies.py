@@ -55,7 +55,7 @@ def _is_suspect(series: Series, partners: np.ndarray) -> Array:
     # A chain arrives once at its own mark, and never meets a partner's.
     arrives = (x[:, 1:] != x[:, :-1]) & (x[:, 1:] == marks[0][:, None])
     meets = (2 * (x[:, 1:] == own[:, None]).astype(xp.int32) for own in marks[1:])
-    counts = sum(meets, arrives.astype(xp.int32)).sum(axis=1, dtype=xp.int32)
+    counts = xp.total(sum(meets, arrives.astype(xp.int32)), axis=1)
     ends, near = xp.sort_where(few[:, -1], None), few.astype(f"f{x.dtype.itemsize}")
     tolerance = 2 * _NEARLY * abs(near[:, 1:] - near[:, :-1]).sum(axis=1)
     gaps = (abs(near - xp.roll(near, k, axis=0)).sum(axis=1) for k in range(1, len(partners)))

@@ -59,7 +59,7 @@ def _is_nearly_constant(variable: Variable) -> Array:
     few = raw.values[:, : -(-num_asked // raw.num_chains)].ravel()[:num_asked]
     usual = xp.sort_where(xp.stop_gradient(few), None)[num_asked // 2]
     differs = raw.with_values(xp.is_less(raw.values, usual) | xp.is_less(usual, raw.values))
-    is_rare = differs.masked(False).sum(dtype=xp.int32) < FEWEST_UNUSUAL_DRAWS
+    is_rare = xp.total(differs.masked(False)) < FEWEST_UNUSUAL_DRAWS
     return is_rare & (variable.count >= _DRAWS_THAT_SHOW_RARITY)
 
 

@@ -1,9 +1,12 @@
 """Work on bits: mostly flags packed 32 to a word, so that one instruction handles 32 draws."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdiag._ops.batching import any_in_batch
 from jaxdiag._ops.platform import materialised
 
 WORD = 32
@@ -53,11 +56,12 @@ def count(words: Array) -> Array:
 
 
 def shifts(words: Array, whole_words: Array) -> Array:
-    """Each row moved forward by `whole_words` and then by 0 to 31 flags, along a new last axis."""
+    """Each row moved forward by `whole_words` and then by 0 to 31 flags, as 32 flat copies."""
     width = words.shape[1]
     padded = jnp.pad(words, ((0, 0), (0, width + 1)))
     moved = lax.dynamic_slice_in_dim(padded, whole_words, width + 1, axis=1)
-    return _straddling(moved[:, :-1, None], moved[:, 1:, None], _PLACES[None])
+    this, following = materialised((moved[:, :-1].ravel(), moved[:, 1:].ravel()))
+    return _straddling(this[None], following[None], _PLACES.T)
 
 
 def counts_before(words: Array) -> Array:
@@ -78,7 +82,10 @@ def enclosing_runs(values: Array) -> tuple[Array, Array]:
     base, size = WORD * jnp.arange(words.size, dtype=jnp.int32), WORD * words.size
     last = jnp.where(words > 0, base + _highest_bit(words), 0)
     first = jnp.where(words > 0, base + _lowest_bit(words), size)
-    running = lax.cummax(jnp.stack([last, size - first[::-1]]), axis=1)
+    running = jnp.stack([last, size - first[::-1]])
+    # It rises already, unless some run fills a whole word.
+    has_gap = any_in_batch((words == 0).any())
+    running = lax.cond(has_gap, partial(lax.cummax, axis=1), lambda x: x, running)
     running = jnp.pad(running[:, :-1], ((0, 0), (1, 0)))
     words, before_word, after_word = materialised((words, running[0], size - running[1, ::-1]))
 

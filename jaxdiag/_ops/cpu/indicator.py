@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxdiag._ops.cpu import bits
+from jaxdiag._ops.cpu.reductions import total
 from jaxdiag._ops.platform import materialised
 
 # Counting bits wins for the first lags. If a long chain needs many more, an FFT has them sooner.
@@ -18,12 +19,13 @@ class PackedIndicator:
     def __init__(self, flags: Array, length: Array | int, dtype: DTypeLike) -> None:
         self.n = jnp.asarray(length).astype(dtype)
         words = bits.pack_rows(flags, length)
-        self._num_left = length - bits.WORD * jnp.arange(words.shape[1], dtype=jnp.int32)
-        in_use = bits.first_flags(self._num_left)[None]
+        num_left = length - bits.WORD * jnp.arange(words.shape[1], dtype=jnp.int32)
+        in_use = bits.first_flags(num_left)[None]
         # The complement has the same autocovariance, and the rarer of the two does not cancel.
         is_common = 2 * bits.count(words).sum(dtype="i4") > length * len(flags)
         self._words = jnp.where(is_common, words ^ in_use, words)
-        self.rare_shares = bits.count(self._words).sum(axis=1, dtype="i4").astype(dtype) / self.n
+        self._totals = bits.count(self._words).sum(axis=1, dtype="i4", keepdims=True)
+        self.rare_shares, self._length = self._totals[:, 0].astype(dtype) / self.n, length
         self.most_words = _WORDS_PER_FFT if flags.shape[1] > _LONGEST_WITHOUT_FFT else None
 
     @property
@@ -33,21 +35,22 @@ class PackedIndicator:
 
     def autocovariance(self, word: Array) -> Array:
         """The autocovariance at the 32 lags from `32 * word` on, averaged over chains."""
-        earlier, later = self._words[..., None], bits.shifts(self._words, word)
         lags = bits.WORD * word + jnp.arange(bits.WORD, dtype="i4")
-        has_partner = materialised(bits.first_flags(self._num_left[:, None] - lags[None]))
-        singles = bits.count(earlier & has_partner[None]) + bits.count(later)
-        both, singles = (
-            x.astype(self.n.dtype) for x in _sums(bits.count(earlier & later), singles)
-        )
+        both = total(bits.count(self._words.ravel()[None] & bits.shifts(self._words, word)), 1)
+        # All flags count twice, but for those at either end that have no partner at this lag.
+        tail = self._length - lags
+        ends = self._count_before(tail, tail[-1] >> 5) - self._count_before(lags, word)
+        both, singles = (materialised(x).astype(self.n.dtype) for x in (both, self._totals + ends))
         means = self.rare_shares[:, None]
-        products = both - means * (singles - means * (self.n - lags[None].astype(self.n.dtype)))
-        return materialised(products).mean(axis=0) / self.n
+        expected = means * (singles - means * (self.n - lags[None].astype(self.n.dtype)))
+        return (both - materialised(expected).sum(axis=0)) / (self.n * len(means))
 
-
-def _sums(first: Array, second: Array) -> tuple[Array, Array]:
-    """Over the words, of two counts of at most 64 each. Small sums share an integer and a pass."""
-    if 64 * first.shape[1] >= 2**15:
-        return first.sum(axis=1, dtype="i4"), second.sum(axis=1, dtype="i4")
-    both = jnp.sum(first + (second << 16), axis=1, dtype="i4")
-    return both & 0xFFFF, both >> 16
+    def _count_before(self, places: Array, word: Array) -> Array:
+        """For each chain, the flags before `places`, which lie in this word or the next."""
+        columns, word = jnp.arange(self._words.shape[1], dtype="i4")[None], jnp.maximum(word, 0)
+        kept = [jnp.where(columns < word, bits.count(self._words), 0)]
+        kept += [jnp.where(columns == word + i, self._words, 0) for i in (0, 1)]
+        whole, this, following = materialised([x.sum(1, x.dtype, keepdims=True) for x in kept])
+        left = places[None] - bits.WORD * word
+        parts = this & bits.first_flags(left), following & bits.first_flags(left - bits.WORD)
+        return whole + bits.count(parts[0]) + bits.count(parts[1])

@@ -128,8 +128,7 @@ def _bitonic_merge(words: Array) -> Array:
 
     # Halving ends at groups of 1, 3 or 5, whichever needs the least padding.
     group, stages = fast_size(words.size)
-    padding = [(0, (group << stages) - words.size, 0)]
-    padded = lax.pad(platform.materialised(words), largest_key(words), padding)
+    padded = platform.padded(platform.materialised(words), group << stages, largest_key(words))
     # Two stages per iteration alternate between two buffers, which saves a copy.
     halved = lax.scan(compare_and_shuffle, padded, length=stages, unroll=2)[0] if stages else padded
     rows = list(halved.reshape(group, -1))
