@@ -1,11 +1,11 @@
-"""Print the table of docs/performance.md and draw its plot, on whichever device JAX finds."""
+"""Print the table of docs/performance.md and draw its plot, or with `device` check a device."""
 
 import argparse
 import importlib
 import platform
+import sys
 
 import jax
-from matplotlib.figure import Figure
 
 from benchmarks.harness import show
 
@@ -24,6 +24,8 @@ PARTS = (
 
 
 def plot(rows, path):
+    from matplotlib.figure import Figure  # which `device` must do without
+
     rows = sorted((row for row in rows if row.unit == "x as fast"), key=lambda row: row.figure)
     figure = Figure(figsize=(9, 1 + 0.27 * len(rows)), layout="constrained")
     axes = figure.subplots()
@@ -39,6 +41,8 @@ def plot(rows, path):
 
 
 if __name__ == "__main__":
+    if sys.argv[1:2] == ["device"]:
+        sys.exit(importlib.import_module("benchmarks.device.command").main(sys.argv[2:]))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(PARTS)}")
     parser.add_argument("--plot", default="docs/images/speed.png", help="written after a full run")

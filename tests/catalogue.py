@@ -5,13 +5,13 @@ from operator import itemgetter
 
 import jax
 import numpy as np
-import pytest
 
 import jaxdiag as jd
 from tests.support import on_route, optimisation, strict
 
 RANK_BASED = {
     "rhat_bulk": jd.rhat_bulk,
+    "rhat_infinity": jd.rhat_infinity,
     "ess_bulk": jd.ess_bulk,
     "ess_tail": jd.ess_tail,
     "ess_quantile": partial(jd.ess_quantile, prob=0.3),
@@ -93,7 +93,7 @@ def on_host(draws, num_draws=None):
 
 
 # Compiling all this takes half a minute, so tests share two programs, in one worker.
-SHARES_PROGRAMS = pytest.mark.xdist_group("catalogue")
+WORKER = "catalogue"
 CAPACITY, WIDTH = 1000, 4
 
 

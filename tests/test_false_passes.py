@@ -70,7 +70,8 @@ DRAWS = np.stack([draws for draws, _ in CASES.values()], axis=-1).astype("f4")
 
 
 @pytest.fixture(
-    scope="module", params=["host", pytest.param("jit", marks=catalogue.SHARES_PROGRAMS)]
+    scope="module",
+    params=["host", pytest.param("jit", marks=pytest.mark.xdist_group(catalogue.WORKER))],
 )
 def results(request):
     return {"host": catalogue.on_host, "jit": catalogue.compiled}[request.param](DRAWS)

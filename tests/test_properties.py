@@ -10,7 +10,7 @@ import jaxdiag as jd
 from tests import catalogue, oracle
 from tests.support import ar1, assert_trees_close, with_ties
 
-pytestmark = catalogue.SHARES_PROGRAMS
+pytestmark = pytest.mark.xdist_group(catalogue.WORKER)
 
 CAPACITY = 150
 JUNK = st.sampled_from([np.nan, np.inf, -np.inf, 0.0, 3e38])

@@ -51,7 +51,7 @@ def cases():
             name = f"{'x'.join(map(str, shape))}-float{64 if x64 else 32}"
             yield pytest.param(family, x64, False, id=f"{name}-host")
             if shape[0] == 4 and shape[1] <= catalogue.CAPACITY:
-                marks = catalogue.SHARES_PROGRAMS
+                marks = pytest.mark.xdist_group(catalogue.WORKER)
                 yield pytest.param(family, x64, True, id=f"{name}-jit", marks=marks)
 
 

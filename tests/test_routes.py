@@ -29,7 +29,7 @@ KINDS = {
 }
 
 
-@catalogue.SHARES_PROGRAMS
+@pytest.mark.xdist_group(catalogue.WORKER)
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @settings(max_examples=40)
 @example(kinds=("continuous", "few levels"), length=8, phi=0.5, seed=147)  # a Pareto rate of 0 / 0

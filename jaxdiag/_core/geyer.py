@@ -61,7 +61,7 @@ class GeyerSum(NamedTuple):
 
 def autocorrelation_time(halves: Series) -> Array:
     """How many draws of these split chains are worth one independent draw."""
-    if halves.capacity < _WORTH_TWO_TRIES:
+    if halves.capacity < _WORTH_TWO_TRIES or not xp.has_much_work():
         return _time_from_lags(halves)[0]
     _ = halves.deviations, halves.chain_means  # for both tries, so outside their traces
     few = max(_FIRST_LAGS, halves.capacity // _FIRST_SHARE)

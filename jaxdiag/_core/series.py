@@ -85,8 +85,8 @@ class Series:
         """The `length` draws from `start` on, in a buffer of `capacity` draws."""
         if isinstance(start, int) and isinstance(length, int) and length > 0:
             return replace(self, values=self.values[:, start : start + length], length=length)
-        padded = xp.pad(self.values, ((0, 0), (0, capacity)))
-        values = xp.window(padded, start, capacity)
+        padded = xp.pad(xp.materialised(self.values), ((0, 0), (0, capacity)))
+        values = xp.materialised(xp.window(padded, start, capacity))
         return replace(self, values=values, length=length)
 
     def split(self) -> "Series":

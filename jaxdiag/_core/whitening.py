@@ -1,5 +1,6 @@
 """Linear algebra on the subspace in which a model's draws vary."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,13 @@ class Model(NamedTuple):
     length: Array
     varies: Array
     is_finite: Array
+
+
+def if_enough_draws(model: Model, length: Array, compute: Callable[[], Array]) -> Array:
+    """`compute()`, or NaN at once if more variables vary than `length` draws per chain can span."""
+    has_enough = model.varies.sum(dtype=xp.int32) <= len(model.unit) * (length - 1)
+    undefined = xp.nan + xp.zeros_like(model.unit[0, 0, 0])
+    return xp.where(has_enough, xp.if_any(has_enough, compute, undefined), xp.nan)
 
 
 def varying_draws(model: Model) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.whitening import Model, varying_draws, whitening
+from jaxdiag._core.whitening import Model, if_enough_draws, varying_draws, whitening
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
@@ -21,11 +21,15 @@ def mpsrf_options(variant: str, autoburnin: bool) -> dict[str, Any]:
 
 
 def mpsrf_of(model: Model, variant: str, autoburnin: bool) -> Array:
+    if len(model.unit) == 1:
+        return xp.full((), xp.nan, model.unit.dtype)
+    length = model.length // 2 if autoburnin else model.length
+    return if_enough_draws(model, length, lambda: _of_last_draws(model, length, variant))
+
+
+def _of_last_draws(model: Model, length: Array, variant: str) -> Array:
     draws = varying_draws(model)
     m, capacity, num_variables = draws.shape
-    if m == 1:
-        return xp.full((), xp.nan, draws.dtype)
-    length = model.length // 2 if autoburnin else model.length
     time = xp.arange(capacity, dtype=xp.int32)[None, :, None]
     in_use, n = (time >= model.length - length) & (time < model.length), length.astype(draws.dtype)
     means = xp.where(in_use, draws, 0).sum(axis=1) / n
@@ -41,8 +45,7 @@ def mpsrf_of(model: Model, variant: str, autoburnin: bool) -> Array:
     between_share = xp.minimum(xp.eigh(gram)[0][-1], 1)
     count = varies.astype(draws.dtype).sum() if variant == "coda" else m
     value = xp.sqrt((n - 1) / n + (1 + 1 / count) * between_share / (1 - between_share))
-    has_enough = model.varies.sum(dtype=xp.int32) <= m * (length - 1)
-    return xp.where(has_enough & varies.any(), value, xp.nan)
+    return xp.where(varies.any(), value, xp.nan)
 
 
 def mpsrf(

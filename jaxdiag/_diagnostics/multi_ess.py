@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.geyer import effective_size
 from jaxdiag._core.series import Series
-from jaxdiag._core.whitening import Model, varying_draws, whitening
+from jaxdiag._core.whitening import Model, if_enough_draws, varying_draws, whitening
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.measure import evaluate
 from jaxdiag._execute.results import as_jax
@@ -20,6 +20,10 @@ from jaxdiag._util.trees import PyTree
 
 
 def multi_ess_of(model: Model) -> Array:
+    return if_enough_draws(model, model.length, lambda: _of_white_directions(model))
+
+
+def _of_white_directions(model: Model) -> Array:
     draws = varying_draws(model)
     m, capacity, num_variables = draws.shape
     size = (m * model.length).astype(draws.dtype)
@@ -39,8 +43,7 @@ def multi_ess_of(model: Model) -> Array:
     modes = xp.matmul(centred, xp.matmul(whiten, basis)[None])
     sizes = xp.map_variables(lambda x: effective_size(Series(x, model.length).split()), modes)
     is_used = correlations > -4
-    value = xp.exp(xp.where(is_used, xp.log(sizes), 0).sum() / is_used.astype(sizes.dtype).sum())
-    return xp.where(model.varies.sum(dtype=xp.int32) <= m * (model.length - 1), value, xp.nan)
+    return xp.exp(xp.where(is_used, xp.log(sizes), 0).sum() / is_used.astype(sizes.dtype).sum())
 
 
 def min_ess(dim: ArrayLike, *, alpha: float = 0.05, eps: float = 0.05) -> Array:

@@ -13,6 +13,7 @@ from jaxdiag._draws.axes import Axes, to_chains_first
 from jaxdiag._draws.sample import Sample, in_native_order, working_dtype
 from jaxdiag._execute.sharded import (
     Placement,
+    by_member_under_vmap,
     map_shards,
     placement_of,
     with_auto_axes,
@@ -46,7 +47,9 @@ def _measure(
     if placement is None:
         results = with_auto_axes(local, leaves, *shared)
     else:
-        results = map_shards(local, placement, leaves, *shared)
+        on_mesh = partial(map_shards, local, placement)
+        alone = partial(_measure_local, statistic, blocking, None)
+        results = by_member_under_vmap(placement.mesh, on_mesh, alone)(leaves, *shared)
     event = range(leaves[0].ndim - 2 if len(leaves) == 1 else 1)
     return jax.tree.map(lambda x: x.transpose((*range(len(event), x.ndim), *event)), results)
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 Axes = tuple[str, ...]
@@ -51,14 +53,49 @@ def map_shards(
     chain, draw, *event = (
         axes or None for axes in (placement.chain, placement.draw, *placement.event)
     )
+    in_specs = PartitionSpec(chain, draw, *event), *[PartitionSpec()] * len(shared)
+    return _on_each_device(local, placement.mesh, in_specs, PartitionSpec(*event))(leaves, *shared)
+
+
+def _on_each_device(
+    function: Callable[..., Any], mesh: Mesh | AbstractMesh, in_specs: Any, out_specs: Any
+) -> Callable[..., Any]:
     return jax.shard_map(
-        local,
-        mesh=placement.mesh,
-        in_specs=(PartitionSpec(chain, draw, *event), *[PartitionSpec()] * len(shared)),
-        out_specs=PartitionSpec(*event),
-        axis_names=set(_free_axes(placement.mesh)),
+        function,
+        mesh=mesh,
+        in_specs=in_specs,
+        out_specs=out_specs,
+        axis_names=set(_free_axes(mesh)),
         check_vma=False,
-    )(leaves, *shared)
+    )
+
+
+def by_member_under_vmap(
+    mesh: Mesh | AbstractMesh, on_mesh: Callable[..., Any], alone: Callable[..., Any]
+) -> Callable[..., Any]:
+    """`on_mesh`, except that a `vmap` whose batch divides gives each device some members `alone`.
+
+    Auto axes hide where a batch lies. A batch of data sets is most often what is sharded.
+    """
+    if mesh.auto_axes != _free_axes(mesh):
+        return on_mesh
+    num_devices = math.prod(mesh.shape[name] for name in mesh.auto_axes)
+    batchable, spread = custom_vmap(on_mesh), PartitionSpec(mesh.auto_axes)
+
+    @batchable.def_vmap
+    def rule(size: int, is_batched: list[Any], *operands: Any) -> tuple[Any, Any]:
+        in_axes = tuple(jax.tree.map(lambda own: 0 if own else None, is_batched))
+        if size % num_devices:
+            results = jax.vmap(on_mesh, in_axes)(*operands)
+        else:
+            specs = tuple(jax.tree.map(lambda own: spread if own else PartitionSpec(), is_batched))
+            results = _on_each_device(jax.vmap(alone, in_axes), mesh, specs, spread)(*operands)
+        return results, jax.tree.map(lambda _: True, results)
+
+    # `custom_vmap` has no reverse mode.
+    differentiable = jax.custom_jvp(lambda *operands: batchable(*operands))
+    differentiable.defjvp(partial(jax.jvp, on_mesh))
+    return differentiable
 
 
 def with_whole_axis(
@@ -84,14 +121,8 @@ def replicated(function: Callable[..., Any], *operands: Any) -> Any:
     whole = PartitionSpec()
     if mesh.explicit_axes:
         operands = jax.sharding.reshard(operands, NamedSharding(mesh, whole))
-    return jax.shard_map(
-        function,
-        mesh=mesh,
-        in_specs=whole,
-        out_specs=whole,
-        axis_names=set(_free_axes(mesh)),
-        check_vma=False,
-    )(*operands)
+    on_mesh = _on_each_device(function, mesh, whole, whole)
+    return by_member_under_vmap(mesh, on_mesh, function)(*operands)
 
 
 def with_auto_axes(function: Callable[..., Any], *operands: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +18,13 @@ from jaxdiag._ops.batching import any_in_batch
 CPU_BLOCK = 2**19
 ACCELERATOR_BLOCK = 2**25
 _SKIPPABLE_BLOCK = 2**16
+_WORTH_MORE_CODE = 2**18
+
+_work: ContextVar[int] = ContextVar("work", default=0)
+
+
+def has_much_work() -> bool:
+    return _work.get() >= _WORTH_MORE_CODE
 
 
 class Blocking(NamedTuple):
@@ -40,7 +48,12 @@ def map_variables(
     `draws` may be a tree of such arrays. Variables come first in the results, and working memory
     is that of one block.
     """
-    until, block_size = blocking or Blocking()
+    own = copy_context()
+    own.run(_work.set, _size(draws))
+    return own.run(_map_variables, function, draws, *(blocking or Blocking()))
+
+
+def _map_variables(function: Any, draws: Any, until: Any, block_size: int | None) -> Any:
     on_cpu = block_size or (CPU_BLOCK if until is None else _SKIPPABLE_BLOCK)
     if block_size or _size(draws) <= on_cpu:
         return _map_blocks(function, until, on_cpu, draws)

@@ -27,12 +27,18 @@ all_gather, psum, axis_size = lax.all_gather, lax.psum, lax.axis_size
 # Control flow
 
 vmap, scan, map_variables = jax.vmap, lax.scan, blocks.map_variables
+has_much_work = blocks.has_much_work
 
 
-def map_rows(function: Callable[..., Array], arrays: tuple[Array, ...], at_once: int) -> Array:
-    # Whole blocks spare compiling a remainder.
-    rows = tuple(jnp.pad(x, ((0, -len(x) % at_once), (0, 0))) for x in arrays)
-    return lax.map(lambda row: function(*row), rows, batch_size=at_once)[: len(arrays[0])]
+def map_rows(function: Callable[..., Array], arrays: tuple[Array, ...], work: int) -> Array:
+    def in_blocks(block_size: int, *arrays: Array) -> Array:
+        at_once = min(len(arrays[0]), max(1, block_size // work))
+        # Whole blocks spare compiling a remainder.
+        rows = tuple(jnp.pad(x, ((0, -len(x) % at_once), (0, 0))) for x in arrays)
+        return lax.map(lambda row: function(*row), rows, batch_size=at_once)[: len(arrays[0])]
+
+    on_cpu, elsewhere = (partial(in_blocks, x) for x in (2**20, 8 * blocks.ACCELERATOR_BLOCK))
+    return platform.by_platform(*arrays, cpu=on_cpu, accelerator=elsewhere)
 
 
 def while_any(is_open: Callable[[Any], Array], step: Callable[[Any], Any], carry: Any) -> Any:
@@ -177,9 +183,9 @@ def sums_to_end(values: Array) -> Array:
 
 
 def magnified(values: Array, exponent: int, is_wanted: Array) -> Array:
-    compute = partial(_magnified, values, exponent, is_wanted)
+    compute = partial(_magnified, exponent=exponent, is_wanted=is_wanted)
     # XLA would repeat all that for every reader of a large array.
-    return if_any(is_wanted, compute, values) if values.ndim > 1 else compute()
+    return platform.spared(is_wanted, compute, values) if values.ndim > 1 else compute(values)
 
 
 def _magnified(values: Array, exponent: int, is_wanted: Array) -> Array:

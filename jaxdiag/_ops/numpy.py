@@ -40,8 +40,9 @@ def map_variables(function: Callable[[Any], Any], draws: np.ndarray) -> Any:
     return vmap(function)(np.ascontiguousarray(np.moveaxis(draws, 2, 0)))
 
 
-def map_rows(function: Callable[..., Any], arrays: tuple[Any, ...], at_once: int) -> np.ndarray:
+def map_rows(function: Callable[..., Any], arrays: tuple[Any, ...], work: int) -> np.ndarray:
     """`vmap`, for only so many rows at a time."""
+    at_once = max(1, 2**20 // work)
     starts = range(0, len(arrays[0]), at_once)
     return np.concatenate([vmap(function)(*(x[i : i + at_once] for x in arrays)) for i in starts])
 
@@ -64,6 +65,11 @@ def while_any(is_open: Callable[[Any], Any], step: Callable[[Any], Any], carry: 
 def if_any(is_needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` for all members of a batch if any needs it."""
     return compute() if data_of(is_needed).any() else otherwise
+
+
+def has_much_work() -> bool:
+    """Whether there are enough draws to repay compiling a `shortcut`."""
+    return True
 
 
 def shortcut(quick: Callable[[], tuple[Any, Any]], thorough: Callable[[], Any]) -> Any:

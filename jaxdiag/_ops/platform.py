@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdiag._ops.batching import any_in_batch
+
 T = TypeVar("T")
 
 IS_OLDER_XLA = jax.__version_info__ < (0, 12)
@@ -31,13 +33,29 @@ def materialised(array: T) -> T:
     reduction. JAX 0.10 drops a plain barrier before it fuses, but never fuses across a branch.
     """
 
-    def behind_branch(array: T) -> T:
-        blank = partial(jax.tree.map, jnp.zeros_like)
-        return lax.cond(lax.optimization_barrier(np.True_), lambda x: x, blank, array)
+    on_cpu = _behind_branch if IS_OLDER_XLA else lax.optimization_barrier
+    return by_platform(array, cpu=on_cpu, accelerator=_unchanged)
 
-    if not IS_OLDER_XLA:
-        return lax.optimization_barrier(array)
-    return by_platform(array, cpu=behind_branch, accelerator=lambda x: x)
+
+def spared(is_needed: Array, function: Callable[[T], T], operand: T) -> T:
+    """`function(operand)`, which changes nothing unless it `is_needed`.
+
+    A CPU skips it. An accelerator would lose more by asking the host which way to go.
+    """
+
+    def if_needed(is_needed: Array, operand: T) -> T:
+        return lax.cond(any_in_batch(is_needed), function, _unchanged, operand)
+
+    return by_platform(is_needed, operand, cpu=if_needed, accelerator=lambda _, x: function(x))
+
+
+def _behind_branch(array: T) -> T:
+    blank = partial(jax.tree.map, jnp.zeros_like)
+    return lax.cond(lax.optimization_barrier(np.True_), _unchanged, blank, array)
+
+
+def _unchanged(array: T) -> T:
+    return array
 
 
 def padded(values: Array, size: int, fill: Any) -> Array:
@@ -45,4 +63,5 @@ def padded(values: Array, size: int, fill: Any) -> Array:
     if size == values.shape[-1]:
         return values
     filling = jnp.full((*values.shape[:-1], size - values.shape[-1]), fill, values.dtype)
-    return jnp.concatenate([values, lax.optimization_barrier(filling)], axis=-1)
+    hidden = by_platform(filling, cpu=lax.optimization_barrier, accelerator=_unchanged)
+    return jnp.concatenate([values, hidden], axis=-1)

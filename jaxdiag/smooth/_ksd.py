@@ -14,7 +14,6 @@ from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree, as_matrix, common_float, require_alike
 from jaxdiag.smooth._arguments import width
 
-_BLOCK = 2**20  # differences held at once
 _PAIRS_PER_DRAW = 4  # that cost as much as a draw does in other diagnostics
 
 
@@ -82,8 +81,7 @@ def _ksd(
     def row_sum(point: Array, slope: Array) -> Array:
         return xp.where(in_use, against_all(point, slope), 0).sum()
 
-    num_rows = min(len(points), max(1, _BLOCK // points.size))
-    sums = xp.map_rows(row_sum, (points, slopes), num_rows)
+    sums = xp.map_rows(row_sum, (points, slopes), points.size)
     total = xp.maximum(xp.where(in_use, sums, 0).sum(), np.finfo(dtype).tiny)
     is_defined = xp.isfinite(points).all() & xp.isfinite(slopes).all() & (length > 0)
     return xp.where(is_defined, xp.sqrt(total) / (xp.asarray(length, dtype) * num_chains), xp.nan)

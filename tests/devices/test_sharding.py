@@ -166,11 +166,21 @@ def test_sharded_chains_stop_together_and_resume(kind):
     assert str(run) == str(expected)
 
 
-@pytest.mark.parametrize("diagnostic", [jd.rhat_bulk, jd.ess_bulk, jd.mpsrf])
-def test_a_batch_of_data_sets_stays_on_its_devices(diagnostic):
+def test_a_batch_on_auto_axes_has_gradients_and_need_not_divide():
     batch = np.moveaxis(DRAWS, 3, 0)
-    function, placed = jax.jit(jax.vmap(diagnostic)), place(batch, P("devices"))
-    if not (IS_OLDER_XLA and diagnostic is jd.ess_bulk):  # which gathers the input of an FFT
+    slopes = jax.jit(jax.vmap(jax.grad(lambda x: jd.rhat_nested(x, 2).sum())))
+    assert_same(slopes(place(batch, P("devices"), AxisType.Auto)), slopes(batch))
+    three = jax.jit(jax.vmap(jd.rhat_basic))(place(batch[:3], P(None, "devices"), AxisType.Auto))
+    assert_same(three, np.stack(list(map(jd.rhat_basic, batch[:3]))))
+
+
+@KINDS
+@pytest.mark.parametrize("diagnostic", [jd.rhat_bulk, jd.ess_bulk, jd.mpsrf])
+def test_a_batch_of_data_sets_stays_on_its_devices(diagnostic, kind):
+    batch = np.moveaxis(DRAWS, 3, 0)
+    function, placed = jax.jit(jax.vmap(diagnostic)), place(batch, P("devices"), kind)
+    # With Explicit axes, the older XLA gathers the input of an FFT.
+    if not (IS_OLDER_XLA and diagnostic is jd.ess_bulk and kind == AxisType.Explicit):
         assert not collectives(function, placed)
     assert_same(function(placed), np.stack(list(map(diagnostic, batch))))
 

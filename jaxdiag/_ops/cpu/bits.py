@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdiag._ops.batching import any_in_batch
-from jaxdiag._ops.platform import materialised
+from jaxdiag._ops.platform import materialised, spared
 
 WORD = 32
 _ALL_SET = np.uint32(0xFFFFFFFF)
@@ -84,8 +83,7 @@ def enclosing_runs(values: Array) -> tuple[Array, Array]:
     first = jnp.where(words > 0, base + _lowest_bit(words), size)
     running = jnp.stack([last, size - first[::-1]])
     # It rises already, unless some run fills a whole word.
-    has_gap = any_in_batch((words == 0).any())
-    running = lax.cond(has_gap, partial(lax.cummax, axis=1), lambda x: x, running)
+    running = spared((words == 0).any(), partial(lax.cummax, axis=1), running)
     running = jnp.pad(running[:, :-1], ((0, 0), (1, 0)))
     words, before_word, after_word = materialised((words, running[0], size - running[1, ::-1]))
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdiag._ops import platform
 from jaxdiag._ops.batching import any_in_batch
 from jaxdiag._ops.cpu.keys import sign_bit, to_keys
 from jaxdiag._ops.platform import materialised
@@ -83,7 +84,7 @@ def with_shortcut(
 
     # The shortcut does not mask its input, so even unused it would put NaN in the gradient.
     either.defjvp(partial(jax.jvp, careful))
-    return either(num_draws, draws)
+    return platform.by_platform(num_draws, draws, cpu=either, accelerator=careful)
 
 
 def _running_sums(draws: Array, origin: Array, counts: Sequence[Count]) -> Iterator[Array]:
@@ -92,9 +93,11 @@ def _running_sums(draws: Array, origin: Array, counts: Sequence[Count]) -> Itera
     They are the two parts of a complex number, because XLA's CPU kernels have one output each.
     """
 
+    def square(distance: Array) -> Array:
+        return distance**2 + jnp.where(distance == 0, 0, _TRACE).astype(distance.dtype)
+
     def terms(distance: Array) -> Array:
-        square = distance**2 + jnp.where(distance == 0, 0, _TRACE).astype(distance.dtype)
-        return lax.complex(distance, square)
+        return lax.complex(distance, square(distance))
 
     end = draws.shape[1] // _GROUP * _GROUP
     rows = [terms(lax.slice_in_dim(draws, i, end, _GROUP, axis=1) - origin) for i in range(_GROUP)]
@@ -105,7 +108,8 @@ def _running_sums(draws: Array, origin: Array, counts: Sequence[Count]) -> Itera
         # The draws that are left over from whole groups are the last of these.
         start = max(count - _GROUP, 0) if isinstance(count, int) else jnp.maximum(count - _GROUP, 0)
         last = lax.dynamic_slice_in_dim(draws, start, _GROUP, axis=1) - origin
-        yield total + terms(_between(last, count - count % _GROUP - start, count - start)).sum(1)
+        last = _between(last, count - count % _GROUP - start, count - start)
+        yield total + lax.complex(*(x.sum(axis=1) for x in materialised((last, square(last)))))
 
 
 def _between(array: Array, start: Count, stop: Count) -> Array:
