@@ -1,21 +1,32 @@
-"""There is no accelerator here: its programs are lowered, and its forms are run on the CPU."""
+"""An accelerator's programs are lowered, and its forms are run on the CPU."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._ops import blocks, platform
+from benchmarks.device import command
+from jaxdiag._ops import blocks
+from jaxdiag._ops.cpu import sorting
 from tests import catalogue
-from tests.support import ar1, assert_trees_close, with_ties
+from tests.support import ROOT, ar1, assert_trees_close, with_ties
 
 
 def all_diagnostics(draws, n):
     verdict = jd.check(draws, num_draws=n)
-    return catalogue.everything(draws, n), verdict.status, jd.summary(draws).rhat, jd.min_ess(n)
+    calibrated = [f(draws[..., :40], num_draws=n) for f in (jd.joint_test, jd.geweke_test)]
+    calibrated.append(jd.score_test(draws[..., :40], -draws[..., :40], num_draws=n))
+    return (
+        calibrated,
+        catalogue.everything(draws, n),
+        verdict.status,
+        jd.summary(draws).rhat,
+        jd.min_ess(n),
+    )
 
 
 def all_loops(key, x):
@@ -75,13 +86,42 @@ def test_an_exported_check_runs_on_the_cpu():
     assert_trees_close(exported.call(draws), jd.check(draws).values)
 
 
-def test_the_accelerator_forms_give_the_same_numbers(monkeypatch):
-    draws = with_ties(ar1(0.5, (4, 1001, 70)))
-    expected, sizes, map_blocks = jd.summary(draws), [], blocks._map_blocks
-    monkeypatch.setattr(platform, "by_platform", lambda *args, cpu, accelerator: accelerator(*args))
+@pytest.mark.parametrize(
+    ("function", "branches"), [(jd.check, 1), (jd.rhat_basic, 0), (jd.ess_tail, 0)]
+)
+def test_a_gpu_gets_no_loop_and_no_barrier(function, branches):
+    """The one branch left is the proof that chains are copies."""
+    traced = jax.jit(function).trace(jax.ShapeDtypeStruct((4, 1000, 1000), "f4"))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" not in text
+    assert "optimization_barrier" not in text
+    assert text.count("}, {") == branches
+
+
+def test_the_accelerator_forms_work_in_blocks(monkeypatch):
+    draws = with_ties(ar1(0.5, (4, 1001, 140)))
+    expected, sizes, map_blocks = jd.rhat(draws), [], blocks._map_blocks
     monkeypatch.setattr(blocks, "ACCELERATOR_BLOCK", 2**17)
     monkeypatch.setattr(blocks, "_map_blocks", lambda *x: sizes.append(x[2]) or map_blocks(*x))
-    # Unused room changes the shape, so that no program is shared with the other tests.
-    actual = jax.jit(jd.summary)(np.pad(draws, ((0, 0), (0, 3), (0, 0))), num_draws=1001)
+    with command.accelerator_forms():
+        assert_trees_close(jax.jit(jd.rhat)(draws), expected)
     assert sizes == [2**17]
-    assert_trees_close(actual, expected, atol=1e-6)
+
+
+def test_the_command_passes_without_any_extra():
+    hidden = dict.fromkeys(["arviz", "blackjax", "h5py", "matplotlib", "numpyro", "pytest"])
+    start = f"import runpy, sys; sys.modules.update({hidden}); "
+    code = start + "runpy.run_module('benchmarks', run_name='__main__')"
+    arguments = [sys.executable, "-c", code, "device", "--quick"]
+    printed = subprocess.check_output(arguments, text=True, cwd=ROOT)
+    assert re.search(r"Accelerator forms: (\d\d+) of \1 comparisons agree", printed)
+    assert "| `check`, 4 x 1,000 x 10 |" in printed
+
+
+def test_a_broken_primitive_fails_the_command(monkeypatch, capsys):
+    def without_its_payload(keys, payload):
+        return jnp.sort(keys), payload
+
+    monkeypatch.setattr(sorting, "_sort_plain", without_its_payload)
+    assert command.main(["--quick", "--only", "rhat_bulk"]) == 1
+    assert "WRONG rhat_bulk, float32, 1000 draws" in capsys.readouterr().out

@@ -1,4 +1,6 @@
+import blackjax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import ks_2samp
@@ -31,3 +33,15 @@ def test_a_file_brings_its_flags_and_names():
     assert jd.divergence_sources(chains)["b"] == 1
     with pytest.raises(ValueError, match="which of them diverged"):
         jd.divergence_sources(jd.Chains(values, ["a", "b"]))
+
+
+def test_the_scale_of_a_funnel_ranks_first_among_fifty_others():
+    def funnel(x):
+        inside = x["scale"] ** 2 / 9 + (x["z"] ** 2 * jnp.exp(-x["scale"]) + x["scale"]).sum()
+        return -(inside + (x["others"] ** 2).sum()) / 2
+
+    start = {"scale": jnp.zeros(4), "z": jnp.ones((4, 5)), "others": jnp.zeros((4, 50))}
+    kernel = blackjax.hmc(funnel, 0.5, jnp.ones(56), 8)
+    state, step = jax.vmap(kernel.init)(start), jd.vmap_chains(kernel.step)
+    sources = jd.divergence_sources(jd.sample_until(jax.random.key(0), step, state, max_steps=1000))
+    assert sources["scale"] > max(sources["z"].max(), sources["others"].max())

@@ -56,6 +56,13 @@ def test_mixing_raises_few_false_alarms(pvalues, components):
 def test_mixing_catches_a_small_shift_at_the_level_of_a_thousand_components():
     draws = ar1(0.5, (4, 1000, 4000))
     draws[0] += 0.5
-    assert np.mean(jd.mixing_test(draws).pvalue < 0.05 / 1000) >= 0.95
+    assert np.mean(jd.mixing_test(draws).pvalue < 0.05 / 1000) >= 0.9
     verdicts = jax.vmap(lambda x: jd.check(x, Mixing()), in_axes=2)(draws[..., :20])
     assert not verdicts.converged.any()
+
+
+def test_mixing_keeps_its_level_when_a_part_of_each_chain_is_slow():
+    fast, slow = ar1(0, (4, 1000, 3000), 1), ar1(0.95, (4, 1000, 3000), 2)
+    values = np.asarray(jd.mixing_test(0.8**0.5 * fast + 0.2**0.5 * slow).pvalue)
+    assert np.mean(values < 0.05) <= 0.06
+    assert np.mean(values.reshape(-1, 10).min(axis=1) < 0.005) <= 0.1

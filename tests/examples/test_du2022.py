@@ -15,12 +15,14 @@ def study(monkeypatch):
 
 def test_one_cell_has_the_published_false_alarm_rates(study, capsys, monkeypatch):
     monkeypatch.setattr(study, "WIDTHS", (8,))  # padding this model to 20 only takes longer
-    rates = study.error_rates({"regression": (5,)}, 400)
+    rules = (*study.du_2022(), "mixing_ess", "geweke_test")
+    rates = study.error_rates({"regression": (5,)}, 400, rules)
     for cell, ours in rates.items():
         for rule, theirs in study.published()[cell].items():
             # Four standard errors of the difference between 400 and 1,000 replications.
             assert ours[rule] == pytest.approx(theirs, abs=0.12), (cell, rule)
     assert rates["regression", 5, 1000]["mixing_ess"] < 0.08
+    assert rates["regression", 5, 1000]["geweke_test"] < 0.08
     study.report(rates)
     printed = capsys.readouterr()
     assert "(0.867)" in printed.out
