@@ -1,7 +1,8 @@
-"""The modern diagnostics beside ArviZ, BlackJAX and NumPyro."""
+"""The modern diagnostics beside ArviZ, also on Numba if installed, BlackJAX and NumPyro."""
 
 import warnings
 from functools import partial
+from importlib.util import find_spec
 
 import blackjax.diagnostics as blackjax
 import jax
@@ -17,6 +18,7 @@ with warnings.catch_warnings(action="ignore"):
     import arviz
 
 MAIN = (4, 1000, 1000)
+HAS_NUMBA = all(map(find_spec, ("numba", "arviz_stats", "xarray_einstats")))
 IS_NEWEST = jax.__version_info__ >= (0, 12)
 
 
@@ -35,24 +37,35 @@ def arviz_check(data):
         return arviz.rhat(data), arviz.ess(data, method="bulk"), tail
 
 
-def against_faster_peer(case, draws, target, rounds=3, check=jd.check, warm_up=2):
-    x = jnp.asarray(draws)
-    calls = (
-        partial(check, x),
-        partial(blackjax_check, x),
-        partial(arviz_check, as_dataset(draws)),
-    )
-    ours, *peers = time_together(*calls, rounds=rounds, warm_up=warm_up)
-    best, name = min(zip(peers, ("BlackJAX", "ArviZ"), strict=True))
-    return speedup(f"`check`, {case}", ours, name, best, target)
+def numba_check(data):
+    """ArviZ's Numba back end has no tail ESS, so that is its ESS of the two indicators."""
+    from arviz_stats.numba.diagnostics import ess, rhat
+
+    limits = np.quantile(data.x.values, (0.05, 0.95), axis=(0, 1))
+    tails = [ess(data.copy(data={"x": 1.0 * (data.x.values <= x)}), method="mean") for x in limits]
+    return rhat(data), ess(data, method="bulk"), tails
+
+
+def against_fastest_peer(case, draws, target, rounds=3, warm_up=2, target_in_jit=None):
+    x, data = jnp.asarray(draws), as_dataset(draws)
+    peers = {"BlackJAX": partial(blackjax_check, x), "ArviZ": partial(arviz_check, data)}
+    if HAS_NUMBA:
+        peers["ArviZ on Numba"] = partial(numba_check, data)
+    ours = {case: (jd.check, target)}
+    if target_in_jit:
+        ours[f"{case}, inside `jit`"] = jax.jit(jd.check), target_in_jit
+    calls = [partial(check, x) for check, _ in ours.values()]
+    times = time_together(*calls, *peers.values(), rounds=rounds, warm_up=warm_up)
+    best, name = min(zip(times[len(ours) :], peers, strict=True))
+    for (case, (_, target)), time in zip(ours.items(), times, strict=False):
+        yield speedup(f"`check`, {case}", time, name, best, target)
 
 
 def main_rows():
     draws = make_draws(MAIN)
     x = jnp.asarray(draws)
-    target = 15 if IS_NEWEST else 10
-    yield against_faster_peer("4 x 1,000 x 1,000", draws, target, rounds=5)
-    yield against_faster_peer("4 x 1,000 x 1,000, inside `jit`", draws, None, 5, jax.jit(jd.check))
+    target, in_jit = (30, 22) if IS_NEWEST else (20, 15)
+    yield from against_fastest_peer("4 x 1,000 x 1,000", draws, target, 5, target_in_jit=in_jit)
     ours, peer = time_together(partial(jd.summary, x), partial(arviz.summary, as_dataset(draws)))
     yield speedup("`summary`, 4 x 1,000 x 1,000", ours, "ArviZ", peer, 20 if IS_NEWEST else None)
     traced, static = time_together(
@@ -71,20 +84,15 @@ def main_rows():
 
 
 def shape_rows():
-    target = 4 if IS_NEWEST else None
-    yield against_faster_peer(
-        "4 x 1,000 x 10", make_draws((4, 1000, 10)), target, rounds=15, warm_up=34
-    )
-    yield against_faster_peer("4 x 100,000 x 10", make_draws((4, 100_000, 10)), target, rounds=1)
+    target = 15 if IS_NEWEST else None
+    yield from against_fastest_peer("4 x 1,000 x 10", make_draws((4, 1000, 10)), None, 15, 34)
+    yield from against_fastest_peer("4 x 100,000 x 10", make_draws((4, 100_000, 10)), target)
+    yield from against_fastest_peer("AR(1) 0.99", make_draws(MAIN, phi=0.99), target)
     with warnings.catch_warnings(action="ignore", category=jd.LayoutWarning):
-        many = against_faster_peer(
-            "1,024 x 100 x 100", make_draws((1024, 100, 100)), target, rounds=1
-        )
-    yield many
-    yield against_faster_peer("AR(1) 0.99", make_draws(MAIN, phi=0.99), target, rounds=1)
+        rows = [*against_fastest_peer("1,024 x 100 x 100", make_draws((1024, 100, 100)), None, 1)]
     with jax.enable_x64(True):
-        wide = against_faster_peer("float64", make_draws(MAIN, dtype=np.float64), target, rounds=1)
-    yield wide
+        rows += against_fastest_peer("float64", make_draws(MAIN, dtype=np.float64), None, 1)
+    yield from rows
 
 
 def rows():

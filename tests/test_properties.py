@@ -61,6 +61,7 @@ def test_hardly_any_draws_give_no_number(draws, n):
         "autocorrelation",
         "ebfmi",
         "rhat_nested",
+        "rhat_infinity",
         "psrf",
         "mpsrf",
     }:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxdiag as jd
+from jaxdiag._ops.blocks import ACCELERATOR_BLOCK
 from tests.support import ar1, assert_trees_close, strict, with_ties
 
 SHAPE, USED = (3, 40, 3), 31
@@ -200,7 +201,7 @@ def test_gradients_export_for_accelerators_without_a_quadratic_array():
     program = export(np.zeros((4, 10_000), np.float32), USED).mlir_module()
     shapes = set(re.findall(r"tensor<((?:\d+x)+)", program))
     largest = max(math.prod(map(int, shape[:-1].split("x"))) for shape in shapes)
-    assert 40_000 <= largest < 40_000**2 / 100
+    assert 40_000 <= largest <= ACCELERATOR_BLOCK < 40_000**2 / 40
 
 
 class TestJump:

@@ -92,7 +92,7 @@ def langevin_step(key, x):
 
 def loop(device, cpu, num_chains, num_steps):
     def until(key, x):
-        never = jd.criteria.Rhat() & jd.criteria.BulkEss(1e12) & jd.criteria.TailEss()
+        never = jd.criteria.Rhat(0.5) & jd.criteria.BulkEss() & jd.criteria.TailEss()
         return jd.sample_until(key, langevin_step, x, never, max_steps=num_steps).buffer
 
     def bare(key, x):

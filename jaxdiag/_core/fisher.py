@@ -6,6 +6,7 @@ a smooth log-concave density with its mode at 0, so its tails are integrated dir
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdiag._ops import xp
 
@@ -18,7 +19,7 @@ _AS_GOOD_AS_INFINITE = 1e15
 _NEWTON_STEPS = 10
 
 
-def f_survival(x: Array, df1: Array, df2: Array) -> Array:
+def f_survival(x: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
     """The probability that an `F(df1, df2)` variate exceeds `x`. `df2` may be infinite."""
     x, a, b = _halved(x, df1, df2)
     info = np.finfo(x.dtype)
@@ -26,7 +27,7 @@ def f_survival(x: Array, df1: Array, df2: Array) -> Array:
     return xp.where(x == xp.inf, 0, xp.exp(log_survival))
 
 
-def f_quantile(prob: Array, df1: Array, df2: Array) -> Array:
+def f_quantile(prob: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
     """The quantile of `F(df1, df2)`. `df2` may be infinite."""
     return xp.exp(_log_quantile(*_halved(prob, df1, df2)))
 
@@ -37,7 +38,7 @@ def beta_quantile(prob: Array, a: Array, b: Array) -> Array:
     return xp.sigmoid(_log_quantile(prob, a, b) + xp.log(a / b))
 
 
-def _halved(x: Array, df1: Array, df2: Array) -> list[Array]:
+def _halved(x: Array, df1: ArrayLike, df2: ArrayLike) -> list[Array]:
     halves = (xp.minimum(xp.asarray(df, x.dtype), _AS_GOOD_AS_INFINITE) / 2 for df in (df1, df2))
     return _alike(x, *halves)
 

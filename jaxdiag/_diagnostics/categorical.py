@@ -50,7 +50,7 @@ def _require_labels(sample: Sample, num_categories: int) -> None:
     if holds_tracers((sample.leaves, sample.num_draws)):
         return
     for leaf, axes in zip(sample.leaves, sample.axes, strict=True):
-        values = np.moveaxis(to_host(leaf), axes[1], 0)[: int(sample.length)]
+        values = np.moveaxis(to_host(leaf), axes[1] or 0, 0)[: int(sample.length)]
         values = values[np.isfinite(values)]
         if (strays := values[~np.isin(values, np.arange(num_categories))]).size:
             raise ValueError(

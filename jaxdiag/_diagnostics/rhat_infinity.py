@@ -1,5 +1,8 @@
 """R-hat-infinity: do the chains agree on every quantile?"""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -35,8 +38,8 @@ def _by_counting(order: Array, m: int, n: Count, dtype: DTypeLike) -> tuple[Arra
     starts = capacity * xp.arange(m, dtype=xp.int32)[:, None]
     counts = xp.vmap(xp.running_count)((order[None] >= starts) & (order[None] < starts + capacity))
     rows = [counts[chain] for chain in range(m)]
-    between = sum((m * own - total).astype(dtype) ** 2 for own in rows) / m
-    return between, sum(own.astype(dtype) * (n - own).astype(dtype) for own in rows)
+    between = reduce(add, ((m * own - total).astype(dtype) ** 2 for own in rows)) / m
+    return between, reduce(add, (own.astype(dtype) * (n - own).astype(dtype) for own in rows))
 
 
 def _by_sorting(order: Array, m: int, n: Count, dtype: DTypeLike) -> tuple[Array, Array]:

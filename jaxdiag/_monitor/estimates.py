@@ -14,7 +14,7 @@ from jaxdiag._diagnostics.rhat import scale_reduction
 from jaxdiag._execute.sharded import Placement, map_shards
 from jaxdiag._monitor.batches import Batches, Draw, batch_size, least_scale
 from jaxdiag._monitor.signs import Signs
-from jaxdiag._ops.blocks import map_variables
+from jaxdiag._ops.blocks import Blocking, map_variables
 
 
 class Estimates(NamedTuple):
@@ -41,7 +41,8 @@ def _in_blocks(
 ) -> tuple[Estimates, Signs | None]:
     event = fields[0].shape[2:]
     flat = Batches(*(x.reshape(*x.shape[:2], math.prod(event)) for x in fields))
-    results = map_variables(partial(_of_variable, mesh_axes, with_signs, count), flat)
+    of_variable = partial(_of_variable, mesh_axes, with_signs, count)
+    results = map_variables(of_variable, flat, Blocking(is_frugal=True))
     return jax.tree.map(lambda x: x.reshape(event), results)
 
 

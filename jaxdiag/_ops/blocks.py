@@ -17,7 +17,7 @@ from jaxdiag._ops.batching import any_in_batch
 # reuses between calls. An accelerator wants to be kept busy.
 CPU_BLOCK = 2**19
 ACCELERATOR_BLOCK = 2**25
-_SKIPPABLE_BLOCK = 2**16
+_SMALL_BLOCK = 2**16
 _WORTH_MORE_CODE = 2**18
 
 _work: ContextVar[int] = ContextVar("work", default=0)
@@ -34,10 +34,12 @@ class Blocking(NamedTuple):
         until: once it holds for any variable's result, the blocks after that one may be skipped,
             and come back as zeros.
         block_size: the draws in a block. Without it, there is a trace for each platform.
+        is_frugal: memory counts for more than time, so a CPU takes small blocks.
     """
 
     until: Callable[[Any], Array] | None = None
     block_size: int | None = None
+    is_frugal: bool = False
 
 
 def map_variables(
@@ -53,8 +55,10 @@ def map_variables(
     return own.run(_map_variables, function, draws, *(blocking or Blocking()))
 
 
-def _map_variables(function: Any, draws: Any, until: Any, block_size: int | None) -> Any:
-    on_cpu = block_size or (CPU_BLOCK if until is None else _SKIPPABLE_BLOCK)
+def _map_variables(
+    function: Any, draws: Any, until: Any, block_size: int | None, is_frugal: bool
+) -> Any:
+    on_cpu = block_size or (_SMALL_BLOCK if until or is_frugal else CPU_BLOCK)
     if block_size or _size(draws) <= on_cpu:
         return _map_blocks(function, until, on_cpu, draws)
     return platform.by_platform(

@@ -37,7 +37,7 @@ def map_rows(function: Callable[..., Array], arrays: tuple[Array, ...], work: in
         rows = tuple(jnp.pad(x, ((0, -len(x) % at_once), (0, 0))) for x in arrays)
         return lax.map(lambda row: function(*row), rows, batch_size=at_once)[: len(arrays[0])]
 
-    on_cpu, elsewhere = (partial(in_blocks, x) for x in (2**20, 8 * blocks.ACCELERATOR_BLOCK))
+    on_cpu, elsewhere = (partial(in_blocks, x) for x in (2**20, blocks.ACCELERATOR_BLOCK))
     return platform.by_platform(*arrays, cpu=on_cpu, accelerator=elsewhere)
 
 

@@ -2,11 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.drift import geweke_test_of
@@ -14,13 +11,11 @@ from jaxdiag._diagnostics.joint import located_joint
 from jaxdiag._diagnostics.pareto import heaviest_tail
 from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_limit, rhat_infinity_of
 from jaxdiag._diagnostics.score import score_test_of
-from jaxdiag._draws.axes import to_chains_first
 from jaxdiag._draws.sample import Sample
-from jaxdiag._execute.sharded import replicated
+from jaxdiag._execute.gradients import gradients_at
 from jaxdiag._execute.whole_model import normal_scores, whole_model
 from jaxdiag._util import options
-from jaxdiag._util.programs import run_compiled
-from jaxdiag._util.trees import PyTree, holds_tracers
+from jaxdiag._util.trees import PyTree
 from jaxdiag.criteria._base import (
     Bounds,
     Extent,
@@ -73,22 +68,7 @@ class Unbiased(ModelTestRule):
         super().__post_init__()
 
     def _evaluate(self, sample: Sample) -> PyTree:
-        static, leaves = (
-            (self.logdensity_fn, sample.treedef, tuple(sample.axes)),
-            sample.in_memory(),
-        )
-        is_traced = holds_tracers(leaves)  # then the function may hold tracers, and cannot be kept
-        scores = _scores(*static, leaves) if is_traced else run_compiled(_scores, static, leaves)
-        return score_test_of(sample, Sample.of(scores, None, 0, warn=False))[1]
-
-
-def _scores(logdensity_fn: Any, treedef: Any, axes: Any, leaves: list[Array]) -> PyTree:
-    def at_each_draw(leaves: list[Array]) -> PyTree:
-        by_draw = [jnp.swapaxes(x, 0, 1) for x in map(to_chains_first, leaves, axes)]
-        scores = lax.map(jax.vmap(jax.grad(logdensity_fn)), treedef.unflatten(by_draw))
-        return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), scores)
-
-    return replicated(at_each_draw, leaves)
+        return score_test_of(sample, gradients_at(sample, self.logdensity_fn))[1]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxdiag as jd
-from benchmarks.faults import FAULTS
+from benchmarks.faults import FAULTS, warm_up_left_in
 from jaxdiag.criteria import GewekeTest, JointMixing, LightTails, RhatInfinity, Thorough, Unbiased
 from tests.support import ar1, assert_trees_close, on_route, strict, with_ties
 
@@ -125,7 +125,9 @@ def test_thorough_names_what_the_default_rule_passes(fault):
     verdict = jd.check(spoil(jax.numpy.asarray(SOUND)), Thorough())
     assert not verdict
     assert words in " ".join(str(verdict).split())
-    assert np.flatnonzero(verdict.status).tolist() in ([0], [0, 1])
+    assert verdict.status[0] == jd.Status.FAILED
+    if spoil is not warm_up_left_in:  # which the test of the whole model sees too
+        assert not np.any(verdict.status[2:])
 
 
 def test_thorough_gives_the_chain_and_the_draws():

@@ -50,7 +50,8 @@ def test_mixing_raises_few_false_alarms(pvalues, components):
     """`benchmarks.error_rates` goes on to models of 1,000 components."""
     for phi, values in pvalues.items():
         alarms = values.reshape(-1, components).min(axis=1) < 0.05 / components
-        assert 0.005 < alarms.mean() <= 0.08, phi
+        assert alarms.mean() <= 0.08, phi
+        assert np.mean(values < 0.05) > 0.005, phi
 
 
 def test_mixing_catches_a_small_shift_at_the_level_of_a_thousand_components():

@@ -46,4 +46,4 @@ def test_the_means_are_those_of_the_reference_draws(demo):
 
 def test_the_centred_model_fails_and_names_its_divergences(demo):
     assert (demo["bad"].converged, demo["bad"].stop) == (False, jd.Stop.DIVERGENT)
-    assert f"Warning: {demo['bad'].num_divergent.sum():,} divergences" in str(demo["bad"])
+    assert f"Warning: {demo['bad'].num_divergent.sum():,} divergence" in str(demo["bad"])
