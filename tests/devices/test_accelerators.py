@@ -95,7 +95,8 @@ def test_a_gpu_gets_no_loop_and_no_barrier(function, branches):
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" not in text
     assert "optimization_barrier" not in text
-    assert text.count("}, {") == branches
+    on_a_constant = text.count('"stablehlo.case"(%c')  # how JAX 0.10 picks the platform
+    assert text.count("}, {") - on_a_constant == branches
 
 
 def test_the_accelerator_forms_work_in_blocks(monkeypatch):
