@@ -64,14 +64,16 @@ def measure_streamed(
 
 
 def _cpu_width(sample: Sample, capacity: int, is_fixed: bool) -> int:
-    """Whole blocks. Unless it is fixed, the width gives each core as many pieces."""
+    """Whole blocks. Unless it is fixed, the width leaves the busiest core the least to do."""
     most = width_for(_PIECE, sample, capacity)
     block = min(most, width_for(_BLOCK, sample, capacity))
     most -= most % block
     if is_fixed:
         return most
-    num_pieces = num_cores() * max(1, math.ceil(sample.num_variables / (most * num_cores())))
-    return block * max(1, math.ceil(sample.num_variables / (num_pieces * block)))
+    per_core = max(1, math.ceil(sample.num_variables / (block * num_cores())))  # blocks
+    widest = min(per_core, most // block)
+    choices = range(widest, (widest - 1) // 2, -1)
+    return block * min(choices, key=lambda blocks: -per_core % blocks)
 
 
 def _wide(sample: Sample, capacity: int) -> int:
