@@ -14,8 +14,6 @@ PARTS = (
     "diagnostics",
     "classical",
     "sampling",
-    "gradients",
-    "trust",
     "wall_time",
     "streaming",
     "scale",

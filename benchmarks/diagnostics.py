@@ -55,7 +55,7 @@ def against_fastest_peer(case, draws, target, rounds=3, warm_up=2, target_in_jit
     if target_in_jit:
         ours[f"{case}, inside `jit`"] = jax.jit(jd.check), target_in_jit
     calls = [partial(check, x) for check, _ in ours.values()]
-    times = time_together(*calls, *peers.values(), rounds=rounds, warm_up=warm_up)
+    times = time_together(*calls, *peers.values(), rounds=rounds, warm_up=warm_up, turn=1.0)
     best, name = min(zip(times[len(ours) :], peers, strict=True))
     for (case, (_, target)), time in zip(ours.items(), times, strict=False):
         yield speedup(f"`check`, {case}", time, name, best, target)

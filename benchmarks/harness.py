@@ -59,14 +59,22 @@ def time_once(function):
     return time.perf_counter() - start
 
 
-def time_together(*functions, rounds=5, warm_up=2):
+def time_turn(function, seconds):
+    """The median of the calls that fill `seconds`, or the time of one."""
+    times = [time_once(function)]
+    while sum(times) < seconds:
+        times.append(time_once(function))
+    return median(times)
+
+
+def time_together(*functions, rounds=5, warm_up=2, turn=0.0):
     """Median seconds once all is compiled. Taking turns lets a busy machine slow all alike.
 
     A large call is compiled the second time, and a small one after 32.
     """
     for _ in range(warm_up - 1):
         time_once(functions[0])
-    times = [[time_once(function) for function in functions] for _ in range(rounds + 1)]
+    times = [[time_turn(function, turn) for function in functions] for _ in range(rounds + 1)]
     return [median(own[1:]) for own in zip(*times, strict=True)]
 
 
