@@ -29,10 +29,11 @@ DIVERGENT = (
 _TREE_DEPTH = ("treedepth__", "tree_depth", "treedepth")
 _AT_DEPTH_LIMIT = ("reached_max_treedepth", "reached_max_tree_depth", "maxdepth_reached")
 _ENERGY = ("energy__", "hamiltonian_energy", "energy")
-IMPORTANCE_WEIGHTS = (
+_WEIGHTS = (
     *(".log_weight", "log_weight", "log_weights", "log_weight__", "logweight", "logwt"),
     *("importance_weight", "importance_weights", "log_importance_weight"),
 )
+IMPORTANCE_WEIGHTS = {name.replace("_", gap) for name in _WEIGHTS for gap in "_ -."}
 
 # A model could use these names too, so they count only beside a column that settles the matter.
 _ONLY_BESIDE = {

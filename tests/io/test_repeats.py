@@ -102,6 +102,8 @@ def test_unusable_counts(write, refused, count, cause):
     [
         ".chain,.iteration,a,.log_weight\n1,1,0.5,-1\n1,2,0.7,-2\n",
         "iteration\ta\tlog_weight\n1\t0.5\t-1\n2\t0.7\t-2\n",
+        "Draw,a,Log Weight\n1,0.5,-1\n2,0.7,-2\n",
+        "a,importance.weight\n0.5,2.718\n0.7,1\n",
         "lp__,a,.log_weight\n1,0.5,-1\n2,0.7,-2\n",
         "draw,variable,value,.log_weight\n1,a,0.5,-1\n2,a,0.7,-2\n",
         "draw,variable,value\n1,a,0.5\n1,.log_weight,-1\n2,a,0.7\n2,.log_weight,-2\n",
