@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.places import Located, farthest_half
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
@@ -44,21 +45,29 @@ def _suspects(model: Model) -> _Suspects:
     chosen = xp.argsort(-spreads)[:_NUM_SUSPECTS].astype(xp.int32)
     rows, columns = chosen // num_groups, chosen % num_groups
     own = xp.take(scores, rows)
-    products = own * (xp.take(sums, columns) - own * xp.take(members.ravel(), chosen)[None, None])
+    others = xp.take(sums, columns) - own * xp.take(members.ravel(), chosen)[None, None]
 
-    def test(values: Array) -> tuple[Array, Located]:
-        product = Variable(Series(values, model.length))
-        statistic, pvalue = f_test(product.scores)
+    def test(both: Array) -> tuple[Array, Located]:
+        first, second = (Series(x, model.length) for x in (both[: len(own)], both[len(own) :]))
+        product = Variable(first.with_values(first.values * second.values))
+        statistic, pvalue = f_test(product.scores, _tau_of_product(first.split(), second.split()))
         pvalue = xp.where(product.varies, pvalue, 1)
         return statistic, Located.at(pvalue, *farthest_half(product.scores, model.length))
 
-    statistic, (pvalue, place) = xp.map_variables(test, products)
+    statistic, (pvalue, place) = xp.map_variables(test, xp.concatenate([own, others]))
     num_tests = xp.where(count <= num_groups, count * (count - 1) / 2, count * num_groups)
     is_real = xp.take(is_pair.ravel(), chosen) & ~(pvalue == 1)
     partners = xp.take(xp.where(sizes == 1, members, 0), columns).T > 0
     involves = partners | (rows[:, None] == xp.arange(scores.shape[2], dtype=xp.int32)[None])
     pvalue = xp.where(is_real, num_tests * pvalue, xp.inf)
     return _Suspects(xp.where(is_real, statistic, 0), pvalue, place, involves)
+
+
+def _tau_of_product(first: Series, second: Series) -> Array:
+    """Bartlett's formula. A slow part that is plain in each factor is faint in their product."""
+    terms = autocovariance(first) * autocovariance(second)
+    is_early = xp.arange(first.capacity, dtype=xp.int32) <= first.length // 8
+    return 2 * xp.where(is_early, terms, 0).sum() / terms[0] - 1
 
 
 def _spreads(model: Model, sums: Array, members: Array) -> Array:

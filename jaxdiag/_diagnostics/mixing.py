@@ -46,9 +46,12 @@ def _worse_of_two(variable: Variable) -> tuple[MixingResult, Array]:
     return MixingResult(statistic, xp.minimum(2 * pvalue, 1)), fold_is_worse
 
 
-def f_test(halves: Series) -> tuple[Array, Array]:
+def f_test(halves: Series, least_tau: Array | None = None) -> tuple[Array, Array]:
     """Compare the spread of the chain means with what the chains' own autocorrelation predicts."""
     long_run = LongRun.of(halves)
+    if least_tau is not None:
+        least = least_tau * halves.chain_variances.mean()
+        long_run = long_run._replace(variance=xp.fmax(long_run.variance, least))
     statistic = sample_variance(halves.chain_means) * halves.n / long_run.variance
     return statistic, long_run.pvalue(statistic, halves.num_chains - 1)
 

@@ -67,3 +67,11 @@ def test_mixing_keeps_its_level_when_a_part_of_each_chain_is_slow():
     values = np.asarray(jd.mixing_test(0.8**0.5 * fast + 0.2**0.5 * slow).pvalue)
     assert np.mean(values < 0.05) <= 0.06
     assert np.mean(values.reshape(-1, 10).min(axis=1) < 0.005) <= 0.1
+
+
+def test_the_joint_test_keeps_its_level_when_a_part_of_each_factor_is_slow():
+    """In a product that part is too faint to see, and ignoring it gives 16% false alarms."""
+    slow = ar1(0.95, (400, 1000, 100), 2).reshape(100, 4, 1000, 100)
+    fast = np.random.default_rng(1).standard_normal
+    pvalues = [jd.joint_test(0.8**0.5 * fast(x.shape, "f4") + 0.2**0.5 * x).pvalue for x in slow]
+    assert np.mean(np.array(pvalues) < 0.05) <= 0.1
