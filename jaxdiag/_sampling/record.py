@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxdiag._core.compensated import CompensatedSum
 from jaxdiag._sampling.dropped import Windows
@@ -73,7 +74,7 @@ class Record(NamedTuple):
     def empty(cls, outcome: Outcome, capacity: int) -> "Record":
         """A record of no steps, from the shapes of one."""
 
-        def filled(tree: PyTree, value: int, dtype: type = jnp.int32) -> PyTree:
+        def filled(tree: PyTree, value: int, dtype: DTypeLike = jnp.int32) -> PyTree:
             return jax.tree.map(lambda x: jnp.full(x.shape, value, dtype), tree)
 
         def column(stat: Array) -> Array:

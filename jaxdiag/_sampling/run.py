@@ -279,7 +279,7 @@ def _batch_warnings(runs: Run) -> list[str]:
         trouble: np.any([x.reshape(size, -1).any(axis=1) for x in flags], axis=0).sum()
         for trouble, flags in troubles.items()
     }
-    return [f"Warning: {plural(n, 'run')} had {trouble}." for trouble, n in affected.items() if n]
+    return [f"Warning: {plural(int(n), 'run')} had {what}." for what, n in affected.items() if n]
 
 
 def _attributes(run: Run) -> dict[str, Any]:

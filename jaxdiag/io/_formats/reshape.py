@@ -134,7 +134,7 @@ def spread_components(sheet: Sheet, bookkeeping: Bookkeeping) -> Sheet | None:
     dimensions = _find_dimensions(sheet, bookkeeping, draw, max(keys))
     if not dimensions:
         return None
-    shape = (draw.max() + 1, *(len(levels) for _, levels in dimensions))
+    shape = (int(draw.max()) + 1, *(len(levels) for _, levels in dimensions))
     grid = np.full(shape, -1)
     grid[(draw, *(codes for codes, _ in dimensions))] = rows
     if grid.min() < 0:
