@@ -1,3 +1,4 @@
+import re
 import runpy
 
 import numpy as np
@@ -46,4 +47,6 @@ def test_the_means_are_those_of_the_reference_draws(demo):
 
 def test_the_centred_model_fails_and_names_its_divergences(demo):
     assert (demo["bad"].converged, demo["bad"].stop) == (False, jd.Stop.DIVERGENT)
-    assert f"Warning: {demo['bad'].num_divergent.sum():,} divergence" in str(demo["bad"])
+    count = demo["bad"].num_divergent.sum()
+    noun = "divergence" if count == 1 else "divergences"
+    assert re.search(rf"Warning: {count:,} {noun}\b", str(demo["bad"]))
