@@ -18,7 +18,7 @@ with warnings.catch_warnings(action="ignore"):
     import arviz
 
 MAIN = (4, 1000, 1000)
-HAS_NUMBA = all(map(find_spec, ("numba", "arviz_stats", "xarray_einstats")))
+HAS_NUMBA = all(map(find_spec, ("numba", "arviz_stats", "xarray_einstats", "einops")))
 IS_NEWEST = jax.__version_info__ >= (0, 12)
 
 
@@ -84,14 +84,14 @@ def main_rows():
 
 
 def shape_rows():
-    target = 15 if IS_NEWEST else None
-    yield from against_fastest_peer("4 x 1,000 x 10", make_draws((4, 1000, 10)), None, 15, 34)
+    target, least = (15, 4) if IS_NEWEST else (None, None)
+    yield from against_fastest_peer("4 x 1,000 x 10", make_draws((4, 1000, 10)), least, 15, 34)
     yield from against_fastest_peer("4 x 100,000 x 10", make_draws((4, 100_000, 10)), target)
     yield from against_fastest_peer("AR(1) 0.99", make_draws(MAIN, phi=0.99), target)
     with warnings.catch_warnings(action="ignore", category=jd.LayoutWarning):
-        rows = [*against_fastest_peer("1,024 x 100 x 100", make_draws((1024, 100, 100)), None, 1)]
+        rows = [*against_fastest_peer("1,024 x 100 x 100", make_draws((1024, 100, 100)), least, 1)]
     with jax.enable_x64(True):
-        rows += against_fastest_peer("float64", make_draws(MAIN, dtype=np.float64), None, 1)
+        rows += against_fastest_peer("float64", make_draws(MAIN, dtype=np.float64), least, 1)
     yield from rows
 
 
