@@ -9,15 +9,17 @@ import pytest
 
 import jaxdiag as jd
 from tests.stored import calls
-from tests.support import assert_trees_close
+from tests.support import ROOT, assert_trees_close
+
+FOLDER = ROOT / "tests/stored/fb12bf5/32"
 
 
 def unpickled(name):
-    return pickle.loads((calls.FOLDER / f"{name}.pickle").read_bytes())
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
 
 def from_leaves(call):
-    with np.load(calls.FOLDER / f"{call.__name__}.npz") as file:
+    with np.load(FOLDER / f"{call.__name__}.npz") as file:
         return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(call)), file.values())
 
 
