@@ -19,6 +19,7 @@ class Chains:
             those of steps that thinning dropped.
         num_draws: the draws of each chain, if they differ. The shorter ones are padded with NaN.
         log_weights: the `(chain, draw)` importance weights that came with the draws, if any.
+        faults: what the source knows against its draws, one sentence each. Any fails a check.
     """
 
     values: np.ndarray
@@ -29,6 +30,7 @@ class Chains:
     num_divergent: np.ndarray | None = None
     num_draws: np.ndarray | None = None
     log_weights: np.ndarray | None = None
+    faults: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.values.ndim != 3 or self.values.shape[2] != len(self.names):

@@ -18,7 +18,8 @@ from jaxdiag._sampling.stages import LARGE_BUFFER, Plan
 from jaxdiag._sampling.walk import Clock, Walk
 from jaxdiag._util.programs import run_compiled
 from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.check import check_sample, must_fail
+from jaxdiag._verdict.check import check_sample
+from jaxdiag._verdict.measuring import must_fail
 from jaxdiag._verdict.result import Verdict
 from jaxdiag.criteria._base import Criterion, Rules, VariableRule
 

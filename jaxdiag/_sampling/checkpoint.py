@@ -2,12 +2,13 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 
-from jaxdiag._sampling import identity, storage
+from jaxdiag._sampling import storage
 from jaxdiag._sampling.programs import is_sharded
 from jaxdiag._sampling.run import Run
 from jaxdiag._util.trees import PyTree, restructured
@@ -36,17 +37,30 @@ class Checkpoint:
             cause = f"The checkpoint cannot be written ({error.strerror}). Choose another path"
             raise OSError(error.errno, cause, self._path) from None
 
-    def open(self, call: dict[str, Any], like: tuple[Any, ...], is_shared: bool) -> Run | None:
+    def open(
+        self,
+        call: dict[str, Any],
+        like: tuple[Any, ...],
+        is_shared: bool,
+        difference_from: Callable[[dict[str, Any], Run], str | None],
+    ) -> Run | None:
         """The stored run, if there is one, with its state, params and warm-up as in `like`.
 
         Args:
             is_shared: whether several processes hold the run. The first then writes for all.
+            difference_from: what tells this call from the one that stored a run, in words.
         """
         self._call, self._is_writer = call, not is_shared or jax.process_index() == 0
         if not os.path.exists(self._path):
             return None
         run, earlier = _read(self._path)
-        if earlier is None or (difference := identity.difference(earlier, call)):
+        state, params, carry = like
+        if run.unfinished is not None and carry is not None:
+            run = replace(
+                run, unfinished=run.unfinished._replace(carry=_as(run.unfinished.carry, carry))
+            )
+        run = replace(run, state=_as(run.state, state), params=_as(run.params, params))
+        if earlier is None or (difference := difference_from(earlier, run)):
             cause = (
                 "was written by Run.save"
                 if earlier is None
@@ -58,12 +72,7 @@ class Checkpoint:
                     "path or delete it. To continue it all the same, resume from jd.load(path)."
                 )
             )
-        state, params, carry = like
-        if run.unfinished is not None and carry is not None:
-            run = replace(
-                run, unfinished=run.unfinished._replace(carry=_as(run.unfinished.carry, carry))
-            )
-        return replace(run, state=_as(run.state, state), params=_as(run.params, params))
+        return run
 
     def write(self, run: Run) -> None:
         """A failure must not end the run, so it only warns, and once until a write succeeds."""

@@ -12,7 +12,8 @@ from jaxdiag._ops.platform import matmul
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree, as_floats, holds_tracers, to_host
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.criteria._modern import NestedRhat, or_default
+from jaxdiag.criteria._modern import NestedRhat
+from jaxdiag.criteria._thorough import or_default
 
 _ROUNDING = 1e-4
 

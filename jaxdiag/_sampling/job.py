@@ -29,10 +29,11 @@ from jaxdiag._sampling.steps import Sampler, Step, hashable
 from jaxdiag._sampling.warming import Unfinished, Warm, Warmed, slices_of
 from jaxdiag._sampling.watch import Watch
 from jaxdiag._util import options as checks
+from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import plural
 from jaxdiag.criteria._base import Criterion, Rules
-from jaxdiag.criteria._modern import or_default
+from jaxdiag.criteria._thorough import or_default
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Task:
         facts: what else makes this call the one that it is, by name, for a checkpoint.
         is_impatient: whether divergences fail the run. It compiles in haste, too.
         annotate: adds what only the caller knows to each run that is saved or returned.
+        is_traced: whether `step` is a pytree that holds the user's functions only as `Traced`.
+            Otherwise it is traced at every call.
+        density: the target's log density. Without it, the step stands for the target.
+        fits: whether a stored state has the log density that the target gives now.
     """
 
     key: Array
@@ -55,6 +60,9 @@ class Task:
     notes: Notes = field(default_factory=Notes)
     is_impatient: bool = False
     annotate: Callable[[Run], Run] = lambda run: run
+    is_traced: bool = False
+    density: Traced | None = None
+    fits: Callable[[Any], Any] | None = None
 
 
 class Job:
@@ -194,7 +202,8 @@ class Job:
             carry, _, _, state, params, _ = task.warm(start.carry, 0)
         self.watch.cover((state, params))
         call = identity.of_call(self._sampler, task.key, state, params, task.facts())
-        stored = checkpoint.open(call, (state, params, carry), self.watch.spans_processes)
+        like, is_shared = (state, params, carry), self.watch.spans_processes
+        stored = checkpoint.open(call, like, is_shared, lambda x, _: identity.difference(x, call))
         if stored is None or (isinstance(start, Run) and start.num_steps > stored.num_steps):
             return start, params
         return stored, stored.params

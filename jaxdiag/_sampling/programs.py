@@ -1,15 +1,11 @@
-"""Compiled programs that end with the user's functions in them.
+"""Compiled programs, shared by all calls that compute the same on arrays of the same shapes.
 
-`jax.jit` holds its static arguments for good, and with a closure all its data. Each program also
-takes hundreds of the 65,530 memory maps that Linux gives a process.
+Each takes hundreds of the 65,530 memory maps that Linux gives a process, so few are kept.
 """
 
-import dataclasses
-import weakref
 from collections.abc import Callable, Hashable
-from functools import lru_cache
-from types import MethodType
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import get_opaque_trace_state
@@ -20,105 +16,64 @@ MOST_PROGRAMS = 16
 
 
 class Program:
-    """`jax.jit(function, static_argnums=0)`, for a first argument that holds users' functions."""
+    """`jax.jit` for a function whose first argument is a pytree of arrays and hashable settings.
+
+    Users' functions must come in it as `Traced`, since their identity says nothing of their data.
+    """
 
     def __init__(self, function: Callable[..., Any], **jit_options: Any) -> None:
-        def new_jit(*_: Any) -> Callable[..., Any]:
-            # JAX's caches are keyed weakly by the function, so a new one takes its programs along.
-            def lent(loan: _Loan, *operands: Any) -> Any:
-                return function(loan.static, *operands)
+        def new_jit(settings: _Settings, shapes: Hashable) -> Callable[..., Any]:
+            def with_settings(arrays: list[Any], *operands: Any) -> Any:
+                return function(settings.joined_with(arrays), *operands)
 
-            lent.__name__ = function.__name__
-            return jax.jit(lent, static_argnums=0, **jit_options)
+            with_settings.__name__ = function.__name__
+            return jax.jit(with_settings, **jit_options)
 
-        self._compiled_for = remembered(new_jit)
+        self._compiled_for = lru_cache(MOST_PROGRAMS)(new_jit)
 
-    def __call__(self, static: Any, *operands: Any) -> Any:
-        return self.bound(static, *operands)(*operands)
+    def __call__(self, first: Any, *operands: Any) -> Any:
+        return self.bound(first, *operands)(*operands)
 
-    def bound(self, static: Any, *like: Any) -> Callable[..., Any]:
+    def bound(self, first: Any, *like: Any) -> Callable[..., Any]:
         """A function of operands such as `like`, which is quicker to call many times."""
-        compiled = self._compiled_for(static, *like)
-
-        def call(*operands: Any) -> Any:
-            loan = _Loan(static)
-            try:
-                return compiled(loan, *operands)
-            finally:
-                loan.static = None
-
-        return call
+        settings, arrays = _Settings.of(first)
+        return partial(self._compiled_for(settings, hash(signature((arrays, like)))), arrays)
 
 
 program = Program  # as a decorator
 
 
-def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep the result for equal first arguments and further ones of equal shapes.
+class _Settings(NamedTuple):
+    """A pytree without its arrays. Each other leaf has its type, because 1 and True are equal."""
 
-    It goes when a function in the first argument dies, or after `MOST_PROGRAMS` other results.
-    """
+    structure: Any
+    leaves: tuple[tuple[type, Any] | None, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> tuple["_Settings", list[Any]]:
+        leaves, structure = jax.tree.flatten(tree)
+        fixed = tuple(None if isinstance(x, jax.Array) else (type(x), x) for x in leaves)
+        return cls(structure, fixed), [x for x in leaves if isinstance(x, jax.Array)]
+
+    def joined_with(self, arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        return self.structure.unflatten(next(remaining) if x is None else x[1] for x in self.leaves)
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep the result for the calls that a `Program` would not compile again."""
 
     @lru_cache(MOST_PROGRAMS)
-    def slot_for(*key: Hashable) -> dict[str, Any]:
-        return {}
+    def slot_for(*key: Hashable) -> list[Any]:
+        return []
 
-    def call(static: Any, *operands: Any) -> Any:
-        mortal: list[Any] = []
-        slot = slot_for(_fingerprint(static, mortal), hash(signature(operands)))
-        if (result := slot.get("result")) is None:
-            result = slot["result"] = function(static, *operands)
-            slot["watched"] = [_watch(part, slot.clear) for part in mortal]
-        return result
+    def call(first: Any, *operands: Any) -> Any:
+        settings, arrays = _Settings.of(first)
+        if not (slot := slot_for(settings, hash(signature((arrays, operands))))):
+            slot.append(function(first, *operands))
+        return slot[0]
 
     return call
-
-
-class _Loan:
-    """A static argument that `jit` can keep, because it is emptied after the call."""
-
-    def __init__(self, static: Any) -> None:
-        self.static = static
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Loan)
-
-
-def _fingerprint(value: Any, mortal: list[Any]) -> Any:
-    """Equal for equal values. Parts that equal only themselves go by address, and to `mortal`."""
-    if isinstance(value, MethodType):
-        parts: Any = value.__func__, value.__self__
-        mortal += parts
-        return MethodType, *map(id, parts)
-    if type(value).__eq__ is object.__eq__ or isinstance(value, type) or not _can_hash(value):
-        mortal.append(value)
-        return id(value)
-    if dataclasses.is_dataclass(value) and hasattr(value, "__dict__"):
-        parts = tuple(vars(value).values())
-    elif isinstance(value, tuple):
-        parts = value
-    else:
-        return type(value), value
-    return _fingerprint(type(value), mortal), *(_fingerprint(part, mortal) for part in parts)
-
-
-def _can_hash(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
-
-
-def _watch(part: Any, on_death: Callable[[], None]) -> Any:
-    """A weak reference, or else `part` itself, so that no other object can take its address."""
-    try:
-        return weakref.ref(part, lambda _: on_death())
-    except TypeError:
-        return part
 
 
 def hasty_program(function: Callable[..., Any], optimise: bool, **jit_options: Any) -> Program:

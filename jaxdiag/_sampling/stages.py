@@ -22,8 +22,8 @@ from jaxdiag._sampling.stop import Stop
 from jaxdiag._sampling.tally import Info, Tally
 from jaxdiag._sampling.walk import TakeStep, Walk
 from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.check import check_in_passing
 from jaxdiag._verdict.judge import overruled
+from jaxdiag._verdict.measuring import check_in_passing
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._base import Rules
@@ -31,6 +31,7 @@ from jaxdiag.criteria._base import Rules
 LARGE_BUFFER = 2**19  # numbers; checking fewer takes milliseconds, whatever is in use
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
     """What is fixed at compile time."""

@@ -90,6 +90,7 @@ class Outcome(NamedTuple):
     moved: PyTree
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampler:
     """The user's step, and what to store of it."""

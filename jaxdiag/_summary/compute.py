@@ -25,7 +25,8 @@ from jaxdiag._util import options
 from jaxdiag._util.named import checked_names, with_names
 from jaxdiag._util.progress import Report, reporting
 from jaxdiag._util.trees import PyTree, holds_tracers
-from jaxdiag._verdict.check import as_verdict, judged, values_of
+from jaxdiag._verdict.check import as_verdict
+from jaxdiag._verdict.measuring import judged, values_of
 from jaxdiag._verdict.readings import Readings
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import trouble

@@ -29,12 +29,14 @@ class SamplerReport:
 
     Attributes:
         doubts: what else a run saw of its steps, in words.
+        is_faulty: whether that rules out a pass, which is also known under `jit`.
     """
 
     num_steps: Any
     num_divergent: Any
     ebfmi: Any
     doubts: tuple[str, ...] = field(default=(), metadata={"static": True})
+    is_faulty: Any = None
 
     @property
     def has_diverged(self) -> bool:

@@ -219,14 +219,3 @@ class MultiEss(SampleRule):
 
 def rhat_and_ess(max_rhat: float = Rhat.max, min_ess: float = BulkEss.min) -> Criterion:
     return Rhat(max_rhat) & BulkEss(min_ess) & TailEss(min_ess)
-
-
-def or_default(criterion: Criterion | None) -> Criterion:
-    if criterion is None:
-        return rhat_and_ess()
-    if not isinstance(criterion, Criterion):
-        raise TypeError(
-            f"criterion={criterion!r} is not a criterion. Pass an instance from jaxdiag.criteria, "
-            "such as Rhat(1.01) & BulkEss(400); Threshold wraps a function of your own."
-        )
-    return criterion

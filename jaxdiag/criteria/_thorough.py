@@ -44,6 +44,17 @@ class Thorough(Criterion):
         return AllOf(tuple(kind(self.alpha / len(kinds)) for kind in kinds))
 
 
+def or_default(criterion: Criterion | None) -> Criterion:
+    if criterion is None:
+        return Thorough(alpha=0.01)
+    if not isinstance(criterion, Criterion):
+        raise TypeError(
+            f"criterion={criterion!r} is not a criterion. Pass an instance from jaxdiag.criteria, "
+            "such as Rhat(1.01) & BulkEss(400); Threshold wraps a function of your own."
+        )
+    return criterion
+
+
 @dataclass(frozen=True)
 class _Stuck(Mixing):
     _name = "not_stuck"

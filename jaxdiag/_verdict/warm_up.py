@@ -1,0 +1,27 @@
+"""A warm-up that is left in the draws: how it shows in a verdict, and how much to try dropping."""
+
+from typing import Any
+
+import jax
+
+from jaxdiag._ops import xp
+
+SHARES_TO_DROP = (0.1, 0.25, 0.5)  # the first leaves a wide margin over what R-hat lets through
+
+
+def shows_warm_up(verdict: Any) -> Any:
+    """Whether a test of the verdict fails at the start of the chains. It may be traced."""
+    found = xp.asarray(False)
+    for name in verdict.values.keys() & {"no_outburst", "no_drift", "no_shared_drift"}:
+        pvalues = _side_by_side(verdict.values[name], ())
+        fails = pvalues < verdict.limits[name][0]
+        if name in (verdict.places or ()):
+            _, first, last = _side_by_side(verdict.places[name], (3,))
+            fails &= (first == 0) & (last < verdict.num_draws // 2)
+        found |= fails.any()
+    return found
+
+
+def _side_by_side(tree: Any, leading: tuple[int, ...]) -> Any:
+    leaves = [x.reshape(*leading, x.size // (leading or (1,))[0]) for x in jax.tree.leaves(tree)]
+    return xp.concatenate(leaves, axis=-1)
