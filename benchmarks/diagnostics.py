@@ -13,6 +13,7 @@ import xarray
 
 import jaxdiag as jd
 from benchmarks.harness import cost, make_draws, show, speedup, time_together
+from jaxdiag._draws.axes import trusted_layout
 
 with warnings.catch_warnings(action="ignore"):
     import arviz
@@ -88,7 +89,7 @@ def shape_rows():
     yield from against_fastest_peer("4 x 1,000 x 10", make_draws((4, 1000, 10)), least, 15, 34)
     yield from against_fastest_peer("4 x 100,000 x 10", make_draws((4, 100_000, 10)), target)
     yield from against_fastest_peer("AR(1) 0.99", make_draws(MAIN, phi=0.99), target)
-    with warnings.catch_warnings(action="ignore", category=jd.LayoutWarning):
+    with trusted_layout():
         rows = [*against_fastest_peer("1,024 x 100 x 100", make_draws((1024, 100, 100)), least, 1)]
     with jax.enable_x64(True):
         rows += against_fastest_peer("float64", make_draws(MAIN, dtype=np.float64), least, 1)

@@ -1,5 +1,7 @@
 """Draws whose R-hat and ESS look fine although nothing has converged, and sound ones like them."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -61,6 +63,12 @@ CASES = {
     "only the starts": (np.where(TIME == 0, 2 * CHAIN - 3, 0), Status.NEARLY_CONSTANT),
     "19 differ": (differing(19), Status.NEARLY_CONSTANT),
     "20 differ": (differing(20), Status.PASSED),
+    "all NaN": (np.nan * GOOD, Status.ALL_NAN),
+    "all but one NaN": (np.where((TIME == 999) & (CHAIN == 3), 1, np.nan), Status.NON_FINITE),
+    "all infinite": (np.inf + GOOD, Status.NON_FINITE),
+    "rounded to one value": (1e8 + 0.01 * GOOD + 0.1 * CHAIN, Status.UNDEFINED),
+    "rounded to nearly one": (-1e8 + 1.2 * GOOD, Status.UNDEFINED),
+    "constant 1,000": (1000 + 0 * GOOD, Status.CONSTANT),
     "subnormal": (np.float32(1e-40) * GOOD, Status.PASSED),
     "subnormal apart": (1e-40 * (0.1 * GOOD + CHAIN + 1), Status.FAILED),
     "subnormal spread": (1e-40 * GOOD * np.where(CHAIN == 0, 0.3, 1), Status.FAILED),
@@ -163,5 +171,31 @@ def test_divergences_that_come_with_the_draws_are_named():
     for result in (jd.check(troubled), jd.summary(troubled), jd.summary(troubled, variables="mu")):
         assert "8 divergences in 4,000 steps" in str(result)
         assert "8 divergences" in jd.table(result)._repr_html_()
-    assert jd.check(troubled).converged
     assert "divergence" not in str(jd.check(chains(TIME < 0)))
+
+
+def test_divergences_among_the_draws_in_use_fail_unless_allowed():
+    chains = jd.Chains(GOOD[..., None], ["mu"], {"diverging": TIME == 900})
+    assert not jd.check(chains)
+    assert jd.check(chains, allow_divergences=True)
+    assert jd.check(chains, num_draws=900)
+    assert "2 divergences in 3,602 steps" in str(jd.check(chains, num_draws=[900, 901, 900, 901]))
+    passes = jax.jit(lambda n: jd.check(chains, Psrf(), num_draws=n).converged)
+    assert [bool(passes(n)) for n in (900, 901)] == [True, False]
+
+
+def test_divergences_of_an_mcmc_object_fail():
+    mcmc = SimpleNamespace(
+        sampler=None,
+        get_samples=lambda group_by_chain: {"mu": GOOD},
+        get_extra_fields=lambda group_by_chain: {"diverging": TIME == 900},
+    )
+    assert not jd.check(mcmc)
+    assert jd.check(mcmc, allow_divergences=True)
+
+
+def test_no_option_waives_a_fault_of_the_source():
+    chains = jd.Chains(GOOD[..., None], ["mu"], faults=("The step is broken.",))
+    verdict = jd.check(chains, allow_divergences=True)
+    assert not verdict
+    assert "The step is broken." in str(verdict)

@@ -2,14 +2,13 @@
 
 import argparse
 import time
-import warnings
 from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import jax
 
-import jaxdiag as jd
 from benchmarks.device import times, values
+from jaxdiag._draws.axes import trusted_layout
 from jaxdiag._ops import platform
 from jaxdiag._util import programs
 
@@ -60,7 +59,7 @@ def main(arguments):
             wrong += num_wrong(title, values.comparisons(is_quick, options.only))
     if not (wrong or options.only):
         print()
-        with warnings.catch_warnings(action="ignore", category=jd.LayoutWarning):
+        with trusted_layout():
             for line in times.table(options.quick, deadline):
                 print(line, flush=True)
     return int(wrong > 0)

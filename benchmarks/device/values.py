@@ -1,6 +1,5 @@
 """What the device computes, beside what NumPy does."""
 
-import warnings
 from functools import partial
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdiag as jd
+from jaxdiag._draws.axes import trusted_layout
 from jaxdiag.criteria import Thorough
 from tests import awkward, catalogue
 from tests.support import ar1, on_route, with_ties
@@ -83,7 +83,7 @@ def shapes():
     """Static lengths, at sizes that take other paths through the primitives."""
     cases = {name: with_ties(ar1(0.9, shape)) for name, shape in SHAPES.items()}
     for name, draws in (cases | {"integers": LABELS}).items():
-        with warnings.catch_warnings(action="ignore", category=jd.LayoutWarning):
+        with trusted_layout():
             pair = jax.jit(verdict)(draws), on_numpy(verdict, draws)
         yield f"check, {name}", *pair
 

@@ -45,6 +45,17 @@ class Variable:
         return xp.isfinite(self.range[0]) & xp.isfinite(self.range[1])
 
     @cached_property
+    def is_all_nan(self) -> Array:
+        """Whether there are several draws, and every one is NaN."""
+        raw = self.raw
+
+        def has_no_number() -> Array:
+            has_number = raw.with_values(~xp.isnan(raw.values)).masked(False).any(axis=1)
+            return ~raw.gather(has_number).any() & (self.count > 1)
+
+        return xp.if_any(~self.is_finite, has_no_number, xp.zeros_like(self.is_finite))
+
+    @cached_property
     def varies(self) -> Array:
         """Whether the draws are finite and not all the same, so that diagnostics are defined."""
         return self.is_finite & xp.is_less(*self.range)

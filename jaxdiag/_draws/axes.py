@@ -1,5 +1,8 @@
 """Which axis of a leaf counts the chains, and which the draws."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -23,6 +26,22 @@ class _Default(int):
 
 CHAIN_AXIS: int | None = _Default(0)
 DRAW_AXIS: int = _Default(1)
+_is_trusted = ContextVar("is_trusted", default=False)
+
+
+@contextmanager
+def trusted_layout() -> Iterator[None]:
+    """Believe the default axes, for a user's function of draws that have been checked."""
+    token = _is_trusted.set(True)
+    try:
+        yield
+    finally:
+        _is_trusted.reset(token)
+
+
+def are_stated(chain_axis: int | None, draw_axis: int) -> bool:
+    """Whether the caller has vouched for the layout."""
+    return _is_trusted.get() or chain_axis is not CHAIN_AXIS or draw_axis is not DRAW_AXIS
 
 
 def unstacked(leaf: Any) -> Any:

@@ -20,6 +20,8 @@ class Chains:
         num_draws: the draws of each chain, if they differ. The shorter ones are padded with NaN.
         log_weights: the `(chain, draw)` importance weights that came with the draws, if any.
         faults: what the source knows against its draws, one sentence each. Any fails a check.
+        num_discarded: the draws of each chain that `burn_in` dropped, if any.
+        is_from_run: whether a `Run` wrote the draws. They are then judged as it judged them.
     """
 
     values: np.ndarray
@@ -31,6 +33,8 @@ class Chains:
     num_draws: np.ndarray | None = None
     log_weights: np.ndarray | None = None
     faults: tuple[str, ...] = ()
+    num_discarded: np.ndarray | None = None
+    is_from_run: bool = False
 
     def __post_init__(self) -> None:
         if self.values.ndim != 3 or self.values.shape[2] != len(self.names):

@@ -1,6 +1,5 @@
 """Objects that hold draws and know their own layout."""
 
-import warnings
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -19,7 +18,7 @@ read_labelled: Any = None
 
 
 class LayoutWarning(UserWarning):
-    """The draws look as if their axes were not `(chain, draw, ...)`, which hides poor mixing."""
+    """No longer issued: axes that look wrong raise a `ValueError`."""
 
 
 @runtime_checkable
@@ -48,14 +47,14 @@ def as_holder(draws: Any, has_given_axes: bool) -> Any:
     return None
 
 
-def unwrap(holder: Any, num_draws: Any) -> tuple[PyTree, Any]:
+def unwrap(holder: Any, num_draws: Any, is_believed: bool) -> tuple[PyTree, Any]:
     """The `(chain, draw, ...)` leaves of a holder, and how many draws of them are to be used."""
     if isinstance(holder, Chains):
         return holder.values, _at_most(num_draws, holder.num_draws)
     if isinstance(holder, StackedChains):
         return holder.draws, _at_most(num_draws, holder.num_draws)
     if not isinstance(holder, Buffered):
-        return grouped_samples(holder), num_draws
+        return grouped_samples(holder, is_believed), num_draws
     require_single_run(holder)
     return holder.buffer, _at_most(num_draws, holder.num_draws)
 
@@ -99,15 +98,15 @@ def require_single_run(run: Buffered) -> None:
         )
 
 
-def grouped_samples(mcmc: Any) -> PyTree:
+def grouped_samples(mcmc: Any, is_believed: bool = False) -> PyTree:
     """The draws of a NumPyro `MCMC` object, chains first."""
     if getattr(mcmc, "last_state", True) is None:
         raise ValueError("This MCMC object has no draws yet. Call its run method first.")
-    if getattr(getattr(mcmc, "sampler", None), "_randomize_split", False):
-        warnings.warn(
-            "This ensemble kernel shuffles its walkers at every step, so a stuck one looks well "
-            "mixed. Build the kernel with randomize_split=False, or use sample_numpyro.",
-            LayoutWarning,
-            stacklevel=2,
+    if not is_believed and getattr(getattr(mcmc, "sampler", None), "_randomize_split", False):
+        raise ValueError(
+            "This ensemble kernel shuffles its walkers at every step, so the chain axis does not "
+            "follow any walker, and a stuck one looks well mixed. Build the kernel with "
+            "randomize_split=False, or use sample_numpyro. A diagnostic that is given "
+            "chain_axis=0 takes the draws as they are."
         )
     return mcmc.get_samples(group_by_chain=True)

@@ -15,6 +15,7 @@ from jaxdiag._draws.axes import (
     DRAW_AXIS,
     LAYOUT_REMEDIES,
     Axes,
+    are_stated,
     find_axes,
     named_axes,
     require_agreement,
@@ -23,7 +24,7 @@ from jaxdiag._draws.axes import (
     unstacked,
 )
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.holders import LayoutWarning, as_holder, unwrap
+from jaxdiag._draws.holders import as_holder, unwrap
 from jaxdiag._draws.uneven import checked_lengths, checked_log_weights
 from jaxdiag._util.trees import PyTree, holds_tracers, is_real, to_host
 
@@ -70,17 +71,19 @@ class Sample:
         """Check the arguments that every diagnostic takes. Call it from the public function.
 
         Args:
+            warn: whether to refuse default axes that look wrong.
             takes: whether the diagnostic knows of a length for each chain, or of weights as well.
                 Otherwise it judges weighted draws as they were sampled.
         """
         holder = as_holder(draws, chain_axis is not CHAIN_AXIS or draw_axis is not DRAW_AXIS)
         names = tuple(holder.names) if isinstance(holder, Chains) else None
+        is_believed = not warn or are_stated(chain_axis, draw_axis)
         if holder is not None:
             if (chain_axis, draw_axis) != (0, 1):
                 raise ValueError(
                     f"A {type(draws).__name__} knows its layout. Omit chain_axis and draw_axis."
                 )
-            (draws, num_draws), warn = unwrap(holder, num_draws), False
+            (draws, num_draws), is_believed = unwrap(holder, num_draws, is_believed), True
         with_paths, treedef = jax.tree.flatten_with_path(draws)
         if not with_paths:
             raise ValueError(f"draws={draws!r} holds no arrays. Pass (chain, draw, ...) arrays.")
@@ -97,6 +100,9 @@ class Sample:
         lengths = (None, num_draws) if np.ndim(num_draws) else (num_draws, None)
         sample = cls(leaves, treedef, axes, lengths[0], names, holder, lengths[1])
         if takes == "equal chains":
+            if isinstance(holder, Chains) and isinstance(sample.chain_lengths, np.ndarray):
+                sample = replace(sample, num_draws=sample.shortest, chain_lengths=None)
+                warnings.warn(cut_to_shortest("This diagnostic", sample.length), stacklevel=3)
             sample.require_equal_chains("This diagnostic")
         if takes == "weights":
             logs = getattr(holder, "log_weights", None) if log_weights is None else log_weights
@@ -108,13 +114,8 @@ class Sample:
                 "draws is a list of 1-D arrays. If they are chains, stack them with jnp.stack. "
                 "If they are variables, put them in a dict."
             )
-        if (
-            warn
-            and chain_axis is CHAIN_AXIS
-            and not all(named)
-            and (doubt := _doubt(sample, draws))
-        ):
-            warnings.warn(doubt, LayoutWarning, stacklevel=3)
+        if not (is_believed or all(named)) and (doubt := _doubt(sample, draws)):
+            raise ValueError(doubt)
         return sample
 
     @property
@@ -166,7 +167,7 @@ class Sample:
         if self.chain_lengths is not None:
             raise TypeError(
                 f"{subject} needs chains of one length. Pass the shortest as num_draws, or read "
-                "files without ragged= (--ragged). Only R-hat, ESS and MCSE take unequal chains."
+                "files with ragged=False (--no-ragged)."
             )
 
     def per_draw(self, name: str, values: Any) -> Any:
@@ -197,6 +198,10 @@ class Sample:
     def chains_first(self) -> PyTree:
         """The tree with every leaf as `(chain, draw, *event)`, unused draws included."""
         return self.treedef.unflatten(map(to_chains_first, self.leaves, self.axes))
+
+
+def cut_to_shortest(subject: str, length: int) -> str:
+    return f"{subject} needs chains of one length, so it used the first {length:,} draws of each."
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
@@ -239,10 +244,14 @@ def _doubt(sample: Sample, draws: PyTree) -> str | None:
         is_list = type(draws) in (list, tuple) and len({x.ndim for x in sample.leaves}) == 1
         remedy = "If the list has an entry for each chain, stack them with np.stack."
         return (
-            f"Reading the draws as {sample.num_chains} chains of {sample.capacity} draws. If that "
-            f"is right, pass chain_axis=0. {remedy if is_list else LAYOUT_REMEDIES}"
+            f"The axes say {sample.num_chains} chains of {sample.capacity} draws, and a wrong "
+            "layout would hide poor mixing. If that is right, pass chain_axis=0. "
+            f"{remedy if is_list else LAYOUT_REMEDIES} For one chain, pass chain_axis=None."
         )
     if not sample.has_chain_axis and not jax.tree_util.treedef_is_leaf(sample.treedef):
-        reading = "Reading each 1-D leaf as one chain. If that is right, pass chain_axis=None."
-        return f"{reading} {LAYOUT_REMEDIES}"
+        return (
+            "The leaves have no axis of chains, and joining chains hides poor mixing. If these "
+            "are the draws of one chain, pass chain_axis=None. If they are from NumPyro, use "
+            "get_samples(group_by_chain=True)."
+        )
     return None

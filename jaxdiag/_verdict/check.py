@@ -7,9 +7,10 @@ from jax.typing import ArrayLike
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.measure import conclude
 from jaxdiag._execute.results import as_jax, in_full_precision
+from jaxdiag._util import options
 from jaxdiag._util.named import with_names
 from jaxdiag._util.progress import reporting
-from jaxdiag._util.trees import PyTree
+from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._verdict.judge import overruled
 from jaxdiag._verdict.measuring import verdict_fields
 from jaxdiag._verdict.result import Verdict
@@ -24,6 +25,7 @@ def check(
     draws: PyTree,
     criterion: Criterion | None = None,
     *,
+    allow_divergences: bool = False,
     log_weights: ArrayLike | None = None,
     progress: bool = False,
     num_draws: ArrayLike | None = None,
@@ -50,10 +52,13 @@ def check(
     sample = Sample.of(
         draws, *layout, warn=not expects_many_chains, takes="weights", log_weights=log_weights
     )
-    return check_sample(sample, criterion, progress)
+    is_allowed = options.flag("allow_divergences", allow_divergences)
+    return check_sample(sample, criterion, progress, is_allowed)
 
 
-def check_sample(sample: Sample, criterion: Criterion, progress: bool = False) -> Verdict:
+def check_sample(
+    sample: Sample, criterion: Criterion, progress: bool = False, allow_divergences: bool = False
+) -> Verdict:
     criterion = fitted(criterion, sample)
     rules = Rules.of(criterion)
 
@@ -65,15 +70,21 @@ def check_sample(sample: Sample, criterion: Criterion, progress: bool = False) -
             fields |= conclude(overruled, (), fields["status"], fields["converged"], hidden)
         return fields
 
-    return as_verdict(in_full_precision(sample, compute), sample, criterion)
+    return as_verdict(in_full_precision(sample, compute), sample, criterion, allow_divergences)
 
 
-def as_verdict(fields: dict[str, Any], sample: Sample, criterion: Criterion) -> Verdict:
+def as_verdict(
+    fields: dict[str, Any], sample: Sample, criterion: Criterion, allow_divergences: bool = True
+) -> Verdict:
+    if (report := trouble(sample)) is not None:
+        converged = fields["converged"]
+        converged = converged if holds_tracers(converged) else to_host(converged)
+        fields = fields | {"converged": as_jax(converged & ~report.objects(allow_divergences))}
     named = with_names({key: fields[key] for key in ("status", "values")}, sample.names)
     return Verdict(
         **fields | named,
         num_chains=sample.num_chains,
         criterion=criterion,
-        sampler=trouble(sample),
+        sampler=report,
         chain_lengths=as_jax(sample.chain_lengths),
     )

@@ -45,7 +45,7 @@ def findings(verdict: Any, with_advice: bool) -> list[str]:
     """A few lines for each rule, for variables in a special state, and for advice."""
     codes, statistics, rules = verdict.status, verdict.values, Rules.of(verdict.criterion)
     status, labels = flatten(codes), Labels(codes)
-    judged = ~np.isin(status, (Status.CONSTANT, Status.NON_FINITE))
+    judged = ~np.isin(status, (Status.CONSTANT, Status.NON_FINITE, Status.ALL_NAN))
     moves = judged & (status != Status.NEARLY_CONSTANT)
     lines, missed = [], {}
     for name in rules if judged.any() else ():
@@ -67,6 +67,7 @@ def findings(verdict: Any, with_advice: bool) -> list[str]:
         (Status.COPIED, "Copied draws", _COPIED),
         (Status.UNDEFINED, "Cannot be judged", _UNDEFINED),
         (Status.CONSTANT, "Constant, so not judged", None if judged.any() else _ALL_CONSTANT),
+        (Status.ALL_NAN, "NaN in every draw, so not judged", None if judged.any() else _NON_FINITE),
         (Status.NEARLY_CONSTANT, _NEARLY_CONSTANT, None if moves.any() else _HARDLY_MOVES),
     ):
         if (rows := np.flatnonzero(status == code)).size:

@@ -16,6 +16,7 @@ from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._base import Bounds, Extent, Rules
 
 _FIRST_THAT_APPLIES = (
+    Status.ALL_NAN,
     Status.NON_FINITE,
     Status.CONSTANT,
     Status.COPIED,
@@ -39,6 +40,8 @@ def judge(
     num_varying = _count([x.is_finite & ~x.is_constant for x in readings]).astype(xp.float32)
     extent = Extent(num_chains, xp.asarray(num_draws, xp.int32), num_varying)
     failed = undefined = unsupported = [xp.zeros_like(group.is_finite) for group in readings]
+    is_judged = [~(group.is_constant | group.is_all_nan) for group in readings]
+    has_non_finite = _count([~(x.is_finite | x.is_all_nan) for x in readings]) > 0
     values, limits, places = {}, {}, {}
     is_tolerable: Array | bool = True
     for name, rule in rules.items():
@@ -52,10 +55,13 @@ def judge(
         if isinstance(result, Located):
             places[name] = result.place
         limits[name] = xp.stack([xp.asarray(x).astype(packed[0].dtype) for x in bounds])
-        missed = [~g.is_constant & misses(x, bounds) for x, g in zip(packed, readings, strict=True)]
+        missed = [x & misses(value, bounds) for value, x in zip(packed, is_judged, strict=True)]
         allowed = rule._tolerated_share() * num_varying * _ROUNDING
         is_tolerable &= _count(missed).astype(xp.float32) <= allowed
-        failed, undefined = _either(failed, missed), _either(undefined, list(map(xp.isnan, packed)))
+        # One variable's NaN blocks the verdict already, and must not take the others' statuses.
+        is_excused = has_non_finite & (name in joint and len(joint) < len(rules))
+        failed = _either(failed, missed)
+        undefined = _either(undefined, [xp.isnan(x) & ~is_excused for x in packed])
         unsupported = _either(unsupported, [x.falls_short_of(rule, bounds) for x in readings])
     codes = list(map(_status, readings, failed, undefined, unsupported))
     return {
@@ -91,7 +97,9 @@ def overruled(status: PyTree, converged: Array, flags: PyTree) -> dict[str, Any]
     """A verdict's `status` and `converged` once the flagged components have failed after all."""
 
     def fail(codes: Array, is_flagged: Array) -> Array:
-        return xp.where(is_flagged & (codes != int(Status.NON_FINITE)), int(Status.FAILED), codes)
+        is_nan = (codes == int(Status.NON_FINITE)) | (codes == int(Status.ALL_NAN))
+        failed = xp.where(is_nan, int(Status.NON_FINITE), int(Status.FAILED)).astype(codes.dtype)
+        return xp.where(is_flagged, failed, codes)
 
     is_clear = _count(jax.tree.leaves(flags)) == 0
     return {"status": jax.tree.map(fail, status, flags), "converged": converged & is_clear}
@@ -103,9 +111,11 @@ def misses(value: Array, bounds: Bounds) -> Array:
 
 
 def _status(group: Readings, failed: Array, undefined: Array, unsupported: Array) -> Array:
+    undefined = undefined | group.is_rounded
     causes = {
+        Status.ALL_NAN: group.is_all_nan,
         Status.NON_FINITE: ~group.is_finite,
-        Status.CONSTANT: group.is_constant,
+        Status.CONSTANT: group.is_constant & ~group.is_rounded,
         Status.COPIED: group.is_copied,
         Status.UNDEFINED: undefined | (unsupported & ~failed & ~group.is_nearly_constant),
         Status.FAILED: failed,

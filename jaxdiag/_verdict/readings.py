@@ -16,12 +16,14 @@ FEWEST_UNUSUAL_DRAWS = 20
 _DRAWS_THAT_SHOW_RARITY = 200
 SHORT_CHAIN = 100  # from here on, a sum of lags that the chain's end cuts off misses little
 _STANDARD_ERRORS = 3.9
+_COARSE_IN_FLOAT32 = 2.0**20  # from here on, neighbouring numbers are over a tenth apart
 
 
 class Readings(NamedTuple):
     """What was measured on one variable, or on a group of them.
 
     Attributes:
+        is_rounded: whether it stands still, but at a value where float32 would hide its moves.
         most_effective, sd: for short chains, the highest ESS that their means allow, and the sd.
         is_decisive: whether the verdict is known to fail, in a check that may stop early.
     """
@@ -30,6 +32,8 @@ class Readings(NamedTuple):
     is_finite: Array
     is_constant: Array
     is_nearly_constant: Array
+    is_all_nan: Array
+    is_rounded: Array
     is_copied: Array
     most_effective: Array
     sd: Array
@@ -37,17 +41,27 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":
-        flags = variable.is_finite, variable.is_constant, _is_nearly_constant(variable)
+        is_constant, is_nearly = variable.is_constant, _is_nearly_constant(variable)
+        is_rounded = (is_constant | is_nearly) & _is_coarse(variable)
+        flags = variable.is_finite, is_constant, is_nearly, variable.is_all_nan, is_rounded
         variable = as_sampled(variable)
+        is_copied = has_copies(variable)
         one = xp.ones_like(variable.range[0], variable.dtype)
         is_short = variable.raw.length < SHORT_CHAIN
         ceiling = xp.if_any(is_short, lambda: ess_ceiling(variable), (math.inf * one, one))
-        return cls(values, *flags, has_copies(variable), *ceiling)
+        return cls(values, *flags, is_copied, *ceiling)
 
     def falls_short_of(self, rule: Rule, bounds: Bounds) -> Array:
         """Whether the chains are too short to support the ESS that `rule` would vouch for."""
         wanted = xp.asarray(rule._ess_wanted(bounds, self.sd)).astype(self.sd.dtype)
         return self.most_effective < wanted
+
+
+def _is_coarse(variable: Variable) -> Array:
+    lowest, highest = variable.range
+    if lowest.dtype != xp.float32:
+        return xp.zeros_like(variable.is_finite)
+    return xp.maximum(lowest, -highest) >= _COARSE_IN_FLOAT32
 
 
 def _is_nearly_constant(variable: Variable) -> Array:

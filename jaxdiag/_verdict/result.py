@@ -26,6 +26,7 @@ _WORST_STATUS_FIRST = (
     Status.PASSED,
     Status.NEARLY_CONSTANT,
     Status.CONSTANT,
+    Status.ALL_NAN,
 )
 
 

@@ -1,15 +1,17 @@
 """What the sampler itself warns of."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI, ebfmi
 from jaxdiag._draws import sampler_columns as columns
 from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.holders import divergent_draws
 from jaxdiag._draws.sample import Sample
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
@@ -42,12 +44,20 @@ class SamplerReport:
     def has_diverged(self) -> bool:
         return self.num_divergent is not None and bool(to_host(self.num_divergent).any())
 
+    def objects(self, allow_divergences: bool) -> Any:
+        """Whether the report rules out a pass. It may be traced."""
+        convert = jnp.asarray if holds_tracers(self) else to_host
+        found = np.False_ if self.is_faulty is None else convert(self.is_faulty)
+        if allow_divergences or self.num_divergent is None:
+            return found
+        return found | convert(self.num_divergent).any()
+
     def warnings(self, with_advice: bool = True, place: str = "") -> list[str]:
         """What a longer run cannot cure. `place` is a sentence on where the divergences are."""
         found, num_steps = [], int(self.num_steps)
         if self.has_diverged:
             count = int(to_host(self.num_divergent).sum())
-            share = f"in {plural(num_steps, 'step')} ({100 * count / num_steps:.2g}%)"
+            share = f"in {plural(num_steps, 'step')} ({100 * count / max(num_steps, 1):.2g}%)"
             found.append((f"{plural(count, 'divergence')} {share}.{place}", _OF_DIVERGENCES))
         ebfmi = np.empty(0) if self.ebfmi is None else to_host(self.ebfmi)
         low = np.flatnonzero(ebfmi < LOW_EBFMI)
@@ -77,7 +87,8 @@ def sampler_report(holder: Any) -> SamplerReport:
         else:
             own = (ebfmi(x[:n], chain_axis=None) for x, n in zip(energy, lengths, strict=True))
             fractions = np.stack(list(own))
-        return SamplerReport(num_steps, columns.num_divergent(holder), fractions)
+        counts, is_faulty = columns.num_divergent(holder), np.True_ if holder.faults else None
+        return SamplerReport(num_steps, counts, fractions, tuple(holder.faults), is_faulty)
     if isinstance(holder, Witness):
         return holder._sampler_report()
     fields = holder.get_extra_fields(group_by_chain=True) if hasattr(holder, "sampler") else {}
@@ -90,11 +101,40 @@ def sampler_report(holder: Any) -> SamplerReport:
     return SamplerReport(flags.size, counts, fractions)
 
 
-def trouble(sample: Sample) -> SamplerReport | None:
-    """The report of the sampler that made the draws, unless it is known to hold no warning."""
+def trouble(sample: Sample, first: Any = 0) -> SamplerReport | None:
+    """The report of the sampler that made the draws, unless it is known to hold no warning.
+
+    Divergences count if they lie among the draws in use, from each chain's `first` on.
+    """
     if sample.holder is None:
         return None
-    report = sampler_report(sample.holder)
+    report = _of_draws_in_use(sampler_report(sample.holder), sample, first)
     if holds_tracers(report):
-        return None if report.num_divergent is None and report.ebfmi is None else report
-    return report if report.warnings() else None
+        findings = report.num_divergent, report.ebfmi, report.is_faulty
+        return report if jax.tree.leaves(findings) else None
+    return report if report.warnings() or report.objects(False) else None
+
+
+def _of_draws_in_use(report: SamplerReport, sample: Sample, first: Any) -> SamplerReport:
+    # A traced run has no statistics of single draws, so all its divergences count.
+    if report.num_divergent is None or holds_tracers(sample.holder):
+        return report
+    if (flags := divergent_draws(sample.holder)) is None:
+        return report
+    lengths = sample.length if sample.chain_lengths is None else sample.chain_lengths
+    lib: Any = jnp if holds_tracers((flags, lengths)) else np
+    flags = (flags if holds_tracers(flags) else to_host(flags)) > 0
+    time, first, lengths = (
+        np.arange(flags.shape[1]),
+        np.reshape(first, (-1, 1)),
+        lib.reshape(lengths, (-1, 1)),
+    )
+    in_use = lib.broadcast_to((time >= first) & (time < lengths), flags.shape)
+    # Subtracting keeps what a stated total knows beyond the flags, as of thinned steps.
+    totals = report.num_divergent if lib is jnp else to_host(report.num_divergent)
+    counts = lib.maximum(totals - (flags & ~in_use).sum(axis=1), 0)
+    held = sample.holder.num_draws if isinstance(sample.holder, Chains) else None
+    num_unused = (flags.size if held is None else held.sum()) - in_use.sum()
+    steps_per_draw = int(getattr(sample.holder, "thin", 1))
+    num_steps = lib.maximum(lib.asarray(report.num_steps) - steps_per_draw * num_unused, 0)
+    return replace(report, num_steps=num_steps, num_divergent=counts)

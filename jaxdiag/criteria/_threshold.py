@@ -2,13 +2,12 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 
-from jaxdiag._draws.holders import LayoutWarning
+from jaxdiag._draws.axes import trusted_layout
 from jaxdiag._draws.sample import Sample
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
@@ -71,8 +70,7 @@ class Threshold(SampleRule):
 
     def _evaluate(self, sample: Sample) -> PyTree:
         draws = sample.chains_first()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", LayoutWarning)  # the layout has been checked
+        with trusted_layout():
             if _takes_num_draws(self.fn):
                 is_ragged = sample.chain_lengths is not None
                 return self.fn(

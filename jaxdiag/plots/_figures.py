@@ -30,6 +30,7 @@ _STATES = {
     Status.UNDEFINED: "undefined",
     Status.CONSTANT: "constant",
     Status.NEARLY_CONSTANT: "nearly constant",
+    Status.ALL_NAN: "all NaN",
 }
 
 

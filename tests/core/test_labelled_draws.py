@@ -54,7 +54,7 @@ def test_a_data_frame_with_given_axes_is_an_array():
 
 
 def test_a_list_of_chains_is_told_to_stack():
-    with pytest.warns(jd.LayoutWarning, match="entry for each chain, stack them"):
+    with pytest.raises(ValueError, match="entry for each chain, stack them"):
         jd.rhat(list(DRAWS))
 
 

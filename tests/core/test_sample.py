@@ -72,20 +72,40 @@ def test_masked_draws_count_as_missing():
     assert np.isnan(jd.rhat_basic(np.ma.masked_greater(DRAWS, 1.0))).all()
 
 
-def test_draws_first_warns_unless_the_axis_is_named():
+@pytest.mark.parametrize("function", [jd.rhat_basic, jd.check, jd.summary, jd.plots.trace])
+@pytest.mark.parametrize(
+    ("shapes", "remedy"),
+    [
+        ([(1000, 16, 3)], "chain_axis=1, draw_axis=0"),
+        ([(4000, 40)], "group_by_chain=True"),
+        ([(4000, 40), (4000, 40, 2)], "group_by_chain=True"),
+        ([(4000,), (4000, 40)], "group_by_chain=True"),
+        ([(4000,), (4000,)], "chain_axis=None.*group_by_chain=True"),
+    ],
+)
+def test_axes_that_look_wrong_are_refused(function, shapes, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        function({f"site{index}": np.zeros(shape) for index, shape in enumerate(shapes)})
+
+
+def test_stated_axes_and_nested_rhat_are_believed():
     draws = DRAWS[..., 0, 0].T
-    with pytest.warns(
-        jd.LayoutWarning, match="chain_axis=1, draw_axis=0.*group_by_chain=True"
-    ) as caught:
-        jd.rhat_basic(draws)
-    assert caught[0].filename == __file__
-    assert np.isfinite(jd.rhat_basic(draws, chain_axis=0))
+    for axes in ({"chain_axis": 0}, {"draw_axis": 1}):
+        assert jd.rhat_basic(draws, **axes) == pytest.approx(oracle.rhat_basic(draws), rel=1e-5)
     assert np.isfinite(jd.rhat_nested(draws, 2))
+    assert jd.check(draws, jd.criteria.NestedRhat(2, max=2))
+    assert jd.check(draws, jd.criteria.Threshold(jd.rhat_basic, max=2), chain_axis=0)
+    with pytest.raises(ValueError, match="pass chain_axis=0"):
+        jd.rhat_basic(draws)
 
 
-def test_a_dict_of_vectors_warns():
-    with pytest.warns(jd.LayoutWarning, match="group_by_chain=True"):
-        jd.rhat_basic({"mu": DRAWS[0, :, 0, 0]})
+def test_a_diagnostic_of_equal_chains_says_that_it_cut_a_file():
+    values = np.where(
+        np.arange(60)[:, None] < np.c_[[60, 40, 50, 60]][..., None], DRAWS[:, :, 0], np.nan
+    )
+    chains = jd.Chains(values, ["a", "b", "c"], num_draws=np.array([60, 40, 50, 60]))
+    with pytest.warns(UserWarning, match="used the first 40 draws of each"):
+        assert_trees_close(np.asarray(jd.psrf(chains).point), jd.psrf(values[:, :40]).point)
 
 
 @pytest.mark.parametrize(

@@ -161,9 +161,9 @@ def test_walkers_keep_their_identity():
     assert (kernel._randomize_split, private_copy(kernel)._randomize_split) == (True, False)
 
 
-def test_shuffled_walkers_of_a_plain_run_give_a_warning():
+def test_shuffled_walkers_of_a_plain_run_are_refused():
     mcmc = SimpleNamespace(sampler=ESS(gaussian), get_samples=lambda group_by_chain: np.eye(8))
-    with pytest.warns(jd.LayoutWarning, match="randomize_split=False"):
+    with pytest.raises(ValueError, match="randomize_split=False"):
         jd.rhat_basic(mcmc)
 
 
