@@ -86,7 +86,7 @@ def _stacked(first: Array, second: Array) -> Array:
 def _of_model(statistic: Any, transform: Any, axes: Any, trees: Any, num_draws: Any) -> Any:
     def standardised(values: Array) -> tuple[Array, Array, Array]:
         variable = as_variable(values, num_draws)
-        return transform(variable), variable.varies, variable.is_finite
+        return transform(variable), variable.varies, variable.is_finite | variable.is_all_nan
 
     flat, *beside = (list(map(_flat, *own)) for own in zip(trees, axes, strict=True))
     flat = list(map(_stacked, flat, *beside)) if beside else flat
