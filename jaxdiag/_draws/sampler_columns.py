@@ -1,6 +1,6 @@
 """Which columns are a sampler's own, and what they mean, under any sampler's names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -76,7 +76,11 @@ def log_density_name(stats: Iterable[str]) -> str | None:
 
 def divergences(chains: Chains) -> np.ndarray | None:
     """Whether each `(chain, draw)` diverged. None means unknown, not none."""
-    flags = _find(chains, DIVERGENT)
+    return divergent_flags(chains.stats)
+
+
+def divergent_flags(stats: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    flags = _find(stats, DIVERGENT)
     return None if flags is None else flags > 0
 
 
@@ -93,12 +97,12 @@ def marks_divergences(name: str) -> bool:
 
 
 def tree_depth(chains: Chains) -> np.ndarray | None:
-    return _find(chains, _TREE_DEPTH)
+    return _find(chains.stats, _TREE_DEPTH)
 
 
 def depth_limit_hits(chains: Chains) -> np.ndarray | None:
     """Whether each `(chain, draw)` reached the depth limit, or None if the file does not tell."""
-    if (flags := _find(chains, _AT_DEPTH_LIMIT)) is not None:
+    if (flags := _find(chains.stats, _AT_DEPTH_LIMIT)) is not None:
         return flags > 0
     depth = tree_depth(chains)
     if depth is None or chains.max_tree_depth is None:
@@ -108,16 +112,14 @@ def depth_limit_hits(chains: Chains) -> np.ndarray | None:
 
 def energy(chains: Chains) -> np.ndarray | None:
     """The Hamiltonian of each `(chain, draw)`, for `ebfmi`."""
-    return _find(chains, _ENERGY)
+    return _find(chains.stats, _ENERGY)
 
 
-def _find(chains: Chains, candidates: Iterable[str]) -> np.ndarray | None:
+def _find(stats: Mapping[str, np.ndarray], candidates: Iterable[str]) -> np.ndarray | None:
     for candidate in candidates:
         # PyMC's compound steps give one column per step, such as `diverging[0]`.
         columns = [
-            column
-            for name, column in chains.stats.items()
-            if name.lower().partition("[")[0] == candidate
+            column for name, column in stats.items() if name.lower().partition("[")[0] == candidate
         ]
         if columns:
             return np.fmax.reduce(columns)

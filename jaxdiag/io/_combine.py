@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.sampler_columns import divergent_flags
 from jaxdiag._util.words import listed, plural, printable, quoted, span
 from jaxdiag.io._copies import refuse_copies
 from jaxdiag.io._messages import refusal
@@ -30,7 +31,7 @@ def check_burn_in(burn_in: float | None) -> None:
         )
 
 
-def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = False) -> Chains:
+def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = True) -> Chains:
     """`ragged` keeps the draws beyond the shortest chain's end, and pads the others with NaN."""
     first = files[0]
     _check_columns(first)
@@ -53,9 +54,10 @@ def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = Fals
         stats={printable(name): column for name, column in stats.items()},
         remarks=tuple(map(printable, dict.fromkeys(remarks))),
         max_tree_depth=min(depth_limits, default=None),
-        num_divergent=_divergence_totals(files),
+        num_divergent=_divergence_totals(files, kept),
         num_draws=ends - starts if np.ptp(ends - starts) else None,
         log_weights=log_weights,
+        faults=tuple(dict.fromkeys(printable(fault) for file in files for fault in file.faults)),
     )
 
 
@@ -95,23 +97,28 @@ def _ends(files: Sequence[Reading], ragged: bool, remarks: list[str]) -> np.ndar
         raise refusal(
             source, "it has a chain with no draws. Leave it out, or wait for the sampler."
         )
-    if shortest < longest and not ragged:
-        remarks.append(
-            f"The chains have unequal lengths, up to {longest:,} draws. Cut all to the shortest, "
-            f"{shortest:,} in {source}. To keep every draw, give ragged=True (--ragged)."
+    if shortest < longest:
+        done = (
+            f"Kept every draw, and padded the shorter ones with NaN, from {shortest:,} in {source}."
+            if ragged
+            else f"Cut all to the shortest, {shortest:,} in {source}, so the rest is not judged."
         )
+        remarks.append(f"The chains have unequal lengths, up to {longest:,} draws. {done}")
     return np.array([length if ragged else shortest for length, _ in lengths])
 
 
-def _divergence_totals(files: Sequence[Reading]) -> np.ndarray | None:
+def _divergence_totals(files: Sequence[Reading], kept: list[slice]) -> np.ndarray | None:
+    """The stated totals, less the divergences that are flagged among the discarded draws."""
     if all(file.num_divergent is None for file in files):
         return None
-    return np.concatenate(
-        [
-            np.zeros(len(file.chains), int) if file.num_divergent is None else file.num_divergent
-            for file in files
-        ]
-    )
+    chains = [(file, number) for file in files for number in range(len(file.chains))]
+    totals = []
+    for (file, number), own in zip(chains, kept, strict=True):
+        flags = divergent_flags({name: column[number] for name, column in file.stats.items()})
+        discarded = 0 if flags is None else flags.sum() - flags[own].sum()
+        stated = 0 if file.num_divergent is None else file.num_divergent[number]
+        totals.append(max(stated - discarded, 0))
+    return np.array(totals, int)
 
 
 def _draws_to_discard(

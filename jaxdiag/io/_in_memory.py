@@ -10,7 +10,7 @@ from jaxdiag.io._formats.xarray import read_xarray
 from jaxdiag.io._messages import warn_of
 
 
-def from_arviz(data: Any, *, burn_in: float | None = None, ragged: bool = False) -> Chains:
+def from_arviz(data: Any, *, burn_in: float | None = None, ragged: bool = True) -> Chains:
     """Take the draws from an `InferenceData`, a `DataTree`, a `Dataset` or a `DataArray`.
 
     The `posterior` group gives the variables and `sample_stats` gives `stats`. A `Dataset` is
@@ -20,7 +20,7 @@ def from_arviz(data: Any, *, burn_in: float | None = None, ragged: bool = False)
     Args:
         data: draws with the dimensions `chain` and `draw`, in any position.
         burn_in: a share below 1, or a count, of each chain's first draws to discard.
-        ragged: keep every draw of chains that end at different draws, as `read` does.
+        ragged: keep every draw of chains that end at different draws. False cuts them.
 
     Raises:
         ReadError: if `data` has no posterior draws.

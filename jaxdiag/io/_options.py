@@ -14,7 +14,7 @@ class Options:
     decimal: str | None
     group: str | None
     chain_axis: ChainAxis
-    ragged: bool = False
+    ragged: bool = True
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -18,7 +18,7 @@ from jaxdiag.io._text.sheet import Sheet
 def read(
     *paths: str | os.PathLike[str],
     burn_in: float | None = None,
-    ragged: bool = False,
+    ragged: bool = True,
     max_memory: float | str | None = None,
     decimal: str | None = None,
     group: str | None = None,
@@ -36,8 +36,8 @@ def read(
         paths: the files, each with one chain or several.
         burn_in: a share below 1, or a count, of each chain's first draws to discard. Draws that
             the file marks as warm-up are always dropped, and do not count.
-        ragged: keep every draw of chains that differ in length, instead of cutting them to the
-            shortest. `Chains.num_draws` then has their lengths.
+        ragged: keep every draw of chains that differ in length, with their lengths in
+            `Chains.num_draws`. False cuts them to the shortest.
         max_memory: the most to allocate, in bytes or like `"8GB"`. By default, half the machine's.
         decimal: `"."` or `","`, for text in which the decimal mark is ambiguous.
         group: the HDF5 group with the draws, if not ArviZ's `posterior` or the only emcee run.

@@ -26,6 +26,7 @@ class Reading:
     model: str | None = None
     max_tree_depth: int | None = None
     num_divergent: np.ndarray | None = None  # by chain, where the file states totals
+    faults: Sequence[str] = ()  # sentences that fail a check
 
     def drop_padding(self, variables: np.ndarray | slice = slice(None), fewest: int = 1) -> None:
         """End each chain where only NaN follows in `variables`, for at least `fewest` draws."""

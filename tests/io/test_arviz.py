@@ -104,6 +104,12 @@ def test_divergences_stated_as_totals(groups, tmp_path, stated, has_flags, expec
         assert_array_equal(num_divergent(chains), expected)
 
 
+def test_a_stated_total_leaves_out_the_burn_in(groups):
+    groups["sample_stats"]["diverging"] = ("chain", "draw"), [[1, 0, 0], [1, 0, 1]]
+    groups["posterior"].attrs["num_divergent"] = np.array([1, 5])
+    assert_array_equal(num_divergent(from_arviz(xr.DataTree.from_dict(groups), burn_in=1)), [0, 4])
+
+
 def test_divergences_merged_into_the_posterior(groups):
     chains = from_arviz(groups["posterior"].merge(groups["sample_stats"]))
     assert_is_the_posterior(chains)

@@ -148,7 +148,9 @@ def test_an_interrupted_run():
         interrupted.to_dataframe(),
     ):
         chains = as_chains(data)
-        assert_array_equal(chains.values[..., :3], VALUES[:, :7])
+        assert chains.num_draws.tolist() == [12, 7]
+        assert_array_equal(chains.values[0, :, :3], VALUES[0])
+        assert_array_equal(chains.values[1, :7, :3], VALUES[1, :7])
         assert "NaN in chain 1 after 7 draws" in " ".join(chains.remarks)
 
 

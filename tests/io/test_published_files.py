@@ -26,7 +26,7 @@ SHAPES = {
     "stan_csv/warmup_1": (4, 100, 28, 7),
     "stan_csv/multidim": (1, 20, 63, 7),
     "stan_csv/no_parameters": (1, 100, 83, 7),
-    "stan_csv/bad_unequal_draws": (2, 988, 1, 7),
+    "stan_csv/bad_unequal_draws": (2, 1000, 1, 7),
     "coda/openbugs_line": (2, 200, 3, 0),
     "coda/jags_two_chains": (2, 5000, 2, 0),
     "netcdf/centered_eight": (4, 500, 10, 17),

@@ -5,7 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from jaxdiag import rhat
+from jaxdiag._draws.sampler_columns import num_divergent
 from jaxdiag.io import ReadWarning, read
+from jaxdiag.io._combine import combine
+from jaxdiag.io._reading import Reading
 
 
 def table(start, length=100):
@@ -40,9 +44,37 @@ def test_limits(write, refused):
     assert "limit is 2.048 KB" in refused(path, max_memory="2KiB")
 
 
-def test_unequal_chains_are_cut_with_a_warning(write):
+def test_unequal_chains_keep_every_draw(write):
+    chains = read(write(table(0), "1"), write(table(500, 40), "2"))
+    assert chains.num_draws.tolist() == [100, 40]
+    assert_array_equal(chains["a"], [range(100), [*range(500, 540), *[np.nan] * 60]])
+    assert "Kept every draw" in chains.remarks[0]
+
+
+def test_the_end_of_the_longest_chain_is_judged(write):
+    r = np.random.default_rng(0)
+    paths = [write("", f"{number}.csv") for number in range(4)]
+    for path, length in zip(paths, (1000, 1000, 1000, 3000), strict=True):
+        row = np.arange(length)
+        table = [r.normal(size=length), (row >= 1500) & (row < 2000), r.normal(size=length)]
+        table[2] += 10 * (row >= 1500)
+        np.savetxt(path, np.transpose(table), "%.6g", ",", header="lp__,divergent__,a", comments="")
+    chains = read(*paths)
+    assert num_divergent(chains).tolist() == [0, 0, 0, 500]
+    assert rhat(chains) > 1.1
+
+
+def test_the_faults_of_all_files_are_kept():
+    files = [
+        Reading(f"{number}", ["a"], [np.array([[number]], float)], faults=faults)
+        for number, faults in enumerate([(), ["One.", "Two\x1b."], ["One."]])
+    ]
+    assert combine(files, None).faults == ("One.", r"Two\x1b.")
+
+
+def test_unequal_chains_are_cut_on_request(write):
     with pytest.warns(ReadWarning, match="Cut all to the shortest, 40") as caught:
-        chains = read(write(table(0), "1"), write(table(500, 40), "2"))
+        chains = read(write(table(0), "1"), write(table(500, 40), "2"), ragged=False)
     assert_array_equal(chains["a"], [range(40), range(500, 540)])
     assert [str(warning.message) for warning in caught] == list(chains.remarks)
     assert caught[0].filename == __file__

@@ -44,7 +44,7 @@ def test_a_chain_that_sticks_does_not_pass(write):
     for number, a in enumerate(np.random.default_rng(0).normal(size=(2, 1000))):
         counts = np.where((a == a.max()) & (number == 1), 2000, 1)
         paths.append(write(table(counts, a**2 / 2, a, header="weight minuslogpost a"), f"{number}"))
-    assert rhat(read(*paths)["a"]) > 1.1
+    assert rhat(read(*paths)) > 1.1
 
 
 @pytest.mark.parametrize(

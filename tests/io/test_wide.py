@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -85,7 +86,7 @@ def test_trace_logs(write, start, separator):
 def test_merged_revbayes_runs_of_unequal_length(write):
     log = "Iteration\tReplicate_ID\tPosterior\n0\t0\t1\n0\t1\t3\n10\t0\t2\n10\t1\t4\n20\t0\t9"
     chains = read(write(log))
-    assert_array_equal(chains["Posterior"], [[1, 2], [3, 4]])
+    assert_array_equal(chains["Posterior"], [[1, 2, 9], [3, 4, np.nan]])
     assert "unequal lengths" in chains.remarks[0]
 
 
