@@ -1,6 +1,8 @@
 """What a criterion is made of."""
 
+import functools
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -48,6 +50,11 @@ class Criterion:
     def _rules(self) -> tuple["Rule", ...]:
         raise NotImplementedError
 
+    @property
+    def _screen(self) -> "Criterion":
+        """The part that a run checks every time. The other rules only confirm a pass."""
+        return self
+
     def __and__(self, other: "Criterion") -> "Criterion":
         if not isinstance(other, Criterion):
             return NotImplemented
@@ -64,6 +71,10 @@ class AllOf(Criterion):
     @property
     def _rules(self) -> tuple["Rule", ...]:
         return tuple(rule for part in self.parts for rule in part._rules)
+
+    @property
+    def _screen(self) -> Criterion:
+        return functools.reduce(operator.and_, (part._screen for part in self.parts))
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self.parts))

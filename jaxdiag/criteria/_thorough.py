@@ -35,7 +35,11 @@ class Thorough(Criterion):
 
     @property
     def _rules(self) -> tuple[Rule, ...]:
-        return (rhat_and_ess() & self._tests)._rules
+        return (self._screen & self._tests)._rules
+
+    @property
+    def _screen(self) -> Criterion:
+        return rhat_and_ess()
 
     @property
     def _tests(self) -> Criterion:
