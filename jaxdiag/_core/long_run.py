@@ -1,5 +1,6 @@
 """The variance of a mean for tests, which must also know how uncertain that variance is."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxdiag._ops import xp
 
 # Chosen by simulation, to hold the level at p = 1e-5 and lose little power: benchmarks/error_rates.
 _LAGS_PER_PAIR, _LAGS_PER_TRACE, _STANDARD_ERRORS, _WIDEST = 5, 16, 2.3, 0.4
+_LONGEST_ROUGH_TIME = 8  # a fault looks like a long memory, and must not excuse itself
+_MARGIN = 2
 
 
 class LongRun(NamedTuple):
@@ -50,3 +53,19 @@ class LongRun(NamedTuple):
     def pvalue(self, ratio: Array, num_terms: int = 1) -> Array:
         """Of a mean square of so many terms, over what `variance` predicts for it."""
         return f_survival(ratio, np.asarray(num_terms, ratio.dtype), self.freedom)
+
+
+def rough_variance(chains: Series) -> Array:
+    """About `LongRun`'s variance or less, from the first lag: the least for a reversible chain."""
+    deviations = chains.deviations
+    within = chains.chain_variances.mean()
+    rho = xp.sum(deviations[:, 1:] * deviations[:, :-1]) / (chains.size * within)
+    return within * xp.clip((1 + rho) / (1 - rho), 0, _LONGEST_ROUGH_TIME)
+
+
+def may_reject(ratio: Array, num_terms: int, level: Array) -> Array:
+    """Whether a mean square over its `rough_variance` is near enough to `level` to be tested."""
+    # The leading term of the chi-squared tail's saddle-point approximation, with a margin.
+    tail = xp.exp(num_terms * (1 - ratio + xp.log(ratio)) / 2) / (ratio - 1)
+    bound = xp.asarray(_MARGIN * math.sqrt(math.pi * num_terms) * level).astype(ratio.dtype)
+    return (ratio > 1) & ~(tail > bound)

@@ -61,6 +61,11 @@ class Series:
         return self.shortest
 
     @property
+    def ends(self) -> Array:
+        """A column with the exact length of each chain, or with one for all."""
+        return xp.asarray(self.length, xp.int32).reshape(1, 1)
+
+    @property
     def size(self) -> Array:
         """The draws of all chains, as a number to compute with."""
         return self.n * self.num_chains
@@ -97,6 +102,10 @@ class Series:
             late = xp.window(self.values, self.length - half, room)
             halves = xp.concatenate([self.values[:, :room], late], axis=1)
         return replace(self, values=halves.reshape(-1, room), length=half)
+
+    def one_side(self, values: Array) -> "Series":
+        """Of split chains, a series like the first halves, or the second, with these values."""
+        return self.with_values(values)
 
     def middles(self) -> tuple[Array, Array]:
         """Each chain's middle draw, and whether `split` loses it."""
@@ -142,6 +151,13 @@ class Series:
     @cached_property
     def chain_variances(self) -> Array:
         return self.gather(xp.sum(self.deviations**2, axis=1) / (self.chain_lengths - 1))
+
+    @property
+    def between_chains(self) -> Array:
+        """The mean square between chains, as in an analysis of variance."""
+        offsets = self.chain_means - self.chain_means[0]
+        centre = xp.sum(offsets * self.chain_lengths) / self.size
+        return xp.sum((offsets - centre) ** 2 * self.chain_lengths) / (self.num_chains - 1)
 
     @cached_property
     def mean(self) -> Array:

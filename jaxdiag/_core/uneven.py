@@ -34,6 +34,10 @@ class RaggedSeries(Series):
         return 1 / (1 / self.chain_lengths).mean()
 
     @property
+    def ends(self) -> Array:
+        return self.lengths[:, None]
+
+    @property
     def size(self) -> Array:
         return self.chain_lengths.sum()
 
@@ -46,6 +50,9 @@ class RaggedSeries(Series):
         return replace(
             self, values=self._halves(self.values), length=lengths.min(), lengths=lengths
         )
+
+    def one_side(self, values: Array) -> "RaggedSeries":
+        return RaggedSeries(values, self.length, lengths=self.lengths[::2])
 
     def middles(self) -> tuple[Array, Array]:
         return self._at(self.values, self.lengths[:, None] // 2)[:, 0], self.lengths % 2 == 1
@@ -151,6 +158,14 @@ def uneven(variable: Variable, lengths: Array | None, log_weights: Array | None)
     weights = xp.exp(logs - xp.highest(logs)).astype(variable.dtype)
     weighted = WeightedSeries(series.values, ragged.length, lengths=lengths, weights=weights)
     return WeightedVariable(weighted)
+
+
+def unweighted(variable: Variable) -> Variable:
+    """Without weights, and with every draw."""
+    raw = variable.raw
+    if isinstance(raw, WeightedSeries):
+        return Variable(RaggedSeries(raw.values, raw.length, lengths=raw.lengths))
+    return variable
 
 
 def as_sampled(variable: Variable) -> Variable:

@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.long_run import LongRun
-from jaxdiag._core.places import EVERY_CHAIN, Located
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._core.whitening import Model
@@ -18,8 +17,6 @@ from jaxdiag._execute.whole_model import normal_scores, whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util.shares import ceil_share
 from jaxdiag._util.trees import PyTree
-
-_EARLY_SHARES = (0.02, 0.1)
 
 
 def _contrast_test(halves: Series, length: Any, contrasts: Callable[[Array], Array]) -> ModelTest:
@@ -36,23 +33,6 @@ def _contrast_test(halves: Series, length: Any, contrasts: Callable[[Array], Arr
     variance, freedom = LongRun.of(halves.with_values(noise.reshape(2 * m, halves.capacity)))
     z = (weights * path).sum(axis=1) / xp.sqrt((weights**2).sum(axis=1) * variance / others)
     return ModelTest(z, LongRun(variance, freedom * others / m).pvalue(z**2))
-
-
-def located_drift(variable: Variable) -> Located:
-    """The clearest among a trend and two stretches at the start, in location or in spread."""
-    n = xp.asarray(variable.raw.length, xp.int32)
-    ends = xp.stack([n, *(ceil_share(share, n) for share in _EARLY_SHARES)])
-
-    def contrasts(time: Array) -> Array:
-        return xp.concatenate([time, (time < ends[1:, None]).astype(time.dtype)])
-
-    def pvalues_of(values: Array) -> Array:
-        return _contrast_test(variable.scores.with_values(values), n, contrasts).pvalue
-
-    both = xp.vmap(pvalues_of)(xp.stack([variable.scores.values, variable.folded_scores.values]))
-    pvalues = xp.fmin(both[0], both[1])
-    pvalue = xp.minimum(-both.size * xp.highest(-pvalues), 1)
-    return Located.at(pvalue, EVERY_CHAIN, 0, xp.take(ends, xp.argmin(pvalues)) - 1)
 
 
 def _geweke(scores: Array, n: Array, first: float, last: float) -> ModelTest:

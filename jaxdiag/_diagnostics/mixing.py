@@ -1,15 +1,14 @@
 """A test of whether chains agree, with a p-value where R-hat has only a threshold."""
 
-from functools import partial
 from typing import NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdiag._core.long_run import LongRun
-from jaxdiag._core.places import Located, farthest_half
-from jaxdiag._core.series import Series, sample_variance
-from jaxdiag._core.variable import Variable
+from jaxdiag._core.long_run import LongRun, may_reject, rough_variance
+from jaxdiag._core.places import Located, farthest_half, if_suspect
+from jaxdiag._core.series import Series
+from jaxdiag._core.variable import Variable, shared
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
@@ -25,21 +24,38 @@ class MixingResult(NamedTuple):
         return Caption("Mixing test")
 
 
+@shared
+def both_scores(variable: Variable) -> tuple[Series, Series]:
+    """Of the location and of the spread."""
+    return variable.scores, variable.folded_scores
+
+
+@shared
+def rough_variances(variable: Variable) -> list[Array]:
+    return list(map(rough_variance, both_scores(variable)))
+
+
 def mixing_of(variable: Variable) -> MixingResult:
-    return _worse_of_two(variable)[0]
+    return _worse_of_two(*both_scores(variable))[0]
 
 
-def located_mixing(variable: Variable) -> Located:
-    result, fold_is_worse = _worse_of_two(variable)
-    places = (
-        farthest_half(x, variable.raw.length) for x in (variable.folded_scores, variable.scores)
-    )
-    return Located.at(result.pvalue, *map(partial(xp.where, fold_is_worse), *places))
+def located_mixing(variable: Variable, level: Array) -> Located:
+    """`mixing_of`, where its p-value may come near `level`."""
+    both = both_scores(variable)
+    pairs = zip(both, rough_variances(variable), strict=True)
+    ratio = xp.fmax(*(halves.between_chains / variance for halves, variance in pairs))
+
+    def test() -> Located:
+        result, fold_is_worse = _worse_of_two(*both)
+        worse = both[0].with_values(xp.where(fold_is_worse, both[1].values, both[0].values))
+        return Located.at(result.pvalue, *farthest_half(worse, variable.raw.ends))
+
+    return if_suspect(may_reject(ratio, both[0].num_chains - 1, level / 2), test, variable.dtype)
 
 
-def _worse_of_two(variable: Variable) -> tuple[MixingResult, Array]:
-    both = xp.stack([variable.scores.values, variable.folded_scores.values])
-    statistics, pvalues = xp.vmap(lambda x: f_test(variable.scores.with_values(x)))(both)
+def _worse_of_two(scores: Series, folded: Series) -> tuple[MixingResult, Array]:
+    both = xp.stack([scores.values, folded.values])
+    statistics, pvalues = xp.vmap(lambda x: f_test(scores.with_values(x)))(both)
     # The fold of a balanced 0/1 variable is constant, and its NaN loses this comparison.
     fold_is_worse = pvalues[1] < pvalues[0]
     statistic, pvalue = (xp.where(fold_is_worse, x[1], x[0]) for x in (statistics, pvalues))
@@ -52,7 +68,7 @@ def f_test(halves: Series, least_tau: Array | None = None) -> tuple[Array, Array
     if least_tau is not None:
         least = least_tau * halves.chain_variances.mean()
         long_run = long_run._replace(variance=xp.fmax(long_run.variance, least))
-    statistic = sample_variance(halves.chain_means) * halves.n / long_run.variance
+    statistic = halves.between_chains / long_run.variance
     return statistic, long_run.pvalue(statistic, halves.num_chains - 1)
 
 

@@ -76,7 +76,15 @@ def _measure_local(
         run = partial(with_shortcut, statistic.function, statistic.split, careful, num_draws)
     run = partial(with_whole_axis, run, 0, traded_axes)
     run = partial(with_whole_axis, run, 1, draw_axes)
-    flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves]
+    results = run(side_by_side(leaves))
     if len(leaves) > 1:
-        return run(jnp.concatenate([x.astype(working_dtype(x.dtype)) for x in flat], axis=2))
-    return jax.tree.map(lambda x: x.reshape((*leaves[0].shape[2:], *x.shape[1:])), run(flat[0]))
+        return results
+    return jax.tree.map(lambda x: x.reshape((*leaves[0].shape[2:], *x.shape[1:])), results)
+
+
+def side_by_side(leaves: list[Array]) -> Array:
+    """`(chain, draw, *event)` leaves of one working type as `(chain, draw, variable)` draws."""
+    flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves]
+    if len(flat) == 1:
+        return flat[0]
+    return jnp.concatenate([x.astype(working_dtype(x.dtype)) for x in flat], axis=2)

@@ -39,10 +39,9 @@ def in_pieces(
         event = sample.event_shapes[0] if len(sample.leaves) == 1 else (sample.num_variables,)
         return flat[..., : sample.num_variables].reshape((*flat.shape[:-1], *event))
 
-    affordable = _MOST_AT_ONCE // max(1, sample.num_chains * sample.capacity * width)
-    num_threads = min(num_cores(), _MOST_THREADS, affordable, -(-sample.num_variables // width))
+    num_threads = threads_for(sample, width) if use_threads else 1
     pieces, parts = slabs.pieces(sample, width), []
-    for results, count in _in_threads(num_threads if use_threads else 1, one_piece, pieces):
+    for results, count in in_threads(num_threads, one_piece, pieces):
         parts.append(results)
         advance(count)
     return jax.tree.map(join, *parts)
@@ -53,12 +52,17 @@ def width_for(size: int, sample: Sample, capacity: int) -> int:
     return max(1, min(size // max(1, sample.num_chains * capacity), slabs.slab_width(sample)))
 
 
+def threads_for(sample: Sample, width: int) -> int:
+    affordable = _MOST_AT_ONCE // max(1, sample.num_chains * sample.capacity * width)
+    return min(num_cores(), _MOST_THREADS, affordable, -(-sample.num_variables // width))
+
+
 def num_cores() -> int:
     # A batch job may be given a few of the machine's many cores.
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_threads(
+def in_threads(
     num_threads: int, function: Callable[..., Any], items: Iterable[Any]
 ) -> Iterator[Any]:
     """`map` that reads only a few items ahead, while the threads are at work."""

@@ -64,6 +64,12 @@ def runs_on_host(program: Hashable, operands: Any, work: int) -> bool:
     return not has_earned_a_program((program, signature(operands)), (), work) and suits_host(work)
 
 
+def sweeps_on_host(sample: Sample, operands: Any) -> bool:
+    """The same choice for a sweep, whose matrix products NumPy does as fast as a program."""
+    is_near = is_out_of_core(sample.leaves[0]) or all(map(_is_on_cpu, sample.leaves))
+    return runs_on_host((), (sample.leaves, operands), 0) and (is_near or suits_host(sample.size))
+
+
 def suits_host(work: int) -> bool:
     return work < COST_OF_COMPILING or is_jit_disabled()
 

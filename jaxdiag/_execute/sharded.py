@@ -22,6 +22,10 @@ class Placement(NamedTuple):
     draw: Axes
     event: tuple[Axes, ...]  # empty when each device has whole variables
 
+    @property
+    def spec(self) -> PartitionSpec:
+        return PartitionSpec(*(axes or None for axes in (self.chain, self.draw, *self.event)))
+
 
 def placement_of(leaf: Any, axes: Sequence[int | None]) -> Placement | None:
     """Where `leaf` lies, or None if on one device. `axes` lists its chain, draw and event axes."""
@@ -50,14 +54,12 @@ def map_shards(
     local: Callable[..., Any], placement: Placement, leaves: list[Array], *shared: Any
 ) -> Any:
     """Run `local(leaves, *shared)` on each device. Its results have the event axes first."""
-    chain, draw, *event = (
-        axes or None for axes in (placement.chain, placement.draw, *placement.event)
-    )
-    in_specs = PartitionSpec(chain, draw, *event), *[PartitionSpec()] * len(shared)
-    return _on_each_device(local, placement.mesh, in_specs, PartitionSpec(*event))(leaves, *shared)
+    in_specs = placement.spec, *[PartitionSpec()] * len(shared)
+    event = (axes or None for axes in placement.event)
+    return on_each_device(local, placement.mesh, in_specs, PartitionSpec(*event))(leaves, *shared)
 
 
-def _on_each_device(
+def on_each_device(
     function: Callable[..., Any], mesh: Mesh | AbstractMesh, in_specs: Any, out_specs: Any
 ) -> Callable[..., Any]:
     return jax.shard_map(
@@ -89,7 +91,7 @@ def by_member_under_vmap(
             results = jax.vmap(on_mesh, in_axes)(*operands)
         else:
             specs = tuple(jax.tree.map(lambda own: spread if own else PartitionSpec(), is_batched))
-            results = _on_each_device(jax.vmap(alone, in_axes), mesh, specs, spread)(*operands)
+            results = on_each_device(jax.vmap(alone, in_axes), mesh, specs, spread)(*operands)
         return results, jax.tree.map(lambda _: True, results)
 
     # `custom_vmap` has no reverse mode.
@@ -121,7 +123,7 @@ def replicated(function: Callable[..., Any], *operands: Any) -> Any:
     whole = PartitionSpec()
     if mesh.explicit_axes:
         operands = jax.sharding.reshard(operands, NamedSharding(mesh, whole))
-    on_mesh = _on_each_device(function, mesh, whole, whole)
+    on_mesh = on_each_device(function, mesh, whole, whole)
     return by_member_under_vmap(mesh, on_mesh, function)(*operands)
 
 

@@ -128,6 +128,14 @@ def flagged_first(flags: Array) -> Array:
     return jnp.argsort(~flags, dtype=jnp.int32)
 
 
+def largest(values: Array, count: int) -> Array:
+    def take_highest(left: Array, _: None) -> tuple[Array, Array]:
+        index = argmax(left)
+        return jnp.where(jnp.arange(left.size, dtype=jnp.int32) == index, -jnp.inf, left), index
+
+    return lax.scan(take_highest, values, length=count)[1]  # `top_k` is a custom call
+
+
 def doubled_ranks(rising: Array, count: Array | int) -> Array:
     run_start, run_stop = bits.enclosing_runs(to_keys(rising))
     return materialised(run_start + jnp.minimum(run_stop, count)).ravel()[: rising.size]
@@ -159,6 +167,10 @@ matmul, eigh, cummin, rsqrt = platform.matmul, jnp.linalg.eigh, lax.cummin, lax.
 sigmoid, logsumexp, softmax = jax.nn.sigmoid, jax.nn.logsumexp, jax.nn.softmax
 power_of_two_below, packed_indicator = bits.power_of_two_below, indicator.PackedIndicator
 total = reductions.total
+
+
+def inner_over_draws(left: Array, right: Array) -> Array:
+    return (left * right).sum(axis=1)
 
 
 def running_count(flags: Array) -> Array:

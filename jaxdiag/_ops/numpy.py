@@ -156,6 +156,11 @@ def flagged_first(flags: np.ndarray) -> np.ndarray:
     return np.argsort(~flags, stable=True)
 
 
+def largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The positions of so many of the highest values, from the top down."""
+    return np.argsort(-values, stable=True)[:count].astype(np.int32)
+
+
 def doubled_ranks(rising: Any, count: Any) -> Any:
     """Twice the average rank, less 1, of the first `count` sorted values: an exact integer."""
     places, end = np.arange(1, rising.size, dtype=np.int32), np.full(1, count, np.int32)
@@ -190,6 +195,11 @@ def _unused_last(values: Any, in_use: Any) -> Any:
 
 def matmul(left: Any, right: Any) -> Any:
     return (left * right).sum(-1) if right.ndim == 1 else left @ right
+
+
+def inner_over_draws(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of `(chain, draw, variable)` arrays, the sums of their products for each chain."""
+    return np.einsum("cdv,cdv->cv", left, right)
 
 
 def total(values: Any, axis: int | None = None) -> Any:

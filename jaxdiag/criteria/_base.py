@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdiag._core.places import EVERY_CHAIN
 from jaxdiag._core.variable import Variable
+from jaxdiag._diagnostics.sums import GroupSums
 from jaxdiag._draws.sample import Sample, Takes
 from jaxdiag._util.trees import PyTree
 
@@ -36,7 +37,7 @@ class Place(NamedTuple):
 
     @property
     def is_whole(self) -> bool:
-        return self.last - self.first + 1 == self.length
+        return self.last - self.first + 1 >= self.length
 
     def __str__(self) -> str:
         chain = "all chains" if self.chain == EVERY_CHAIN else f"chain {self.chain}"
@@ -124,6 +125,8 @@ class Rule(Criterion):
 class VariableRule(Rule):
     """A rule on each variable alone. All such rules are measured together and share one sort."""
 
+    _explains = False  # whether a variable that misses it is left out of a `SumsRule`
+
     def _measure(self, variable: Variable) -> Array:
         raise NotImplementedError
 
@@ -133,6 +136,19 @@ class SampleRule(Rule):
 
     def _evaluate(self, sample: Sample) -> PyTree:
         """One number, or a tree like the draws whose leaves end in the event shapes."""
+        raise NotImplementedError
+
+
+class SumsRule(Rule):
+    """A test of the whole model, on the variables that vary and pass every test of their own.
+
+    All such rules share one sum over the variables.
+    """
+
+    _takes: Takes = "lengths"
+
+    def _test(self, model: GroupSums, is_explained: Array) -> Any:
+        """One p-value, or a `Located` for each group of leaves."""
         raise NotImplementedError
 
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 from jax import Array
 
+from jaxdiag._core.places import Located
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.drift import geweke_test_of
 from jaxdiag._diagnostics.joint import located_joint
 from jaxdiag._diagnostics.pareto import heaviest_tail
 from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_limit, rhat_infinity_of
 from jaxdiag._diagnostics.score import score_test_of
+from jaxdiag._diagnostics.sums import GroupSums
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.gradients import gradients_at
 from jaxdiag._execute.whole_model import normal_scores, whole_model
@@ -20,7 +22,9 @@ from jaxdiag.criteria._base import (
     Bounds,
     Extent,
     Place,
+    Rule,
     SampleRule,
+    SumsRule,
     VariableRule,
     at_least,
     at_most,
@@ -29,7 +33,7 @@ from jaxdiag.criteria._base import (
 WARM_UP_LEFT_IN = "Discard more of the start, or warm up for longer."
 
 
-class ModelTestRule(SampleRule):
+class ModelTestRule(Rule):
     """Its p-values already allow for the number of components."""
 
     alpha: float
@@ -43,7 +47,7 @@ class ModelTestRule(SampleRule):
 
 
 @dataclass(frozen=True)
-class Unbiased(ModelTestRule):
+class Unbiased(ModelTestRule, SampleRule):
     """Passes unless `score_test` rejects that the draws are of `logdensity_fn`.
 
     That takes one unconstrained draw. A short run can hide a bias, so ask for an ESS as well.
@@ -72,7 +76,7 @@ class Unbiased(ModelTestRule):
 
 
 @dataclass(frozen=True)
-class JointMixing(ModelTestRule):
+class JointMixing(ModelTestRule, SumsRule):
     """Passes unless `joint_test` rejects. The variables of a product that differs fail."""
 
     alpha: float = 0.05
@@ -80,15 +84,15 @@ class JointMixing(ModelTestRule):
     _name = "joint_mixing"
     _advice = "Look for modes that differ in a correlation, and rule all but one out."
 
-    def _evaluate(self, sample: Sample) -> PyTree:
-        return whole_model(located_joint, sample, transform=normal_scores)
+    def _test(self, model: GroupSums, is_explained: Array) -> list[Located]:
+        return located_joint(model)
 
     def _fault(self, place: Place) -> str:
         return f"The dependence on other variables differs in {place}"
 
 
 @dataclass(frozen=True)
-class GewekeTest(ModelTestRule):
+class GewekeTest(ModelTestRule, SampleRule):
     """Passes unless `geweke_test` rejects."""
 
     alpha: float = 0.05

@@ -1,4 +1,4 @@
-"""The default rule and every test that needs only draws, at one error rate."""
+"""The default criterion: R-hat, ESS and every test that needs only draws, at one error rate."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,26 +6,29 @@ from typing import Any
 from jax import Array
 
 from jaxdiag._core.variable import Variable
-from jaxdiag._diagnostics.drift import located_drift, shared_geweke
+from jaxdiag._diagnostics.ess import ess_bulk_of
 from jaxdiag._diagnostics.mixing import located_mixing
-from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_limit, rhat_infinity_of
+from jaxdiag._diagnostics.rhat_infinity import reference_ess, rhat_infinity_limit, rhat_infinity_of
 from jaxdiag._diagnostics.spells import located_outburst, located_repeat
-from jaxdiag._draws.sample import Sample
-from jaxdiag._execute.whole_model import normal_scores, whole_model
+from jaxdiag._diagnostics.sums import GroupSums, shared_drift
+from jaxdiag._diagnostics.trend import located_drift
 from jaxdiag._ops import xp
 from jaxdiag._util import options
-from jaxdiag.criteria._base import AllOf, Bounds, Criterion, Extent, Place, Rule, at_most
+from jaxdiag.criteria._base import AllOf, Bounds, Criterion, Extent, Place, Rule, SumsRule, at_most
 from jaxdiag.criteria._modern import Mixing, rhat_and_ess
-from jaxdiag.criteria._tests import WARM_UP_LEFT_IN, GewekeTest, JointMixing, RhatInfinity
+from jaxdiag.criteria._tests import WARM_UP_LEFT_IN, JointMixing, ModelTestRule, RhatInfinity
+
+_LONGEST_BY_CHANCE = 8  # draws in a row beyond all others, which add that share of a chain to R²
 
 
 @dataclass(frozen=True)
 class Thorough(Criterion):
-    """The default rule, and tests for what it lets through. The verdict names each fault's place.
+    """R-hat, ESS, and tests for what they let through. The default is `Thorough(alpha=0.01)`.
 
     They look for a stuck chain, an explosion, warm-up left in, a drift, and chains that differ in
     location, spread, shape or correlations. Together they fail at most about `alpha` of the sound
-    runs that the default rule passes.
+    runs that R-hat and ESS pass. The verdict names each fault's place. A test that a component is
+    far from failing is not worked out, and its p-value is given as 1.
     """
 
     alpha: float = 0.05
@@ -59,8 +62,15 @@ def or_default(criterion: Criterion | None) -> Criterion:
     return criterion
 
 
+class _Test(Mixing):
+    """A test of each variable that only adds to R-hat and ESS: where it is undefined, it passes."""
+
+    _takes = "lengths"
+    _explains = True
+
+
 @dataclass(frozen=True)
-class _Stuck(Mixing):
+class _Stuck(_Test):
     _name = "not_stuck"
     _advice = "Shorten the step, or reparameterise where it sticks."
 
@@ -72,7 +82,7 @@ class _Stuck(Mixing):
 
 
 @dataclass(frozen=True)
-class _Outburst(Mixing):
+class _Outburst(_Test):
     _name = "no_outburst"
 
     def _measure(self, variable: Variable) -> Any:
@@ -88,12 +98,12 @@ class _Outburst(Mixing):
 
 
 @dataclass(frozen=True)
-class _Drift(Mixing):
+class _Drift(_Test):
     _name = "no_drift"
     _advice = WARM_UP_LEFT_IN
 
     def _measure(self, variable: Variable) -> Any:
-        return located_drift(variable)
+        return located_drift(variable, self.alpha)
 
     def _fault(self, place: Place) -> str:
         if place.is_whole:
@@ -102,36 +112,42 @@ class _Drift(Mixing):
 
 
 @dataclass(frozen=True)
-class _LocatedMixing(Mixing):
+class _LocatedMixing(_Test):
     _advice = "Sample for longer; if that does not help, look for separate modes."
 
     def _measure(self, variable: Variable) -> Any:
-        return located_mixing(variable)
+        return located_mixing(variable, self.alpha)
 
     def _fault(self, place: Place) -> str:
         return f"The chains disagree, most of all {place}"
 
 
 @dataclass(frozen=True)
-class _Shape(Mixing):
+class _Shape(_Test):
     _name, _advice = RhatInfinity._name, RhatInfinity._advice
 
     def _measure(self, variable: Variable) -> Array:
-        is_alone = variable.raw.num_chains == 1
-        return xp.ones((), variable.dtype) if is_alone else rhat_infinity_of(variable)
+        num_chains = variable.raw.num_chains
+        if num_chains == 1:
+            return xp.ones((), variable.dtype)
+        # The limit is for a certain ESS, and fewer effective draws differ more by chance.
+        share = xp.fmin(ess_bulk_of(variable) / reference_ess(num_chains), 1)
+        return xp.fmax(xp.sqrt(1 + (rhat_infinity_of(variable) ** 2 - 1) * share), 1)
 
     def _bounds(self, extent: Extent) -> Bounds:
-        return at_most(rhat_infinity_limit(extent.num_chains, self.alpha / extent.num_varying))
+        limit = rhat_infinity_limit(extent.num_chains, self.alpha / extent.num_varying)
+        others = xp.maximum(extent.num_draws - _LONGEST_BY_CHANCE, 0).astype(limit.dtype)
+        return at_most(xp.maximum(limit, xp.sqrt(1 + _LONGEST_BY_CHANCE / others)))
 
 
 @dataclass(frozen=True)
-class _SharedDrift(GewekeTest):
-    """The other half of `geweke_test` is a case of `_Drift`."""
+class _SharedDrift(ModelTestRule, SumsRule):
+    """It cannot tell which variables drift, so it speaks only if none fails a test of its own."""
+
+    alpha: float = 0.05
 
     _name = "no_shared_drift"
-    _advice = f"Many variables drift together, in the first tenth of all chains. {WARM_UP_LEFT_IN}"
+    _advice = f"Many variables drift together, each too little to tell. {WARM_UP_LEFT_IN}"
 
-    def _evaluate(self, sample: Sample) -> Array:
-        return whole_model(
-            shared_geweke, sample, transform=normal_scores, first=0.1, last=0.5
-        ).pvalue
+    def _test(self, model: GroupSums, is_explained: Array) -> Array:
+        return shared_drift(model, is_explained)

@@ -58,8 +58,8 @@ def test_many_draws_in_memory_are_shared_among_threads(route, monkeypatch):
     draws = jax.device_put(draws, device := jax.devices()[1])
     rhat = partial(jd.rhat_bulk, chain_axis=1, draw_axis=0, num_draws=77)
     with monkeypatch.context() as patch:
-        done, each = [], pieces._in_threads
-        patch.setattr(pieces, "_in_threads", lambda *x: (done.append(y) or y for y in each(*x)))
+        done, each = [], pieces.in_threads
+        patch.setattr(pieces, "in_threads", lambda *x: (done.append(y) or y for y in each(*x)))
         result = rhat(draws)
     assert len(done) > 10
     assert_trees_close(result, jax.jit(rhat)(draws))
