@@ -57,6 +57,12 @@ CASES = {
     "copied counts": (np.round(GOOD)[[0, 1, 2, 1]], Status.COPIED),
     "copied indicator": ((UNIFORM < 0.03)[[0, 1, 2, 1]], Status.COPIED),
     "copied metropolis": (metropolis(0.05, SHAPE)[[0, 1, 2, 1]], Status.COPIED),
+    "reversed": (np.where(CHAIN == 1, GOOD[3, ::-1], GOOD), Status.COPIED),
+    "reversed and rounded": (np.where(CHAIN == 1, GOOD[2, ::-1].round(3), GOOD), Status.COPIED),
+    "reversed counts": (np.where(CHAIN == 1, GOOD[2, ::-1], GOOD).round(), Status.COPIED),
+    "there and back": (np.where(TIME < 500, GOOD, GOOD[:, ::-1]), Status.COPIED),
+    "shuffled": (np.where(CHAIN == 1, GOOD[0, UNIFORM[0].argsort()], GOOD), Status.COPIED),
+    "shifted counts": (np.where(CHAIN == 1, np.roll(GOOD[0], 77), GOOD).round(), Status.COPIED),
     "rare indicator": (UNIFORM < 0.01, Status.PASSED),
     "same rare events": ((TIME == 300) | (TIME == 800), Status.NEARLY_CONSTANT),
     "flips nearly always": (np.cumsum(UNIFORM < 0.999, axis=1) % 2, Status.PASSED),
@@ -113,6 +119,23 @@ def test_one_copy_is_found_among_any_number_of_chains(num_chains, seed, length):
     draws[copy, :, 0] = draws[original, :, 0]
     status = jd.check(draws, chain_axis=0).status
     assert (np.asarray(status) == Status.COPIED).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("num_chains", [2, 7, 64])
+@pytest.mark.parametrize(
+    "change",
+    [np.flip, np.random.default_rng(0).permutation, lambda x: np.roll(x, 9, 0).round(4)],
+    ids=["reversed", "shuffled", "shifted and rounded"],
+)
+def test_a_changed_copy_is_found_among_any_number_of_chains(num_chains, change):
+    draws = ar1(0.5, (num_chains, 200))
+    draws[num_chains // 2] = change(draws[0])
+    assert jd.check(draws, Psrf(), chain_axis=0).status == Status.COPIED
+
+
+def test_a_thinned_copy_is_found_in_a_longer_chain():
+    for chains in ([GOOD[0], GOOD[1], GOOD[0, ::3]], [GOOD[0, ::3], GOOD[1], GOOD[0]]):
+        assert jd.check(jd.stack_chains(chains), BulkEss()).status == Status.COPIED
 
 
 @pytest.mark.parametrize("shape", [(4, 1000, 50), (2, 30, 1000), (256, 20, 20)], ids=str)

@@ -44,8 +44,7 @@ class Readings(NamedTuple):
         is_constant, is_nearly = variable.is_constant, _is_nearly_constant(variable)
         is_rounded = (is_constant | is_nearly) & _is_coarse(variable)
         flags = variable.is_finite, is_constant, is_nearly, variable.is_all_nan, is_rounded
-        variable = as_sampled(variable)
-        is_copied = has_copies(variable)
+        is_copied, variable = has_copies(variable), as_sampled(variable)
         one = xp.ones_like(variable.range[0], variable.dtype)
         is_short = variable.raw.length < SHORT_CHAIN
         ceiling = xp.if_any(is_short, lambda: ess_ceiling(variable), (math.inf * one, one))
