@@ -111,6 +111,4 @@ def _verdict_table(verdict: Verdict, names: Sequence[str] | None) -> Table:
     labels = Labels(verdict.status, names=names)
     columns.append(Column("status", status, lambda row: str(status[row])))
     order = np.argsort(severity(flatten(verdict.status)), kind="stable")
-    return Table(
-        title, labels, columns, order, verdict.sampler.warnings() if verdict.sampler else []
-    )
+    return Table(title, labels, columns, order, verdict._warnings())

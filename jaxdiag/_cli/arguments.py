@@ -37,11 +37,11 @@ _EXAMPLES = """examples:
 
 Run 'jaxdiag COMMAND --help' for the options of a command."""
 _CHECK = """examples:
-  jaxdiag check fit_*.csv --thorough
+  jaxdiag check fit_*.csv
   jaxdiag check run1.log run2.log --burn-in 0.25 --min-ess 200
   jaxdiag check posterior.nc --vars mu 'theta[1]' 'sigma*' --format json
 
-exit code: 0 converged, 1 not converged or divergent, 2 unusable input or any other failure"""
+exit code: 0 converged, 1 not converged, 2 unusable input or any other failure"""
 _CLASSIC = """examples:
   jaxdiag classic CODAindex.txt
   jaxdiag classic fit_*.csv --vars beta --format csv > tests.csv
@@ -104,18 +104,13 @@ def _parser() -> _Parser:
         own = commands.add_parser(name, help=about, description=about, epilog=examples)
         own.prog = f"jaxdiag {name}"
         own.usage = f"%(prog)s FILE... {usage}[options]"
-        _add_input(own, takes_ragged=name != "classic")
+        _add_input(own)
         return own
 
     check = command("check", "summary, sampler warnings and verdict", _CHECK)
     _add_format(check)
     add = _add_thresholds(check).add_argument
-    add("--allow-divergences", action="store_true", help="warn of divergences, but do not fail")
-    add(
-        "--thorough",
-        action="store_true",
-        help="also test for stuck or exploding chains, warm-up, drift and differing correlations",
-    )
+    add("--thorough", action="store_true", help="run the further tests at a level of 5%%, not 1%%")
     meaning = f"one more test to pass, and may be repeated: {', '.join(TESTS)}"
     add("--also", action="append", default=[], choices=TESTS, metavar="TEST", help=meaning)
 
@@ -143,7 +138,7 @@ def _parser() -> _Parser:
     return parser
 
 
-def _add_input(parser: _Parser, takes_ragged: bool) -> None:
+def _add_input(parser: _Parser) -> None:
     parser.add_argument("files", nargs="*", metavar="FILE", help="the chains of one model")
     parser.add_argument(
         "--progress",
@@ -164,8 +159,12 @@ def _add_input(parser: _Parser, takes_ragged: bool) -> None:
         metavar="N",
         help="discard each chain's first draws: a share like 0.25 or 25%%, or a count",
     )
-    if takes_ragged:
-        add("--ragged", action="store_true", help="keep every draw of chains of unequal length")
+    add(
+        "--ragged",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="keep every draw of unequal chains (the default), or cut them to the shortest",
+    )
     add("--max-memory", metavar="SIZE", help="refuse input above a size like 8GB (half the memory)")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where the text is ambiguous")
     add("--group", metavar="NAME", help="the HDF5 group that holds the draws")
@@ -198,6 +197,8 @@ def _add_thresholds(parser: _Parser) -> Any:
         metavar="N",
         help="the lowest bulk and tail ESS that pass, over all chains (%(default)s)",
     )
+    meaning = "warn of divergences, but do not fail"
+    group.add_argument("--allow-divergences", action="store_true", help=meaning)
     return group
 
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from jaxdiag._cli.arguments import TESTS
-from jaxdiag._cli.console import Exit, progress, remark
+from jaxdiag._cli.console import Exit, progress, remark, with_flags
 from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
 from jaxdiag._cli.sampler import SamplerFacts, sampler_facts
@@ -19,12 +19,10 @@ from jaxdiag._summary.compute import summary_and_verdict
 from jaxdiag._summary.result import summary_table
 from jaxdiag._util.grid import Column, Table
 from jaxdiag._util.words import wrapped
+from jaxdiag._verdict.further import with_thresholds
 from jaxdiag._verdict.result import ONE_CHAIN, Verdict, worst_first
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import Thorough
-from jaxdiag.criteria._modern import rhat_and_ess
-
-_DIVERGENT = "Divergences fail the check. To accept them, pass --allow-divergences."
 
 
 def run(chains: Chains, options: Namespace) -> Exit:
@@ -34,17 +32,19 @@ def run(chains: Chains, options: Namespace) -> Exit:
         chains = replace(chains, remarks=(*chains.remarks, ONE_CHAIN))
     summary, verdict = _diagnose(chains, options)
     sampler = sampler_facts(chains)
-    if sampler.divergences and not options.allow_divergences:
-        verdict = replace(verdict, converged=np.False_)  # type: ignore[arg-type]
-        sampler = sampler._replace(warnings=[*sampler.warnings, _DIVERGENT])
+    sampler = sampler._replace(warnings=[*map(with_flags, verdict._warnings()), *sampler.warnings])
 
     table = _table(summary, verdict)
     if options.format == "json":
         overall = {"converged": bool(verdict), "chains": num_chains, "draws": num_draws}
         uneven = {"chain_lengths": chains.num_draws, "khat": verdict.khat}
         overall |= {key: np.asarray(x).tolist() for key, x in uneven.items() if x is not None}
-        if options.thorough or options.also:
-            overall["findings"] = [" ".join(x.split()) for x in verdict._findings()]
+        if options.thorough or options.also or not verdict:
+            lines = [*_findings(verdict), *sampler.warnings * (not verdict)]
+            overall["findings"] = [" ".join(line.split()) for line in lines]
+        if verdict._passes_later:
+            given = 0 if chains.num_discarded is None else int(chains.num_discarded.max())
+            overall["burn_in"] = verdict._burn_in.count + given
         rows = (
             (name, {column.name: column.values[row] for column in table.columns})
             for row, name in enumerate(chains.names)
@@ -60,13 +60,15 @@ def run(chains: Chains, options: Namespace) -> Exit:
 
 
 def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
-    criterion = rhat_and_ess(options.max_rhat, options.min_ess)
-    for further in [Thorough()._tests] * options.thorough + [TESTS[x]() for x in options.also]:
-        criterion &= further
+    thorough = Thorough() if options.thorough else None
+    criterion = with_thresholds(options.max_rhat, options.min_ess, thorough)
+    for name in options.also:
+        criterion &= TESTS[name]()
     with progress(options) as show:
         report = partial(show, size_in_bytes(chains))
         report(0, f"0 of {len(chains.names):,} variables")
-        return summary_and_verdict(Sample.of(chains, takes="weights"), criterion, report)
+        sample = Sample.of(chains, takes="weights")
+        return summary_and_verdict(sample, criterion, options.allow_divergences, report)
 
 
 def _table(summary: Summary, verdict: Verdict) -> Table:
@@ -77,8 +79,16 @@ def _table(summary: Summary, verdict: Verdict) -> Table:
     return Table(table.heading, table.labels, [*table.columns, status])
 
 
+def _findings(verdict: Verdict) -> list[str]:
+    """Paragraphs are wrapped anew, once they name flags in place of Python's arguments."""
+    return [
+        line if line.startswith(" ") else wrapped(with_flags(" ".join(line.split())))
+        for line in verdict._findings()
+    ]
+
+
 def _conclusion(verdict: Verdict, sampler: SamplerFacts) -> str:
-    findings = verdict._findings()
+    findings = _findings(verdict)
     # The sampler's line joins the indented ones, before the advice.
     end = next((i for i, line in enumerate(findings) if not line.startswith(" ")), len(findings))
     findings[end:end] = sampler.in_brief()

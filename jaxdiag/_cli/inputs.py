@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxdiag._cli.console import progress, remark, with_flags
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.sample import Sample, cut_to_shortest
 from jaxdiag._draws.sampler_columns import log_density_name
 from jaxdiag._draws.selection import matching, select
+from jaxdiag._verdict.log_density import judged_column
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._options import ChainAxis, Options
@@ -29,7 +30,15 @@ def load(options: Namespace) -> Chains:
     if options.vars or len(arrays) > 1:
         chosen = matching(names, options.vars) if options.vars else np.arange(len(names))
         values = select(Sample.of(arrays, chain_axis=0), chosen)
-        chains = replace(chains, values=values, names=[names[index] for index in chosen])
+        # The log density is a variable now, or was not chosen.
+        stats = {key: x for key, x in chains.stats.items() if not log_density_name([key])}
+        names = [names[index] for index in chosen]
+        chains = replace(chains, values=values, names=names, stats=stats)
+    if options.command == "classic" and chains.num_draws is not None:
+        length = int(chains.num_draws.min())
+        remarks = (*chains.remarks, cut_to_shortest("Each of these tests", length))
+        values = select(Sample.of(chains.values, length, 0), np.arange(len(chains.names)))
+        chains = replace(chains, values=values, num_draws=None, remarks=remarks)
     chains = replace(chains, remarks=tuple(map(with_flags, chains.remarks)))
     for sentence in chains.remarks:
         remark(sentence)
@@ -42,9 +51,7 @@ def size_in_bytes(chains: Chains) -> int:
 
 def _read(options: Namespace) -> Chains:
     memory, chain_axis = MemoryBudget(options.max_memory), _CHAIN_AXES[options.chain_axis]
-    settings = Options(
-        memory, options.decimal, options.group, chain_axis, getattr(options, "ragged", False)
-    )
+    settings = Options(memory, options.decimal, options.group, chain_axis, options.ragged)
     with progress(options) as show:
 
         def report(done: int, total: int) -> None:
@@ -54,8 +61,8 @@ def _read(options: Namespace) -> Chains:
 
 
 def _with_log_density(chains: Chains) -> tuple[list[np.ndarray], list[str]]:
-    """The log density sums up all variables, so it is the one sampler column that is judged."""
-    if (name := log_density_name(chains.stats)) is None:
+    """The arrays and names of what `check` judges."""
+    if (name := judged_column(chains)) is None:
         return [chains.values], chains.names
     label = f"{name} (sampler)" if name in chains.names else name
     return [chains.values, chains.stats[name]], [*chains.names, label]

@@ -39,6 +39,8 @@ def run(chains: Chains, options: Namespace) -> Exit:
     settings = {"max_variables": options.max_variables}
     if options.kind in ("overview", "run_length"):
         settings |= {"max_rhat": options.max_rhat, "min_ess": options.min_ess}
+    if options.kind == "overview":
+        settings["allow_divergences"] = options.allow_divergences
     with progress(options) as show:
         show(size := size_in_bytes(chains), 0, f"diagnosing {len(chains.names):,} variables")
         figure = getattr(plots, options.kind)(chains, **settings)

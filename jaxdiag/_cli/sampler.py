@@ -11,7 +11,10 @@ from jaxdiag._verdict.sampler import sampler_report
 
 
 class SamplerFacts(NamedTuple):
-    """Counts over all chains, and E-BFMI by chain. None means that the files do not tell."""
+    """Counts over all chains, and E-BFMI by chain. None means that the files do not tell.
+
+    `warnings` are those that the verdict does not give.
+    """
 
     divergences: int | None
     tree_depth_hits: int | None
@@ -31,12 +34,12 @@ def sampler_facts(chains: Chains) -> SamplerFacts:
     report = sampler_report(chains)
     num_steps, divergent = report.num_steps, report.num_divergent
     fractions = None if report.ebfmi is None else np.asarray(report.ebfmi)
-    hits, warnings = columns.depth_limit_hits(chains), report.warnings()
+    hits, warnings = columns.depth_limit_hits(chains), []
     num_divergent, num_hits = (None if x is None else int(x.sum()) for x in (divergent, hits))
     if num_hits:
         limit = "" if chains.max_tree_depth is None else f" of {chains.max_tree_depth}"
         warnings.append(
             f"Warning: {num_hits:,} of {plural(num_steps, 'step')} reached the tree depth limit"
-            f"{limit}. That costs efficiency, not validity. Raise the limit, or reparameterise."
+            f"{limit}. That costs efficiency, not validity. Put the parameters on similar scales."
         )
     return SamplerFacts(num_divergent, num_hits, fractions, warnings)

@@ -141,6 +141,12 @@ class Sample:
         """`length`, or that of the shortest chain."""
         return self.length if self.chain_lengths is None else self.chain_lengths.min()
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """The draws in use of each chain, which must not be traced."""
+        own = self.length if self.chain_lengths is None else self.chain_lengths
+        return np.broadcast_to(own, self.num_chains)
+
     @cached_property
     def event_shapes(self) -> tuple[tuple[int, ...], ...]:
         return tuple(sizes(x, axes)[2:] for x, axes in zip(self.leaves, self.axes, strict=True))

@@ -25,7 +25,7 @@ from jaxdiag._util import options
 from jaxdiag._util.named import checked_names, with_names
 from jaxdiag._util.progress import Report, reporting
 from jaxdiag._util.trees import PyTree, holds_tracers
-from jaxdiag._verdict.check import as_verdict
+from jaxdiag._verdict.check import as_verdict, burn_in_of, completed
 from jaxdiag._verdict.measuring import judged, values_of
 from jaxdiag._verdict.readings import Readings
 from jaxdiag._verdict.result import Verdict
@@ -52,7 +52,7 @@ def summary(
 ) -> Summary:
     """Mean, sd, quantiles, their Monte Carlo errors, ESS and R-hat. It prints as a table.
 
-    Trust a row when `rhat` is at most 1.01 and both ESS are 400 or more; `check` does that test.
+    A row needs an `rhat` of at most 1.01 and both ESS of 400 or more; `check` gives the verdict.
     If the draws come with divergences, a warning follows the table.
 
     Args:
@@ -95,17 +95,19 @@ def summary(
 
 
 def summary_and_verdict(
-    sample: Sample, criterion: Criterion, show: Report
+    sample: Sample, criterion: Criterion, allow_divergences: bool, show: Report
 ) -> tuple[Summary, Verdict]:
     """What `summary` and `check` give, from one pass. 64-bit draws need x64 mode."""
-    levels, criterion = np.array(_PROBS), fitted(criterion, sample)
+    levels, criterion = np.array(_PROBS), fitted(completed(criterion, sample), sample)
     rules = Rules.of(criterion)
     further = Rules({k: x for k, x in rules.of_kind(VariableRule).items() if k not in _JUDGED})
     grouping, readings = measure(Statistic(_read), sample, levels, further, report=show)
     fields = grouping.unpack(
         [{k: x for k, x in own.values.items() if k not in further} for own in readings]
     )
-    verdict = as_verdict(judged(sample, rules, grouping, readings), sample, criterion)
+    found = judged(sample, rules, grouping, readings)
+    verdict = as_verdict(found, sample, criterion, allow_divergences)
+    verdict = verdict._with(burn_in_of(verdict, sample, allow_divergences))
     return _as_summary(fields | {"khat": verdict.khat}, sample, levels, sample.names), verdict
 
 

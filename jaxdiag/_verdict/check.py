@@ -11,14 +11,20 @@ from jaxdiag._util import options
 from jaxdiag._util.named import with_names
 from jaxdiag._util.progress import reporting
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
+from jaxdiag._verdict.burn_in import BurnIn, find_burn_in
+from jaxdiag._verdict.further import further_tests, is_thorough
 from jaxdiag._verdict.judge import overruled
+from jaxdiag._verdict.log_density import judged_column, with_log_density, without_log_density
 from jaxdiag._verdict.measuring import verdict_fields
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import Witness, trouble
 from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._modern import NestedRhat
+from jaxdiag.criteria._periodic import Aperiodic
 from jaxdiag.criteria._thorough import or_default
 from jaxdiag.criteria._weights import fitted
+
+_LENGTH_OF_AN_ENSEMBLE = 4000  # from here on, each of several chains may be one
 
 
 def check(
@@ -32,11 +38,11 @@ def check(
     chain_axis: int | None = CHAIN_AXIS,
     draw_axis: int = DRAW_AXIS,
 ) -> Verdict:
-    """Whether the draws meet `criterion`, by default `Rhat(1.01) & BulkEss(400) & TailEss(400)`.
+    """Whether the draws can be used: by default, whether they meet `Thorough(alpha=0.01)`.
 
-    NaN never passes. A constant component is no obstacle, unless all are constant. Copied chains
-    never pass. If the draws come with divergences, the verdict's text names them, although they do
-    not change `converged`. `progress` shows a bar.
+    Divergences that come with the draws fail it, unless `allow_divergences`. So do copied chains,
+    and a NaN or an infinity. A component that is constant, or NaN in every draw, is set aside.
+    If the draws would pass without their start, the text names that burn-in. `progress` shows a bar.
 
     `num_draws` may have an entry for each chain. With `(chain, draw)` importance `log_weights`,
     ESS and MCSE are weighted, and the weights' `khat` must be at most 0.7.
@@ -53,7 +59,37 @@ def check(
         draws, *layout, warn=not expects_many_chains, takes="weights", log_weights=log_weights
     )
     is_allowed = options.flag("allow_divergences", allow_divergences)
-    return check_sample(sample, criterion, progress, is_allowed)
+    return full_verdict(sample, criterion, is_allowed, progress)
+
+
+def full_verdict(
+    sample: Sample, criterion: Criterion, allow_divergences: bool, progress: bool = False
+) -> Verdict:
+    """What `check` returns. The command takes the same steps, with the log density as a row."""
+    is_whole = sample.leaves[0] is getattr(sample.holder, "values", None)  # and no selection
+    column = judged_column(sample.holder) if is_whole and is_thorough(criterion) else None
+    judged = sample if column is None else with_log_density(sample, column)
+    criterion = completed(criterion, sample)
+    verdict = check_sample(judged, criterion, progress, allow_divergences)
+    burn_in = burn_in_of(verdict, judged, allow_divergences)
+    verdict = verdict if column is None else without_log_density(verdict, sample, column)
+    return verdict._with(burn_in)
+
+
+def completed(criterion: Criterion, sample: Sample) -> Criterion:
+    """`criterion`, and if it has the further tests, one for chains that may hide an ensemble."""
+    is_possible = sample.num_chains == 1 or sample.capacity >= _LENGTH_OF_AN_ENSEMBLE
+    is_known = isinstance(sample.holder, Witness) or getattr(sample.holder, "is_from_run", False)
+    if is_possible and not is_known and further_tests(Rules.of(criterion)):
+        return Aperiodic() & criterion
+    return criterion
+
+
+def burn_in_of(verdict: Verdict, sample: Sample, allow_divergences: bool) -> BurnIn | None:
+    def passes(rest: Sample) -> bool:
+        return bool(check_sample(rest, verdict.criterion))
+
+    return find_burn_in(verdict, sample, passes, allow_divergences)
 
 
 def check_sample(
@@ -74,7 +110,7 @@ def check_sample(
 
 
 def as_verdict(
-    fields: dict[str, Any], sample: Sample, criterion: Criterion, allow_divergences: bool = True
+    fields: dict[str, Any], sample: Sample, criterion: Criterion, allow_divergences: bool
 ) -> Verdict:
     if (report := trouble(sample)) is not None:
         converged = fields["converged"]

@@ -11,6 +11,7 @@ from jaxdiag._core.places import Located, value_of
 from jaxdiag._execute.grouping import Grouping
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
+from jaxdiag._verdict.further import further_tests
 from jaxdiag._verdict.readings import Readings
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria._base import Bounds, Extent, Rules
@@ -40,7 +41,10 @@ def judge(
     num_varying = _count([x.is_finite & ~x.is_constant for x in readings]).astype(xp.float32)
     extent = Extent(num_chains, xp.asarray(num_draws, xp.int32), num_varying)
     failed = undefined = unsupported = [xp.zeros_like(group.is_finite) for group in readings]
-    is_judged = [~(group.is_constant | group.is_all_nan) for group in readings]
+    moves = [~(group.is_constant | group.is_all_nan) for group in readings]
+    # A few unusual draws coincide by chance, at any error rate.
+    is_testable = [x & ~group.is_nearly_constant for x, group in zip(moves, readings, strict=True)]
+    further = further_tests(rules)
     has_non_finite = _count([~(x.is_finite | x.is_all_nan) for x in readings]) > 0
     values, limits, places = {}, {}, {}
     is_tolerable: Array | bool = True
@@ -55,13 +59,17 @@ def judge(
         if isinstance(result, Located):
             places[name] = result.place
         limits[name] = xp.stack([xp.asarray(x).astype(packed[0].dtype) for x in bounds])
+        is_judged = is_testable if name in further else moves
         missed = [x & misses(value, bounds) for value, x in zip(packed, is_judged, strict=True)]
         allowed = rule._tolerated_share() * num_varying * _ROUNDING
         is_tolerable &= _count(missed).astype(xp.float32) <= allowed
         # One variable's NaN blocks the verdict already, and must not take the others' statuses.
         is_excused = has_non_finite & (name in joint and len(joint) < len(rules))
         failed = _either(failed, missed)
-        undefined = _either(undefined, [xp.isnan(x) & ~is_excused for x in packed])
+        undefined = _either(
+            undefined,
+            [xp.isnan(value) & x & ~is_excused for value, x in zip(packed, is_judged, strict=True)],
+        )
         unsupported = _either(unsupported, [x.falls_short_of(rule, bounds) for x in readings])
     codes = list(map(_status, readings, failed, undefined, unsupported))
     return {

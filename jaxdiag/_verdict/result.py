@@ -1,7 +1,7 @@
 """What `check` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -18,6 +18,9 @@ from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._weights import ReliableWeights
 
 ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."
+_DIVERGENT = (
+    "Divergences fail the check. To accept them, pass allow_divergences=True (--allow-divergences)."
+)
 _WORST_STATUS_FIRST = (
     Status.FAILED,
     Status.COPIED,
@@ -36,12 +39,12 @@ class Verdict:
     """The result of `check`. Print it to learn what failed, by how much, and what to try.
 
     Attributes:
-        converged: one boolean, usable in a `while_loop`.
+        converged: one boolean, usable in a `while_loop`. It also counts what `sampler` reports.
         status: a `Status` code per component, in a tree like the draws.
         values: each statistic by name: a tree like the draws, or one number for the whole model.
         limits: the lowest and the highest value that passes, by the same names.
         num_draws: the draws per chain that were judged, or those of the shortest chain.
-        sampler: the divergences and E-BFMI that came with the draws, if they call for a warning.
+        sampler: the divergences, E-BFMI and faults that came with the draws, if there is trouble.
         chain_lengths: the draws of each chain, if they differ.
         places: for tests that locate a fault, the chain (-1 for all), first draw and last draw that
             look worst, along the first axis of each leaf.
@@ -57,6 +60,8 @@ class Verdict:
     sampler: SamplerReport | None = None
     chain_lengths: Array | None = None
     places: dict[str, PyTree] | None = None
+    # What `check` found by trying. It is no field, so that all verdicts keep one structure.
+    _burn_in: ClassVar[Any] = None
 
     @property
     def khat(self) -> Array | None:
@@ -73,9 +78,7 @@ class Verdict:
             return "Verdict(<abstract>)"
         if np.ndim(self.converged):
             return describe_batch("verdicts", to_host(self.converged))
-        remarks = [ONE_CHAIN] * (self.num_chains == 1) + (
-            self.sampler.warnings() if self.sampler else []
-        )
+        remarks = [ONE_CHAIN] * (self.num_chains == 1) + self._warnings()
         return "\n".join([self._headline(), *self._findings(), *map(wrapped, remarks)])
 
     def _headline(self) -> str:
@@ -85,10 +88,31 @@ class Verdict:
         extent = chains_by_draws(self.num_chains, self.num_draws, self.chain_lengths, self.khat)
         return f"{extent} x {plural(len(Labels(self.status)), 'variable')}"
 
+    def _with(self, burn_in: Any) -> "Verdict":
+        object.__setattr__(self, "_burn_in", burn_in)
+        return self
+
+    @property
+    def _passes_later(self) -> bool:
+        return self._burn_in is not None and self._burn_in.count is not None
+
     def _findings(self, with_advice: bool = True) -> list[str]:
         # A longer run, which most rules advise, is no cure for divergences.
-        with_advice &= not (self.converged or (self.sampler and self.sampler.has_diverged))
+        has_diverged = self.sampler is not None and self.sampler.has_diverged
+        with_advice &= self._passes_later or not (self.converged or has_diverged)
         return findings(self, with_advice)
+
+    def _warnings(self) -> list[str]:
+        if (report := self.sampler) is None:
+            return []
+        present = np.unique(flatten(self.status))
+        worst = next((x for x in _WORST_STATUS_FIRST if x in present), None)
+        is_sound = worst == Status.PASSED
+        is_only_cause = bool(
+            is_sound and report.has_diverged and not (self.converged or report.objects(True))
+        )
+        with_advice = not self._passes_later
+        return report.warnings(with_advice) + [_DIVERGENT] * (is_only_cause and with_advice)
 
 
 def chains_by_draws(num_chains: int, num_draws: Any, chain_lengths: Any, khat: Any) -> str:

@@ -31,9 +31,6 @@ _GEWEKE_LIMIT = 1.96
 
 
 def trace(axes: Sequence[Axes], subject: Subject) -> None:
-    # Unless a crowd shares the level, some of its chains always fail by chance.
-    level = _LEVEL / subject.num_chains if is_crowd(subject.num_chains) else _LEVEL
-    test = heidelberger_welch(subject.values, pvalue=level, chain_axis=0)
     for index, ax in enumerate(axes):
         drawn = np.where(subject.in_use, drawable(subject.whole[:, :, index]), np.nan)
         ax.set(xlabel="draw", ylabel="value")
@@ -44,7 +41,29 @@ def trace(axes: Sequence[Axes], subject: Subject) -> None:
         _rug(ax, np.isnan(drawn) & subject.in_use, "x", RED, "NaN or infinite")
         if subject.divergent is not None:
             _rug(ax, subject.divergent, "^", INK, "divergence")
-        _mark_burn_in(ax, np.asarray(test.start)[:, index], subject.num_draws)
+
+
+def checked_burn_in(axes: Sequence[Axes], subject: Subject) -> None:
+    """Shade the burn-in that the verdict names, if it names one."""
+    verdict = subject.verdict_on_all
+    if verdict is not None and verdict._passes_later:
+        for ax in axes:
+            _shade(ax, verdict._burn_in.count, "burn-in that passes")
+            note(ax, f"burn-in {verdict._burn_in.count:,}")
+
+
+def suggested_burn_in(axes: Sequence[Axes], subject: Subject) -> None:
+    # Unless a crowd shares the level, some of its chains always fail by chance.
+    level = _LEVEL / subject.num_chains if is_crowd(subject.num_chains) else _LEVEL
+    test = heidelberger_welch(subject.values, pvalue=level, chain_axis=0)
+    for index, ax in enumerate(axes):
+        if ax.lines:
+            _mark_burn_in(ax, np.asarray(test.start)[:, index], subject.num_draws)
+
+
+def _shade(ax: Axes, count: int, label: str) -> None:
+    ax.axvspan(0, count, color=GREY, alpha=0.25, linewidth=0, label=label)
+    ax.axvline(count, color=INK, linewidth=0.9)
 
 
 def _outline(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,8 +86,7 @@ def _rug(ax: Axes, flags: np.ndarray, marker: str, colour: str, label: str) -> N
 def _mark_burn_in(ax: Axes, starts: np.ndarray, num_draws: int) -> None:
     settled, findings = starts[starts < num_draws], []
     if settled.size and (start := int(settled.max())):
-        ax.axvspan(0, start, color=GREY, alpha=0.25, linewidth=0, label="suggested burn-in")
-        ax.axvline(start, color=INK, linewidth=0.9)
+        _shade(ax, start, "suggested burn-in")
         findings.append(f"burn-in {start:,}")
     if num_unsettled := int((starts == num_draws).sum()):
         findings.append(f"{num_unsettled:,} of {plural(len(starts), 'chain')} not stationary")

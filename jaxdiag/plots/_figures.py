@@ -9,10 +9,15 @@ import numpy as np
 from jaxdiag._util.labels import flatten
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import plural, significant
+from jaxdiag._verdict.check import full_verdict
+from jaxdiag._verdict.findings import misses_of
+from jaxdiag._verdict.further import further_tests, with_thresholds
 from jaxdiag._verdict.result import Verdict, chains_by_draws
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import BulkEss, Rhat
+from jaxdiag.criteria._base import Rules
 from jaxdiag.criteria._modern import rhat_and_ess
+from jaxdiag.criteria._thorough import or_default
 from jaxdiag.plots import _chain_panels, _rank_ecdf, _run_panels, _sampler_panels
 from jaxdiag.plots._layout import finish, grid, rows, triangle
 from jaxdiag.plots._style import INK, RED, SMALL, Axes
@@ -39,33 +44,41 @@ def overview(
     *,
     max_rhat: float = Rhat.max,
     min_ess: float = BulkEss.min,
+    allow_divergences: bool = False,
     **choice: Unpack[Choice],
 ) -> "Figure":
-    """One page with the verdict, and a row for each of the worst variables.
+    """One page with the verdict of `check`, and a row for each of the worst variables.
 
     A row has the trace, the ranks, the autocorrelation, and ESS and R-hat against run length.
     """
-    subject = subject_of(draws, rhat_and_ess(max_rhat, min_ess), **choice)
+    criterion = with_thresholds(max_rhat, min_ess)
+    judge = partial(full_verdict, criterion=criterion, allow_divergences=allow_divergences)
+    subject = subject_of(draws, rhat_and_ess(max_rhat, min_ess), False, judge, **choice)
     axes = rows(subject, (3.8, 2.0, 2.0, 2.0, 2.0))
     traces, rank_axes, lags, sizes, factors = map(list, axes.T)
     _chain_panels.trace(traces, subject)
+    _chain_panels.checked_burn_in(traces, subject)
     _chain_panels.ranks(rank_axes, subject)
     _chain_panels.autocorrelation(lags, subject)
     _run_panels.ess_and_rhat(sizes, factors, subject)
     for index, row in enumerate(axes):
         _cite(row[3], subject.verdict, index, {"bulk": "ess_bulk", "tail": "ess_tail"})
         _cite(row[4], subject.verdict, index, {"R-hat": "rhat"})
-    return finish(axes, _headline(subject), subject.extent, subject.num_chains)
+    extent = subject.extent_if_cut("ranks and autocorrelation cut")
+    return finish(axes, _headline(subject), extent, subject.num_chains)
 
 
 def trace(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
     """Each chain's draws, which should overlap in one level band.
 
-    The shaded start is the burn-in that `heidelberger_welch` suggests.
+    Unless `check` passes them, the shaded start is the burn-in that `heidelberger_welch` suggests.
     """
-    subject = subject_of(draws, rhat_and_ess(), **choice)
+    judge = partial(full_verdict, criterion=or_default(None), allow_divergences=True)
+    subject = subject_of(draws, rhat_and_ess(), False, judge, **choice)
     axes = rows(subject, (9.0,))
     _chain_panels.trace(list(axes[:, 0]), subject)
+    if not subject.verdict_on_all:
+        _chain_panels.suggested_burn_in(list(axes[:, 0]), subject)
     return finish(axes, "Traces", subject.extent, subject.num_chains)
 
 
@@ -160,7 +173,7 @@ def _panels(
     subject = subject_of(draws, rhat_and_ess(), **choice)
     axes = grid(subject.names)
     draw(list(axes), subject)
-    return finish(axes, title, subject.extent, subject.num_chains * names_chains)
+    return finish(axes, title, subject.extent_if_cut(), subject.num_chains * names_chains)
 
 
 def _headline(subject: Subject) -> str:
@@ -168,11 +181,16 @@ def _headline(subject: Subject) -> str:
     counts = np.bincount(flatten(verdict.status), minlength=len(Status))
     facts = [f"{counts[status]:,} {word}" for status, word in _STATES.items() if counts[status]]
     outcome = "Converged" if verdict else "Not converged"
+    missed = misses_of(verdict)
+    if not any(missed[name].size for name in ("rhat", "ess_bulk", "ess_tail")):
+        tests = [x for x in further_tests(Rules.of(verdict.criterion)) if missed[x].size]
+        facts += [f"missed {', '.join(tests)}"] if tests else []  # which no panel shows
     if verdict.khat is not None:
         facts.append(f"khat of the weights {float(verdict.khat):.2f}")
     if subject.num_divergent:
         facts.append(plural(subject.num_divergent, "divergence"))
-        outcome = "Mixed, but divergent" if verdict else outcome
+    if verdict.sampler is not None and verdict.sampler.objects(True):
+        facts.append("a fault of the sampler or its log density")
     return f"{outcome} ({', '.join(facts)})" if facts else outcome
 
 

@@ -1,6 +1,6 @@
 """Which variables a plot shows, and their draws on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypedDict
@@ -21,7 +21,7 @@ from jaxdiag._util.trees import PyTree, to_host
 from jaxdiag._util.words import plural
 from jaxdiag._verdict.check import check, check_sample
 from jaxdiag._verdict.result import Verdict, chains_by_draws, worst_first
-from jaxdiag._verdict.sampler import sampler_report
+from jaxdiag._verdict.sampler import sampler_report, trouble
 from jaxdiag.criteria import Criterion
 
 MAX_VARIABLES = 5
@@ -47,7 +47,7 @@ class Subject:
         log_weights: they count in the verdicts. Draws are shown as they were sampled.
         picked_by: how they were picked, in words.
         num_candidates: how many variables they were picked from.
-        verdict_on_all: the verdict on the candidates, if picking needed one.
+        verdict_on_all: what `check` says of the candidates, if the plot shows that.
         divergent: whether each `(chain, draw)` diverged, if that is known.
     """
 
@@ -87,6 +87,10 @@ class Subject:
             shown = self.picked_by.format(len(self.names), shown)
         return f"{chains_by_draws(self.num_chains, 0, self.lengths, None)}, {shown}"
 
+    def extent_if_cut(self, what: str = "cut") -> str:
+        """`extent`, for panels that need chains of one length."""
+        return self.extent + f", {what} to {self.num_draws:,} draws" * bool(np.ptp(self.lengths))
+
     @cached_property
     def verdict(self) -> Verdict:
         return self.verdict_after(self.whole.shape[1])
@@ -102,6 +106,7 @@ def subject_of(
     draws: PyTree,
     criterion: Criterion,
     by_divergences: bool = False,
+    judge: Callable[[Sample], Verdict] | None = None,
     /,
     variables: str | Sequence[str] | None = None,
     max_variables: int = MAX_VARIABLES,
@@ -109,7 +114,10 @@ def subject_of(
     chain_axis: int | None = CHAIN_AXIS,
     draw_axis: int = DRAW_AXIS,
 ) -> Subject:
-    """Of too many variables it picks the worst by `criterion`, or those where divergences lie."""
+    """Of too many variables it picks the worst by `criterion`, or those where divergences lie.
+
+    A plot that shows the verdict passes a `judge`, which then does the picking too.
+    """
     require("matplotlib", "plots")
     most = options.integer("max_variables", max_variables, 1)
     sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
@@ -123,21 +131,23 @@ def subject_of(
     if min(most, len(positions)) > _MOST_VARIABLES:
         raise ValueError(f"A page holds at most {_MOST_VARIABLES} variables. Lower max_variables.")
 
-    lengths = lengths_of(sample)
+    lengths = sample.lengths
     in_use = np.arange(lengths.max()) < lengths[:, None]
     divergent = None if (flags := divergent_draws(sample.holder)) is None else to_host(flags)
     divergent = None if divergent is None else (divergent[:, : lengths.max()] > 0) & in_use
     num_candidates, verdict, picked_by = len(positions), None, "the worst {} of {}"
-    if num_candidates > most:
+    if judge or num_candidates > most:
         candidates = sample if variables is None else selected(sample, variables, sample.names)
+        verdict = judge(candidates) if judge else None
+    if num_candidates > most:
         if by_divergences and divergent is not None and divergent.any():
             distances = flatten(divergence_sources_of(candidates, flags))
             order, picked_by = np.argsort(-distances, kind="stable"), "the {} most divergent of {}"
         else:
-            order = worst_first(verdict := check_sample(candidates, criterion))
+            order = worst_first(check_sample(candidates, criterion) if verdict is None else verdict)
         positions = positions[order[:most]]
     whole = np.asarray(select(sample, np.sort(positions)))[:, : lengths.max()]
-    counts = None if sample.holder is None else sampler_report(sample.holder).num_divergent
+    counts = None if (report := trouble(sample)) is None else report.num_divergent
     return Subject(
         whole=whole[:, :, positions.argsort().argsort()],
         lengths=lengths,
@@ -150,12 +160,6 @@ def subject_of(
         divergent=divergent,
         num_divergent=0 if counts is None else int(to_host(counts).sum()),
     )
-
-
-def lengths_of(sample: Sample) -> np.ndarray:
-    """The draws of each chain."""
-    is_ragged = sample.chain_lengths is not None
-    return np.broadcast_to(sample.chain_lengths if is_ragged else sample.length, sample.num_chains)
 
 
 def energies_of(
@@ -175,7 +179,7 @@ def energies_of(
             "These draws have no energies. Give a run or a file of Hamiltonian Monte Carlo, or a "
             "(chain, draw) array of them. NumPyro's MCMC needs extra_fields=('energy',)."
         )
-    chains = [row[:n] for row, n in zip(to_host(matrix), lengths_of(sample), strict=True)]
+    chains = [row[:n] for row, n in zip(to_host(matrix), sample.lengths, strict=True)]
     # A run has also seen the steps that thinning dropped.
     reported = sampler_report(sample.holder).ebfmi if num_draws is None else None
     fractions = [ebfmi(x) for x in chains] if reported is None else to_host(reported)
