@@ -17,6 +17,9 @@ _LOG_DENSITY = (
     "logdensity",
     "potential_energy",
     "minuslogpost",
+    "lnpost",
+    "logp",
+    "post",
 )
 DIVERGENT = (
     "divergent__",
@@ -26,22 +29,31 @@ DIVERGENT = (
     "is_divergent",
     "divergent",
 )
-_TREE_DEPTH = ("treedepth__", "tree_depth", "treedepth")
+_TREE_DEPTH = ("treedepth__", "tree_depth", "treedepth", "depth")
 _AT_DEPTH_LIMIT = ("reached_max_treedepth", "reached_max_tree_depth", "maxdepth_reached")
 _ENERGY = ("energy__", "hamiltonian_energy", "energy")
 _WEIGHTS = (
     *(".log_weight", "log_weight", "log_weights", "log_weight__", "logweight", "logwt"),
     *("importance_weight", "importance_weights", "log_importance_weight"),
+    *("log_importance_weights", "logweights", "log_wt", "ln_weight", "ln_weights", "lnweight"),
+    *("lnwt", "sample_weight", "sample_weights"),
 )
 IMPORTANCE_WEIGHTS = {name.replace("_", gap) for name in _WEIGHTS for gap in "_ -."}
+
+_NUTPIE = {"maxdepth_reached", "mean_tree_accept"}
 
 # A model could use these names too, so they count only beside a column that settles the matter.
 _ONLY_BESIDE = {
     "η": {"logα"},  # noqa: RUF001
-    "energy": {*DIVERGENT, *_TREE_DEPTH} - {"divergent__", "treedepth__"},
+    "energy": {*DIVERGENT, "tree_depth", "treedepth"} - {"divergent__"},
     "potential_energy": {"diverging", "num_steps", "accept_prob"},
     "log_density": {"lp", "logjoint", "numerical_error"},
-    "step_size": {*DIVERGENT, *_TREE_DEPTH, "acceptance_rate", "n_steps", "lp"},
+    "step_size": {*DIVERGENT, *_TREE_DEPTH, "acceptance_rate", "n_steps", "lp"} - {"depth"},
+    "logp": _NUTPIE,
+    "depth": _NUTPIE,
+    "lnpost": {"chain_accept"},
+    "lnlike": {"chain_accept"},
+    "post": set(),  # CosmoSIS's, whose files say so
 }
 _UNMISTAKABLE = {
     *_LOG_DENSITY,
@@ -53,6 +65,8 @@ _UNMISTAKABLE = {
     *("accept_prob", "acceptance_rate", "accepted", "is_accept", "mean_accept_prob"),
     *("energy_error", "hamiltonian_energy_error", "max_energy_error"),
     *("max_hamiltonian_energy_error", "n_steps", "nom_step_size", "num_steps", "step_size_bar"),
+    *("index_in_trajectory", "mean_tree_accept", "mean_tree_accept_sym"),
+    *("chain_accept", "pt_chain_accept"),
     *("loglikelihood", "logprior", "logα"),  # noqa: RUF001
 } - _ONLY_BESIDE.keys()
 

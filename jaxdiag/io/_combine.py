@@ -1,5 +1,6 @@
 """Join the draws of several files into one `Chains`, or say why they do not belong together."""
 
+import math
 import numbers
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from jaxdiag._util.words import listed, plural, printable, quoted, span
 from jaxdiag.io._copies import refuse_copies
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._reading import PerChain, Reading
-from jaxdiag.io._weights import log_weights_in, with_weights_as_stats
+from jaxdiag.io._weights import cooled, log_weights_in, with_weights_as_stats
 
 
 def check_burn_in(burn_in: float | None) -> None:
@@ -48,6 +49,7 @@ def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = True
         )
     stats = {name: _stack([file.stats[name] for file in files], kept) for name in first.stats}
     log_weights = log_weights_in(stats, first.source, remarks)
+    log_weights = cooled(log_weights, stats, first.temperature, remarks)
     return Chains(
         values=_stack([file.chains for file in files], kept),
         names=[printable(name) for name in first.names],
@@ -58,6 +60,8 @@ def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = True
         num_draws=ends - starts if np.ptp(ends - starts) else None,
         log_weights=log_weights,
         faults=tuple(dict.fromkeys(printable(fault) for file in files for fault in file.faults)),
+        num_discarded=starts if starts.any() else None,
+        is_from_run=all(file.is_from_run for file in files),
     )
 
 
@@ -77,6 +81,12 @@ def _aligned(file: Reading, first: Reading) -> Reading:
             file.source,
             f"its model is {quoted(file.model)}, but that of {first.source} is "
             f"{quoted(first.model)}. {remedy}",
+        )
+    if not math.isclose(file.temperature, first.temperature, rel_tol=1e-3):
+        raise refusal(
+            file.source,
+            f"its temperature is {file.temperature:g}, but that of {first.source} is "
+            f"{first.temperature:g}. Give the chains of one temperature at a time.",
         )
     if unshared := sorted({*file.names} ^ {*first.names} | {*file.stats} ^ {*first.stats}):
         raise refusal(

@@ -28,9 +28,9 @@ def read(
     """Read the chains of one model from a sampler's files.
 
     The content decides the format: Stan CSV, CODA, ArviZ NetCDF, a BEAST, MrBayes or RevBayes log,
-    emcee HDF5, cobaya, getdist or MontePython chains, wide or long CSV, `.npy` or `.npz`. Text may
-    be gzipped. Whatever is dropped, cut or assumed is listed in `remarks` and issued as a
-    `ReadWarning`.
+    the HDF5 of emcee, Turing or la_forge, a bilby result, the chains of cobaya, getdist,
+    MontePython, CosmoSIS or PTMCMCSampler, wide or long CSV, `.npy` or `.npz`. Text may be gzipped.
+    Whatever is dropped, cut or assumed is listed in `remarks` and issued as a `ReadWarning`.
 
     Args:
         paths: the files, each with one chain or several.
@@ -40,7 +40,7 @@ def read(
             `Chains.num_draws`. False cuts them to the shortest.
         max_memory: the most to allocate, in bytes or like `"8GB"`. By default, half the machine's.
         decimal: `"."` or `","`, for text in which the decimal mark is ambiguous.
-        group: the HDF5 group with the draws, if not ArviZ's `posterior` or the only emcee run.
+        group: the HDF5 group with the draws, if not ArviZ's `posterior` or the only run.
         chain_axis: for NumPy files, 0 for `(chain, draw, ...)`, 1 for `(draw, chain, ...)` or None
             for `(draw, ...)`. By default chains come first, and a shape that suggests otherwise
             is refused.
@@ -126,7 +126,7 @@ def _join_coda(contents: Sequence[Content], options: Options, remarks: list[str]
     indexes = [content for content in contents if isinstance(content, coda.Index)]
     chains = [content for content in contents if isinstance(content, Sheet)]
     if bool(indexes) == bool(chains):
-        return coda.read_coda(indexes, chains)
+        return coda.read_coda(indexes, chains, options.ragged)
     beside = [coda.index_beside(chain.source) for chain in chains]
     beside += [chain for index in indexes for chain in coda.chains_beside(index.source)]
     found = []

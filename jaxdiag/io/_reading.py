@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxdiag._draws.sampler_columns import divergent_flags
 from jaxdiag._util.words import plural, some_of
 
 _OVERFLOWING = 1e18  # its square is near the largest float32
@@ -27,10 +28,16 @@ class Reading:
     max_tree_depth: int | None = None
     num_divergent: np.ndarray | None = None  # by chain, where the file states totals
     faults: Sequence[str] = ()  # sentences that fail a check
+    is_from_run: bool = False
+    temperature: float = 1.0  # the chains sampled posterior ** (1 / temperature)
 
     def drop_padding(self, variables: np.ndarray | slice = slice(None), fewest: int = 1) -> None:
         """End each chain where only NaN follows in `variables`, for at least `fewest` draws."""
         lengths = [_unpadded_length(chain, variables, fewest) for chain in self.chains]
+        for number, chain in enumerate(self.chains):
+            flags = divergent_flags({name: x[number] for name, x in self.stats.items()})
+            if flags is not None and flags[lengths[number] :].any():  # so the sampler still ran
+                lengths[number] = len(chain)
         short = [number for number, chain in enumerate(self.chains) if lengths[number] < len(chain)]
         if not short:
             return

@@ -8,6 +8,7 @@ import numpy as np
 from jaxdiag._draws.sampler_columns import IMPORTANCE_WEIGHTS
 from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._formats.repeats import WEIGHT_NAMES, are_normalised
+from jaxdiag.io._formats.tempering import tempered_column
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._reading import Reading
 from jaxdiag.io._text.bookkeeping import canonical
@@ -55,12 +56,28 @@ def log_weights_in(
     return chosen
 
 
+def cooled(
+    log_weights: np.ndarray | None,
+    stats: dict[str, np.ndarray],
+    temperature: float,
+    remarks: list[str],
+) -> np.ndarray | None:
+    """The log weights that also take tempered draws to the posterior."""
+    if temperature == 1 or (tempered := tempered_column(stats)) is None:
+        return log_weights
+    remarks.append(
+        f"The chains were sampled at a temperature of {temperature:g}. "
+        "Weighted their draws to stand for the posterior."
+    )
+    return (1 - temperature) * tempered + (0 if log_weights is None else log_weights)
+
+
 def _names_weights(name: str) -> bool:
     return name.lower() in IMPORTANCE_WEIGHTS or canonical(name) in WEIGHT_NAMES
 
 
 def _is_log(name: str) -> bool:
-    return "log" in name.lower()
+    return "log" in name.lower() or name.lower().startswith("ln")
 
 
 def _is_weight(files: Sequence[Reading], index: int) -> bool:

@@ -143,3 +143,24 @@ def test_a_zarr_store_is_told_how_to_convert(groups, tmp_path, refused):
     assert "xarray.open_datatree" in refused(shutil.make_archive(store, "zip", store))
     tree = xr.open_datatree(store, engine="zarr", consolidated=False)
     assert_array_equal(from_arviz(tree)["theta[Choate,0]"], THETA[:, :, 1, 0])
+
+
+def test_a_file_that_another_library_holds_open(groups, tmp_path):
+    xr.DataTree.from_dict(groups).to_netcdf(path := tmp_path / "fit.nc", engine="h5netcdf")
+    with xr.open_dataset(path, group="posterior", engine="h5netcdf") as lazy:
+        assert_is_the_posterior(read(path))
+        assert_array_equal(lazy["theta"], THETA)
+
+
+def test_divergences_in_a_tail_of_nan_are_not_lost(groups):
+    groups["posterior"] = groups["posterior"][["theta"]].where(lambda x: x.draw < 2)
+    chains = from_arviz(xr.DataTree.from_dict(groups))
+    assert (chains.num_draws.tolist(), num_divergent(chains).tolist()) == ([2, 3], [0, 3])
+
+
+def test_the_export_of_a_run_keeps_its_faults(groups, tmp_path):
+    assert not any(chains.is_from_run for chains in from_both(groups, tmp_path))
+    groups["posterior"].attrs |= {"stop": "BROKEN_STEP", "num_steps": 3, "thin": 1}
+    groups["posterior"].attrs["faults"] = "One.\nTwo."
+    for chains in from_both(groups, tmp_path):
+        assert (chains.is_from_run, chains.faults) == (True, ("One.", "Two."))

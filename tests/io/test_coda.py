@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -68,3 +69,23 @@ def test_pooled_monitors_are_set_aside(write, tmp_path, pattern):
 def test_chains_numbered_from_zero(write):
     write(FIRST, "CODAchain0.txt"), write(SECOND, "CODAchain1.txt")
     assert len(read(write(INDEX, "CODAindex.txt")).values) == 2
+
+
+def blocks(write, **values):
+    """An index and its chain file, with iterations from 1 for each variable."""
+    ends = np.cumsum([0, *map(len, values.values())])
+    index = "".join(f"{name} {ends[i] + 1} {ends[i + 1]}\n" for i, name in enumerate(values))
+    rows = (f"{row} {x}\n" for own in values.values() for row, x in enumerate(own, start=1))
+    return write(index, "CODAindex.txt"), write("".join(rows), "CODAchain1.txt")
+
+
+def test_a_node_that_is_always_nan_stays(write):
+    chains = read(*blocks(write, a=["NA"] * 70, b=np.arange(70) / 8, c=["nan"] * 70))
+    assert chains.names == ["a", "b", "c"]
+    assert np.isnan(chains.values[0]).all(axis=0).tolist() == [True, False, True]
+
+
+def test_draws_beyond_the_end_of_another_variable_are_a_fault(write):
+    paths = blocks(write, a=np.arange(30) / 8, b=np.arange(10) / 8)
+    assert "draws of 'a' after iteration 10 are not judged" in read(*paths).faults[0]
+    assert read(*paths, ragged=False).faults == ()

@@ -28,7 +28,7 @@ def test_an_interrupted_run_under_another_name(path):
     assert (chains.names, list(chains.stats)) == (["x[0]", "x[1]", "x[2]"], ["log_prob"])
     assert_array_equal(chains.values, STEPS[:3].swapaxes(0, 1))
     assert_array_equal(chains["log_prob"], -chains["x[0]"])
-    assert "not independent" in chains.remarks[0]
+    assert "walkers as chains" in chains.remarks[0]
     assert "burn-in" in chains.remarks[1]
 
 

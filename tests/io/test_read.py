@@ -21,6 +21,7 @@ def test_burn_in_is_a_share_or_a_count(write, burn_in, first):
     chains = read(write(table(0)), burn_in=burn_in)
     assert_array_equal(chains["a"], [range(first, 100)])
     assert (f"first {first} of 100" in "".join(chains.remarks)) == (first > 0)
+    assert_array_equal(chains.num_discarded, [first] if first else None)
 
 
 @pytest.mark.parametrize(

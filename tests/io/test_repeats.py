@@ -145,3 +145,31 @@ def test_equal_weights_weigh_nothing(write):
 def test_a_variable_named_weight(write):
     assert read(write("weight,post\n-0.5,1\n0.7,2\n")).names == ["weight", "post"]
     assert "took 'weight' for a variable" in read(write("weight,b\n70.5,1\n71.5,2\n")).remarks[0]
+
+
+@pytest.mark.parametrize("kind", ["fractions", "thinned counts", "ranges beside", "numbered file"])
+def test_any_weights_without_names_are_refused(write, refused, kind):
+    r = np.random.default_rng(0)
+    a, b = r.normal(size=(2, 400))
+    weights = r.lognormal(size=400) if kind in ("fractions", "ranges beside") else r.poisson(9, 400)
+    has_density = kind in ("fractions", "thinned counts")
+    second = (a**2 + b**2) / 2 if has_density else r.normal(size=400)
+    if kind == "ranges beside":
+        write("a N N\n", "run.ranges")
+    name = "run_1.txt" if kind == "numbered file" else "run.txt"
+    assert "put run.paramnames beside" in refused(write(table(weights, second, a, a + b), name))
+
+
+def test_a_positive_first_variable_is_no_weight(write):
+    draws = np.random.default_rng(0).lognormal(size=(4, 400))
+    assert read(write(table(*draws), "chain_1.txt")).values.shape == (1, 400, 4)
+
+
+def test_weights_in_a_later_column(write):
+    r = np.random.default_rng(0)
+    a, counts, weights = r.normal(size=200), r.geometric(0.4, 200), r.lognormal(size=200)
+    assert_array_equal(read(write(table(a, counts, header="a weight")))["a"], [a.repeat(counts)])
+    chains = read(write(table(a, weights / weights.mean(), header="a weight")))
+    np.testing.assert_allclose(np.exp(chains.log_weights[0]), weights / weights.mean())
+    chains = read(write(table(a, np.log(weights), header="a ln_weight")))
+    np.testing.assert_allclose(np.exp(chains.log_weights[0]), weights)

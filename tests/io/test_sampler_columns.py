@@ -42,3 +42,15 @@ def test_flags_of_compound_steps():
 
 def test_depth_flags_of_arviz_1():
     assert columns.depth_limit_hits(with_stats({"reached_max_tree_depth": [1, 0]})).sum() == 1
+
+
+def test_nutpies_names():
+    chains = with_stats({"logp": [-1, -2], "depth": [9, 7]}, 8)
+    assert columns.log_density_name(chains.stats) == "logp"
+    assert_array_equal(columns.depth_limit_hits(chains), [[True, False]])
+    own = ["logp", "depth", "maxdepth_reached", "index_in_trajectory", "mean_tree_accept"]
+    assert columns.sampler_names(["a", *own]) == own
+
+
+def test_a_model_may_use_nutpies_names():
+    assert columns.sampler_names(["logp", "depth", "energy", "step_size", "post"]) == []

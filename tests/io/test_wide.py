@@ -112,3 +112,11 @@ def test_numbers_that_must_not_be_set_aside_as_text(write, refused):
     assert_array_equal(read(write("a,b\n1,0.5D+01\n2,0.25D+01\n"))["b"], [[5, 2.5]])
     for wrapped in ("tensor(0.5)", "np.float64(0.5)", '"Array(0.5, dtype=float32)"'):
         assert "is not a number" in refused(write("a,b\n" + f"1,{wrapped}\n" * 3))
+
+
+@pytest.mark.parametrize("missing", ["NaN", "NA"])
+def test_a_column_of_a_log_that_is_always_nan_stays(write, missing):
+    rows = "".join(f"{10 * row}\t{-row}.5\t{missing}\n" for row in range(20))
+    chains = read(write(f"state\tposterior\trate\n{rows}"))
+    assert (chains.names, chains.values.shape) == (["posterior", "rate"], (1, 20, 2))
+    assert np.isnan(chains["rate"]).all()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiag._util.words import plural, quoted
+from jaxdiag._util.words import listed, plural, quoted
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._reading import Reading
 from jaxdiag.io._text.fields import is_text
@@ -91,9 +91,9 @@ def chains_beside(index: str) -> list[str]:
     return [str(chain) for chain in sorted(found, key=lambda chain: (len(chain.name), chain.name))]
 
 
-def read_coda(indexes: Sequence[Index], chains: Sequence[Sheet]) -> list[Reading]:
+def read_coda(indexes: Sequence[Index], chains: Sequence[Sheet], ragged: bool) -> list[Reading]:
     return [
-        _read_chain(_index_for(position, indexes, chains), chain)
+        _read_chain(_index_for(position, indexes, chains), chain, ragged)
         for position, chain in enumerate(chains)
     ]
 
@@ -119,7 +119,7 @@ def _index_names(chain_name: str) -> list[str]:
     return [*changed, *(name.removesuffix(".gz") for name in changed)]
 
 
-def _read_chain(index: Index, sheet: Sheet) -> Reading:
+def _read_chain(index: Index, sheet: Sheet, ragged: bool) -> Reading:
     remarks, num_rows = sheet.remarks, len(sheet.numbers)
     spans = sorted((block.first, block.last) for block in index.blocks)
     if any(earlier[1] >= later[0] for earlier, later in itertools.pairwise(spans)):
@@ -143,7 +143,17 @@ def _read_chain(index: Index, sheet: Sheet) -> Reading:
             f"that all have, from {shared[0]:.0f} to {shared[-1]:.0f}."
         )
     values = np.column_stack([block[np.searchsorted(block[:, 0], shared), 1] for block in blocks])
-    return Reading(sheet.source, [block.name for block in index.blocks], [values], remarks=remarks)
+    names = [block.name for block in index.blocks]
+    # A variable that is thinned more ends up to one of its steps earlier.
+    end = shared[-1] + np.diff(shared).max(initial=1)
+    longer = [name for name, block in zip(names, blocks, strict=True) if block[-1, 0] > end]
+    fault = (
+        f"{sheet.source}: the draws of {listed(longer)} after iteration {shared[-1]:.0f} are not "
+        "judged, as other variables end there. Monitor all to the end, or cut them with "
+        "ragged=False (--no-ragged)."
+    )
+    faults = [fault] if longer and ragged else []
+    return Reading(sheet.source, names, [values], remarks=remarks, faults=faults)
 
 
 def _rows_of(block: Block, index: Index, sheet: Sheet) -> np.ndarray:

@@ -42,9 +42,6 @@ def read_emcee(source: str, group: Any, memory: MemoryBudget) -> Reading:
         chains=by_walker(chain),
         names=component_names("x", [range(chain.shape[2])]),
         stats={} if log_prob is None else {"log_prob": by_walker(log_prob)},
-        remarks=[
-            "Read emcee's walkers as chains. They interact and are not independent, so R-hat and "
-            "ESS can look better than they are. Compare separate runs to be sure."
-        ],
+        remarks=["Read emcee's walkers as chains."],
         holds_burn_in=True,
     )

@@ -20,8 +20,9 @@ _BYTES_PER_CHUNK = 4096  # HDF5's own record of each chunk that a read touches
 def open_hdf5(source: str) -> Iterator[Any]:
     h5py = require("h5py", "io")
     try:
-        # Without a lock, a sampler that is still running can go on writing.
-        with h5py.File(source, "r", locking=False) as file:
+        # Through a file object HDF5 takes no lock, so a running sampler can go on writing, and
+        # it does not clash with another library that has the file open with other settings.
+        with open(source, "rb") as stream, h5py.File(stream, "r") as file:
             yield file
     except ReadError:
         raise
@@ -50,6 +51,12 @@ def members(source: str, group: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return groups, datasets
 
 
+def has_subgroup(group: Any, name: str) -> bool:
+    h5py = require("h5py", "io")
+    is_here = isinstance(group.get(name, getlink=True), h5py.HardLink)
+    return is_here and group.get(name, getclass=True) is h5py.Group
+
+
 def all_groups(file: Any) -> dict[str, Any]:
     """The groups at any depth, by path. HDF5's own walk follows no links."""
     h5py, paths = require("h5py", "io"), list[str]()
@@ -71,6 +78,11 @@ def reserve(source: str, dataset: Any, shape: tuple[int, ...], memory: MemoryBud
         memory.check(
             source, math.prod(chunk) * dataset.dtype.itemsize + num_chunks * _BYTES_PER_CHUNK
         )
+
+
+def load(source: str, dataset: Any, memory: MemoryBudget) -> np.ndarray:
+    reserve(source, dataset, dataset.shape, memory)
+    return np.asarray(dataset[()])
 
 
 def attribute(node: Any, name: str) -> Any:

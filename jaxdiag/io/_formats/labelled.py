@@ -13,7 +13,9 @@ from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._messages import refusal
 from jaxdiag.io._reading import Reading
 
-_DEPTH_LIMIT_ATTRIBUTES = ("max_tree_depth", "max_treedepth", "max_depth")
+_RUN_ATTRIBUTES = ("stop", "num_steps", "thin")  # `Run.to_arviz` writes them all
+_DEPTH_LIMIT_ATTRIBUTES = ("max_tree_depth", "max_treedepth", "max_depth", "maxdepth")
+ATTRIBUTES = (*_DEPTH_LIMIT_ATTRIBUTES, *_RUN_ATTRIBUTES, "num_divergent", "faults")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,10 @@ def labelled_draws(
         max_tree_depth=_depth_limit(attributes),
         num_divergent=_stated_divergences(source, attributes, shape[0], remarks),
     )
+    if all(name in attributes for name in _RUN_ATTRIBUTES):
+        reading.is_from_run = True
+        stated = np.ravel(attributes.get("faults", ()))
+        reading.faults = [fault for text in stated for fault in as_text(text).splitlines()]
     # Only floating-point arrays can be padded with NaN.
     widths = [math.prod(array.sizes.values()) // math.prod(shape) for array in variables]
     is_float = np.array([array.dtype.kind not in "biu" for array in variables], bool)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxdiag.io._formats import hdf5
-from jaxdiag.io._formats.labelled import LabelledArray, as_text, labelled_draws
+from jaxdiag.io._formats.labelled import ATTRIBUTES, LabelledArray, as_text, labelled_draws
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._reading import Reading
 
@@ -30,10 +30,7 @@ _TIME_SINCE = re.compile(rf"({'|'.join(_TIME_UNITS)}) since (\d{{4}}-\d\d-\d\d(?
 def read_netcdf(source: str, posterior: Any, sample_stats: Any, memory: MemoryBudget) -> Reading:
     groups = [posterior] if sample_stats is None else [posterior, sample_stats]
     attributes = {
-        name: group.attrs[name]
-        for group in groups
-        for name in group.attrs
-        if "depth" in name or name == "num_divergent"
+        name: group.attrs[name] for group in groups for name in group.attrs if name in ATTRIBUTES
     }
     stats = [] if sample_stats is None else _arrays(source, sample_stats, memory)
     return labelled_draws(source, _arrays(source, posterior, memory), stats, attributes)
@@ -97,8 +94,7 @@ def _coordinates(source: str, scale: Any, memory: MemoryBudget) -> np.ndarray | 
     if scale is None or as_text(hdf5.attribute(scale, "NAME")).startswith(_WITHOUT_COORDINATES):
         return None
     hdf5.require_stored_here(source, scale)
-    hdf5.reserve(source, scale, scale.shape, memory)
-    values = scale[()]
+    values = hdf5.load(source, scale, memory)
     if values.dtype == "S1" and values.ndim == 2:  # a character array, with a row per label
         return np.array([b"".join(characters) for characters in values])
     time = _TIME_SINCE.fullmatch(as_text(hdf5.attribute(scale, "units")))

@@ -16,6 +16,7 @@ from jaxdiag._draws.sampler_columns import sampler_names
 from jaxdiag._sampling.storage import HEADER as RUN_HEADER
 from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._formats.labelled import component_names
+from jaxdiag.io._formats.not_mcmc import refuse_by_names
 from jaxdiag.io._formats.run import read_run
 from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._options import ChainAxis, Options
@@ -65,7 +66,7 @@ def read_npy(source: str, options: Options, *, is_alone: bool) -> Reading:
             "is cut off or damaged, whatever the limit max_memory= (--max-memory). Save it again.",
         )
     remarks: list[str] = []
-    chain_axis = _choose_chain_axis(source, [header.shape], options.chain_axis, remarks)
+    chain_axis = choose_chain_axis(source, [header.shape], options.chain_axis, remarks)
     options.memory.reserve(source, values=0 if stays_mapped else size)
     order: Literal["C", "F"] = "F" if header.is_fortran else "C"
     mapped = np.memmap(source, header.dtype, "r", offset, header.shape, order)
@@ -80,6 +81,7 @@ def read_npy(source: str, options: Options, *, is_alone: bool) -> Reading:
 def read_npz(source: str, options: Options) -> Reading:
     remarks: list[str] = []
     with _decoding(source), zipfile.ZipFile(source) as archive:
+        refuse_by_names(source, [member.removesuffix(".npy") for member in archive.namelist()])
         headers = {}
         for member in archive.namelist():
             if member.endswith(".npy"):
@@ -105,7 +107,7 @@ def read_npz(source: str, options: Options) -> Reading:
                 f"{source}: set aside {listed(unused)}, for lack of real numbers by draw."
             )
         options.memory.reserve(source, values=sum(map(math.prod, shapes.values())))
-        chain_axis = _choose_chain_axis(source, list(shapes.values()), options.chain_axis, remarks)
+        chain_axis = choose_chain_axis(source, list(shapes.values()), options.chain_axis, remarks)
         arrays = {}
         for name in shapes:
             with archive.open(f"{name}.npy") as file:
@@ -166,7 +168,7 @@ def _read_header(source: str, file: IO[bytes]) -> _Header:
     return header
 
 
-def _choose_chain_axis(
+def choose_chain_axis(
     source: str, shapes: list[tuple[int, ...]], chain_axis: ChainAxis, remarks: list[str]
 ) -> int | None:
     """The chain axis that all arrays share. A wrong one would make any run look mixed."""

@@ -29,7 +29,8 @@ def is_stan(text: Text, dialect: Dialect) -> bool:
 def read_stan(text: Text, dialect: Dialect, memory: MemoryBudget) -> Reading:
     settings = _settings(text, dialect)
     method = _require_markov_chain(text, dialect, settings)
-    sheet = parse_sheet(text, dialect, memory, ends_rows_with_newline=True)
+    # Without its settings, the file may have been written by something else.
+    sheet = parse_sheet(text, dialect, memory, ends_rows_with_newline=bool(settings))
     sheet.numbers = sheet.numbers[_count_warmup(text, dialect, settings) :]
     num_draws, promised = len(sheet.numbers), _promised_draws(settings)
     if promised not in (None, num_draws):

@@ -9,7 +9,10 @@ from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._messages import ReadError, refusal
 from jaxdiag.io._text.sheet import Factor, Sheet
 
-_CHAIN = ("chain", "chain_id", "chain_no", "chain_num", "chain_number", "replicate_id", "walker")
+_CHAIN = (
+    *("chain", "chain_id", "chain_no", "chain_num", "chain_number", "replicate_id"),
+    *("walker", "walker_id"),
+)
 # In order of preference. The empty name is R's row names or a pandas index.
 _COUNTER = ("iteration", "iter", "chain_idx", "draw", "step", "")
 TRACE_LOG_COUNTER = ("sample", "state", "gen", "generation")

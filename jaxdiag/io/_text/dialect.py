@@ -7,7 +7,9 @@ from statistics import mode
 
 from jaxdiag._util.words import quoted
 from jaxdiag.io._options import Options
+from jaxdiag.io._text.bookkeeping import is_chain
 from jaxdiag.io._text.fields import is_decorated_number, is_number, is_text, split
+from jaxdiag.io._text.levels import is_level, joined_names, names_the_index
 from jaxdiag.io._text.load import Text
 
 _SEPARATORS = "\t;,| "  # the earlier one wins a tie
@@ -18,6 +20,8 @@ _COST_OF_SPLITTING = 40  # bytes of Python strings per byte of a row
 _PROBE_LENGTH = 2000
 _PROBE_COLUMNS = 24
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_MOST_LEVELS = 8
+_ABOVE_SETTINGS = re.compile(r"""\W*#([^=\n]+)\n(?:.*\n)*?"?#(?:sampler|n_varied|walkers)=""")
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[\]]{0,100}\])")
 
 
@@ -38,7 +42,9 @@ def find_dialect(text: Text, options: Options) -> Dialect:
     rows = [_first_fields(line, separator) for line in lines]
     first_row = _count_rows_above_data(rows)
     names = _commented_header(text, separator, lines[0])
-    if first_row:
+    if levels := _rows_of_header(rows, first_row):
+        first_row, names = levels.stop, _names_of_levels(text, levels, lines, separator)
+    elif first_row:
         header_row = _choose_header(rows, first_row)
         first_row = header_row + 1
         names = _header_names(text, header_row, lines, separator)
@@ -135,6 +141,42 @@ def _choose_header(rows: list[list[str]], num_above_data: int) -> int:
     return min(reversed(range(num_above_data)), key=count_numbers)
 
 
+def _rows_of_header(rows: list[list[str]], num_above_data: int) -> range | None:
+    """The rows of a header that has several."""
+    if not num_above_data or num_above_data == len(rows):
+        return None
+    # A level may be all numbers, and then only the names of the index show where the data starts.
+    for end in range(2, min(_MOST_LEVELS, len(rows) - 1)):
+        if names_the_index(rows[end], rows[end + 1]):
+            first_column = len(_without_trailing_blanks(rows[end]))
+            is_full = [len(x) == len(rows[end]) and all(x[first_column:]) for x in rows[: end - 1]]
+            if any(is_full):
+                return range(is_full.index(True), end + 1)
+    top, data = _choose_header(rows, num_above_data), rows[num_above_data]
+    lower = rows[top + 1 : num_above_data]
+    if lower and all(len(x) == len(rows[top]) and is_level(x, rows[top], data) for x in lower):
+        return range(top, num_above_data)
+    return None
+
+
+def _names_of_levels(text: Text, header: range, lines: list[str], separator: str) -> list[str]:
+    rows = [split(lines[row], separator) for row in header]
+    index = []
+    if names_the_index(rows[-1], split(lines[header.stop], separator)):
+        index = _without_trailing_blanks(rows.pop())
+    elif not rows[0][0] or any(is_chain(row[0]) for row in rows[1:]):
+        index = [""]
+    columns = list(itertools.zip_longest(*rows, fillvalue=""))[len(index) :]
+    while columns and not any(columns[-1]):
+        columns.pop()
+    text.remarks.append(
+        f"{text.source}: took lines {text.line_of(header[0])} to {text.line_of(header[-1])} "
+        "for its header."
+    )
+    # pandas writes the name of each level above the index.
+    return [*index, *joined_names(columns, [row[0] for row in rows] if index else [])]
+
+
 def _header_names(text: Text, row: int, lines: list[str], separator: str) -> list[str]:
     header = lines[row]
     names = _without_trailing_blanks(split(header, separator))
@@ -156,13 +198,20 @@ def _header_names(text: Text, row: int, lines: list[str], separator: str) -> lis
 
 
 def _commented_header(text: Text, separator: str, first_line: str) -> list[str] | None:
-    """The names in a last comment with one word per column, as `numpy.savetxt` writes them."""
-    comment = text.comments_above(0).rstrip().rpartition("\n")[2].lstrip("# ")
-    if not comment:
-        return None
-    names = split(comment, separator)
+    """The names in a comment with one word per column.
+
+    `numpy.savetxt` writes them last, and CosmoSIS first, above its settings.
+    """
+    comments = text.comments_above(0).strip()
     width = len(split(first_line, separator))
-    return names if len(names) == width and all(map(is_text, names[1:] or names)) else None
+    candidates = [split(comments.rpartition("\n")[2].lstrip("# "), separator)]
+    if first := _ABOVE_SETTINGS.match(comments):
+        names = split(first[1].rstrip(separator), " " if separator == "\t" else separator)
+        candidates.insert(0, names)
+    for names in candidates:
+        if len(names) == width and all(map(is_text, names[1:] or names)):
+            return names
+    return None
 
 
 def _find_decimal(text: Text, rows: list[list[str]], first_row: int) -> str:

@@ -51,12 +51,15 @@ class Text:
         return refusal(self.source, cause, f"line {self.line_of(row)}")
 
 
-def load_text(source: str, file: io.BufferedReader, memory: MemoryBudget) -> Text:
-    remarks: list[str] = []
+def load_content(
+    source: str, file: io.BufferedReader, memory: MemoryBudget, remarks: list[str]
+) -> str:
     content = _decode(source, _load_bytes(source, file, memory, remarks), remarks)
     _refuse_binary(source, content[:4096])
-    if "\r" in content:
-        content = content.replace("\r\n", "\n").replace("\r", "\n")
+    return content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
+
+
+def split_lines(source: str, content: str, memory: MemoryBudget, remarks: list[str]) -> Text:
     text = Text(source, [], [], content.endswith("\n"), remarks)
     # Splitting stops where the memory would, which spares a pass to count the lines.
     lines = content.split("\n", memory.room // _BYTES_PER_LINE + 1)
@@ -109,5 +112,5 @@ def _refuse_binary(source: str, start: str) -> None:
         raise refusal(
             source,
             "this is a binary file of no known format. Give text (which may be gzipped), "
-            "NetCDF, emcee HDF5, .npy or .npz.",
+            "NetCDF, a sampler's HDF5, .npy or .npz.",
         )

@@ -10,12 +10,15 @@ import numpy as np
 from jaxdiag._util.words import listed, plural
 from jaxdiag.io._memory import MemoryBudget
 from jaxdiag.io._messages import refusal
+from jaxdiag.io._text.cut import is_cut_field
 from jaxdiag.io._text.dialect import Dialect
-from jaxdiag.io._text.fields import is_number, is_plain, split
+from jaxdiag.io._text.fields import is_plain, split
 from jaxdiag.io._text.load import Text
 from jaxdiag.io._text.sheet import Factor, Sheet
 
 _ROWS_THAT_SHOW_TYPES = 3
+_ROWS_THAT_SHOW_A_FORMAT = 1000
+_END_OF_ROW = 200  # characters
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -43,7 +46,7 @@ def parse_sheet(
         has_header=dialect.names is not None,
         remarks=list(text.remarks),
     )
-    if rows and _is_cut_off(text, split(rows[-1], separator), len(names), ends_rows_with_newline):
+    if rows and _is_cut_off(text, rows, separator, len(names), ends_rows_with_newline):
         rows.pop()
         sheet.remarks.append(
             f"{text.source}, {sheet.place(len(rows))}: dropped the last row, which is cut off. "
@@ -57,14 +60,23 @@ def parse_sheet(
     return sheet
 
 
-def _is_cut_off(text: Text, last: list[str], width: int, needs_newline: bool) -> bool:
+def _is_cut_off(
+    text: Text, rows: list[str], separator: str, width: int, needs_newline: bool
+) -> bool:
     """Whether a running sampler has only begun the last row."""
     closing = [line for rows_before, line in text.comments if rows_before == len(text.rows)]
     if any("#" in line for line in closing):
         return False
-    if len(last) == width and not text.is_terminated and not closing:
-        return needs_newline or (not is_number(last[-1]) and is_number(f"{last[-1]}1"))
-    return len(last) < width
+    last = split(rows[-1], separator)
+    if len(last) != width or text.is_terminated or closing:
+        return len(last) < width
+    if needs_newline or (rows[-1].count('"') % 2 and rows[-1].endswith(f'"{last[-1]}')):
+        return True
+    if last[-1] and not text.rows[-1].endswith(last[-1]):  # a separator or a quote has closed it
+        return False
+    ends = [row[-_END_OF_ROW:] for row in rows[-_ROWS_THAT_SHOW_A_FORMAT:-1]]
+    column = [end.rstrip(" ").rpartition(separator)[2].strip(' \t"') for end in ends]
+    return is_cut_field(last[-1], column, ends)
 
 
 def _fill(sheet: Sheet, rows: list[str], decimal: str) -> None:
