@@ -37,6 +37,7 @@ from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import vmap_chains
 from jaxdiag._sampling.stop import Stop
+from jaxdiag._stored import from_leaves
 from jaxdiag._summary import Summary, summary
 from jaxdiag._table import table
 from jaxdiag._verdict.check import check
@@ -95,6 +96,7 @@ __all__ = [
     "ess_sd",
     "ess_tail",
     "from_arviz",
+    "from_leaves",
     "from_numpyro",
     "geweke",
     "geweke_test",

@@ -26,10 +26,16 @@ _ARVIZ_NAMES = {
 
 
 class Extras(NamedTuple):
-    """What only the model knows: further groups, and the dimensions of its variables."""
+    """What only the model and the sampler know.
+
+    Attributes:
+        groups: further groups of variables.
+        plates: by group and variable, the plate of each axis, or None for an axis in no plate.
+    """
 
     groups: Mapping[str, dict[str, Any]] = {}
-    dims: Mapping[str, list[str]] = {}
+    plates: Mapping[str, Mapping[str, list[str | None]]] = {}
+    max_tree_depth: int | None = None
 
 
 def of_model(run: Any, model: Any, log_likelihood: bool) -> Extras:
@@ -44,7 +50,7 @@ def of_model(run: Any, model: Any, log_likelihood: bool) -> Extras:
             else "The model does not give the log density at which the chains stopped"
         )
         raise ValueError(f"{cause}. Pass model=numpyro_model(model, *args), as it was sampled.")
-    return extras or Extras()
+    return (extras or Extras())._replace(max_tree_depth=run.notes.max_tree_depth)
 
 
 def to_arviz(
@@ -64,25 +70,98 @@ def to_arviz(
             "dimension or of another variable. Rename it in observe."
         )
     posterior = dict(zip(names, map(_storable, jax.tree.leaves(draws)), strict=True))
-    groups = {"posterior": posterior} | ({"sample_stats": _renamed(stats)} if stats else {})
-    groups |= {name: jax.tree.map(_storable, x) for name, x in extras.groups.items() if x}
+    groups = {"posterior": posterior, "sample_stats": _renamed(stats, extras.max_tree_depth)}
+    groups |= {name: jax.tree.map(_storable, x) for name, x in extras.groups.items()}
     variables = [name for group in groups.values() for name in group]
-    if unknown := [name for name in dims or {} if name not in variables]:
-        raise ValueError(f"dims names {quoted(unknown[0])}, but the variables are {listed(names)}.")
     own = {name: [x] if isinstance(x, str) else list(x) for name, x in (dims or {}).items()}
-    labels = {"coords": dict(coords or {}), "dims": {**extras.dims, **own}}
+    sites = [x for group in groups if group != "sample_stats" for x in groups[group]]
+    new_names = _Names([*sites, *(x for x in stats if "/" in x), "chain", "draw"])
+    own = {new_names.of_variable(name): list(map(new_names.of_dim, x)) for name, x in own.items()}
+    if unknown := own.keys() - set(map(new_names.of_variable, variables)):
+        raise ValueError(f"dims names {quoted(min(unknown))}, but the variables are {listed(names)}.")
+    labels = {new_names.of_dim(name): x for name, x in (coords or {}).items()}
+
+    datasets = {}
+    for group, arrays in groups.items():
+        shapes = {name: x.shape[2 * (group != "observed_data") :] for name, x in arrays.items()}
+        axes = _dims_of(group, shapes, extras.plates.get(group, {}), own, new_names)
+        if arrays:
+            arrays = {new_names.of_variable(name): x for name, x in arrays.items()}
+            datasets[group] = _dataset(arviz, group, arrays, labels, axes)
+    datasets["posterior"].attrs.update(attributes)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return require("xarray", "arviz").DataTree.from_dict(datasets)
+
+
+class _Names:
+    """Names for ArviZ. A slash, as of a NumPyro `scope`, parts groups there, so it becomes a dot."""
+
+    def __init__(self, variables: list[str]) -> None:
+        self._taken = {name for name in variables if "/" not in name}
+        self._variables = {x: self._new(x) for x in dict.fromkeys(variables) if "/" in x}
+        self._plates: dict[tuple[str, int], str] = {}
+
+    def of_variable(self, name: str) -> str:
+        return self._variables.get(name, name)
+
+    def of_plate(self, name: str, size: int) -> str:
+        """Plates of one name and several sizes are several dimensions."""
+        if (name, size) not in self._plates:
+            self._plates[name, size] = self._new(name)
+        return self._plates[name, size]
+
+    @staticmethod
+    def of_dim(name: Any) -> Any:
+        return name.replace("/", ".") if isinstance(name, str) else name
+
+    def _new(self, name: str) -> str:
+        stem = self.of_dim(name)
+        names = (stem, *(f"{stem}_{k}" for k in range(2, len(self._taken) + 2)))
+        self._taken.add(new := next(x for x in names if x not in self._taken))
+        return new
+
+
+def _dims_of(
+    group: str,
+    shapes: dict[str, tuple[int, ...]],
+    plates: Mapping[str, list[str | None]],
+    own: dict[str, list[str]],
+    new_names: _Names,
+) -> dict[str, list[str]]:
+    """The dimensions of a group's variables: the user's `own`, or else those of their plates."""
+    dims: dict[str, list[str]] = {}
+    sizes: dict[str, int] = {}
+    for site, shape in shapes.items():
+        name = new_names.of_variable(site)
+        if name in own:  # a log likelihood lacks the axes of an event
+            dims[name] = own[name][: len(shape) if group == "log_likelihood" else None]
+        elif site in plates and len(plates[site]) == len(shape):
+            dims[name] = [
+                f"{name}_dim_{axis}" if plate is None else new_names.of_plate(plate, size)
+                for axis, (plate, size) in enumerate(zip(plates[site], shape, strict=True))
+            ]
+        axes = [x for x in dims.get(name, ()) if x not in ("chain", "draw")]
+        for dim, size in zip(axes, shape, strict=False):
+            if dim is not None and sizes.setdefault(dim, size) != size:  # ArviZ would pad with NaN
+                raise ValueError(
+                    f"The dimension {quoted(dim)} has {size:,} entries in {quoted(name)}, and "
+                    f"{sizes[dim]:,} in another variable. Give it two names in dims."
+                )
+    return dims
+
+
+def _dataset(arviz: Any, group: str, arrays: dict[str, Any], coords: Any, dims: Any) -> Any:
     with warnings.catch_warnings():
         # Many short chains are no sign of a wrong layout here.
         warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
         if arviz.__version__.startswith("0."):
-            data = arviz.from_dict(**groups, **labels)
-        else:
-            data = arviz.from_dict(groups, sample_dims=["chain", "draw"], **labels)
-    data.posterior.attrs.update(attributes)
-    return data
+            return arviz.from_dict(**{group: arrays}, coords=coords, dims=dims)[group]
+        options = {"sample_dims": ["chain", "draw"], "coords": coords, "dims": dims}
+        return arviz.from_dict({group: arrays}, **options)[group].to_dataset()
 
 
-def _renamed(stats: dict[str, Any]) -> dict[str, np.ndarray]:
+def _renamed(stats: dict[str, Any], max_tree_depth: int | None) -> dict[str, np.ndarray]:
     columns = {name: _storable(column) for name, column in stats.items()}
     if name := divergence_name(columns):
         columns["diverging"] = columns.pop(name) > 0
@@ -91,6 +170,10 @@ def _renamed(stats: dict[str, Any]) -> dict[str, np.ndarray]:
     for name, wanted in _ARVIZ_NAMES.items():
         if name in columns and wanted not in columns:
             columns[wanted] = columns.pop(name)
+    if max_tree_depth and "n_steps" in columns:  # all that NumPyro tells of the depth
+        columns.setdefault("tree_depth", np.frexp(columns["n_steps"])[1])
+    if max_tree_depth and "tree_depth" in columns:
+        columns.setdefault("reached_max_treedepth", columns["tree_depth"] >= max_tree_depth)
     return columns
 
 

@@ -42,7 +42,7 @@ def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool
         trace = started_trace(model, args, kwargs)
         sites = {name: x for name, x in trace.items() if x["type"] == "sample"}
         latent = [name for name, x in sites.items() if not x["is_observed"]]
-        facts.update(latent=latent, dims=_plates_of(trace))
+        facts.update(latent=latent, plates=_plates_of(trace))
         observed = {name: x["value"] for name, x in sites.items() if _is_data(x)}
         if not isinstance(position, dict) or position.keys() != set(latent):
             return observed, None  # the kernel sums some sites out, or draws them apart
@@ -58,7 +58,7 @@ def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool
     groups = {"observed_data": observed}
     if log_likelihood:
         groups["log_likelihood"] = _pointwise(run, model, args, kwargs, facts["latent"], observed)
-    return Extras(groups, facts["dims"])
+    return Extras(groups, facts["plates"])
 
 
 def _last_point(state: Any) -> tuple[Any, Any]:
@@ -79,20 +79,27 @@ def _is_data(site: dict[str, Any]) -> bool:
     )
 
 
-def _plates_of(trace: dict[str, Any]) -> dict[str, list[str]]:
-    """The dimensions of each site that lies in a plate. Other axes get ArviZ's usual names."""
-    dims = {}
+def _plates_of(trace: dict[str, Any]) -> dict[str, dict[str, list[str | None]]]:
+    """By group, the plate of each axis of each site that lies in one."""
+    of_values, of_densities = {}, {}
     for name, site in trace.items():
         if site["type"] not in ("sample", "deterministic") or not site.get("cond_indep_stack"):
             continue
-        shape = getattr(site["value"], "shape", ())
-        num_batch = len(shape) - getattr(site.get("fn"), "event_dim", 0)
-        dims[name] = [f"{name}_dim_{axis}" for axis in range(len(shape))]
-        for plate in site["cond_indep_stack"]:
-            axis = num_batch + plate.dim
-            if axis >= 0 and shape[axis] == plate.size and plate.name not in ("chain", "draw"):
-                dims[name][axis] = plate.name
-    return dims
+        shape, density = getattr(site["value"], "shape", ()), site.get("fn")
+        batch = shape[: len(shape) - getattr(density, "event_dim", 0)]
+        of_values[name] = _plates_along(batch, site) + [None] * (len(shape) - len(batch))
+        if site.get("is_observed"):
+            of_densities[name] = _plates_along(np.broadcast_shapes(batch, density.batch_shape), site)
+    return {"posterior": of_values, "observed_data": of_values, "log_likelihood": of_densities}
+
+
+def _plates_along(batch: tuple[int, ...], site: dict[str, Any]) -> list[str | None]:
+    names: list[str | None] = [None] * len(batch)
+    for plate in site["cond_indep_stack"]:
+        is_there = -len(batch) <= (plate.dim or 0) < 0 and batch[plate.dim] == plate.size
+        if is_there and plate.name not in ("chain", "draw", *names):
+            names[plate.dim] = plate.name
+    return names
 
 
 def _pointwise(

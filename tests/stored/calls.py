@@ -15,7 +15,8 @@ KEY = jax.random.key(0)
 START = np.arange(8, dtype="f4").reshape(4, 2)
 DRAWS = (np.arange(480, dtype="f4") ** 2 % 251).reshape(4, 60, 2)
 OBSERVED = np.float32([0.5, 1.5, 1.0])
-SHORT = {"criterion": jd.criteria.Psrf(0.5, upper=False), "capacity": 20}
+CHEAP = {"criterion": jd.criteria.Psrf(0.5, upper=False)}  # and never met
+SHORT = CHEAP | {"capacity": 20}
 
 
 def floats(x):
@@ -82,6 +83,10 @@ def spoiled(max_steps=250, resume=None, **options):
     return mixed(max_steps, resume, nan_at=247, **options)
 
 
+def thorough(max_steps=250, resume=None, **options):
+    return mixed(max_steps, resume, criterion=jd.criteria.Thorough(), **options)
+
+
 def logdensity(x):
     return -0.5 * jnp.sum(x**2)
 
@@ -131,8 +136,12 @@ def mixed_monitor(stop=21, state=None, start=0):
     return state
 
 
-def verdict():
-    return jd.check({"x": floats(DRAWS), "y": floats(DRAWS[::-1, :, 0] % 17)})
+def verdict(criterion=None):
+    return jd.check({"x": floats(DRAWS), "y": floats(DRAWS[::-1, :, 0] % 17)}, criterion)
+
+
+def thorough_verdict():
+    return verdict(jd.criteria.Thorough() & jd.criteria.Mcse(absolute=0.1))
 
 
 def results():

@@ -1,13 +1,15 @@
 """Writes the files of one release. They stand for users' own, so it never rewrites one.
 
-    PYTHONPATH=<checkout of fa31061> JAX_ENABLE_X64=1 python tests/stored/write.py fa31061
+    PYTHONPATH=<checkout of fa31061> JAX_ENABLE_X64=1 python tests/stored/write.py fa31061 ARCHIVE
 
-| file in `RELEASE/BITS/`, or in `files.tar.xz` there | contents |
+It adds an archive with whatever the folder still lacks.
+
+| file in `RELEASE/BITS/`, or in an archive there | contents |
 | --- | --- |
 | `NAME.pickle`, `NAME.npz` | the result of `calls.NAME()`, and its flattened leaves |
 | `NAME_warming.*` | the same call, stopped in its warm-up |
 | `NAME.saved.npz`, `NAME.checkpoint.npz` | from `run.save`, and from `checkpoint=` |
-| `shown.json` | the text and the attributes that the release itself gave for each run |
+| `shown*.json` | the text and the attributes that the release itself gave for each run |
 """
 
 import json
@@ -27,7 +29,8 @@ import jaxdiag as jd
 
 BITS = "64" if jax.config.jax_enable_x64 else "32"
 FOLDER = Path(__file__).parent / sys.argv[1] / BITS
-SHOWN = ["draws", "stats", "info", "ebfmi", "num_divergent", "num_steps", "thin", "stop", "converged", "reliable"]
+SHOWN = ("draws", "stats", "info", "ebfmi", "num_divergent", "num_steps", "thin", "stop")
+SHOWN += ("converged", "reliable")
 
 
 def store(scratch, name, call, **options):
@@ -66,24 +69,35 @@ def stopped_in_warm_up(call):
     return stopped
 
 
+def is_wanted(name):
+    for path in FOLDER.glob("*.tar.xz"):
+        with tarfile.open(path) as archive:
+            if f"{name}.pickle" in archive.getnames():
+                return False
+    return True
+
+
 def main(scratch):
     FOLDER.mkdir(parents=True, exist_ok=True)
-    for name in ("monitor", "mixed_monitor", "verdict", "results"):
+    is_first = not hasattr(jd, "load")
+    others = ["monitor", "mixed_monitor", "verdict", "results"]
+    names, warmed = ["plain", "mixed", "spoiled"], ["of_blackjax", "of_numpyro"]
+    if not is_first:
+        others += ["thorough_verdict"]
+        names += ["thorough"]
+        warmed += ["of_density", "of_model"]
+    for name in filter(is_wanted, others):
         store(scratch, name, getattr(calls, name))
-    names = ["plain", "mixed", "spoiled", "of_blackjax", "of_numpyro"]
-    names += ["of_density", "of_model"] * hasattr(jd, "sample")
-    runs = {name: getattr(calls, name) for name in names}
-    can_save, texts = hasattr(jd, "load"), {}
-    if can_save:
-        runs |= {f"{name}_warming": stopped_in_warm_up(runs[name]) for name in names[3:]}
-    for name, call in runs.items():
-        options = {"checkpoint": scratch / f"{name}.checkpoint.npz"} if can_save else {}
-        run = store(scratch, name, call, **options)
+    runs, texts = {name: getattr(calls, name) for name in names + warmed}, {}
+    runs |= {f"{x}_warming": stopped_in_warm_up(runs[x]) for x in warmed if not is_first}
+    for name in filter(is_wanted, runs):
+        options = {} if is_first else {"checkpoint": scratch / f"{name}.checkpoint.npz"}
+        run = store(scratch, name, runs[name], **options)
         texts[name] = shown(run)
-        if can_save:
+        if not is_first:
             run.save(scratch / f"{name}.saved.npz")
-    (scratch / "shown.json").write_text(json.dumps(texts))
-    with tarfile.open(FOLDER / "files.tar.xz", "x:xz") as archive:
+    (scratch / f"shown_{sys.argv[2]}.json").write_text(json.dumps(texts))
+    with tarfile.open(FOLDER / f"{sys.argv[2]}.tar.xz", "x:xz") as archive:
         for path in sorted(scratch.iterdir()):
             archive.add(path, path.name)
 
