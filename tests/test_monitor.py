@@ -12,11 +12,17 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxdiag as jd
-from tests.support import ar1, assert_trees_close, strict
+from tests.support import ar1, assert_trees_close, on_route, strict
 
 MONITOR = jd.Monitor()
 SHAPE = (4, 1024, 3)  # shared, so that most tests share their compiled programs
-DRAWS = ar1(0.3, SHAPE)
+DRAWS, OTHER = ar1(0.3, SHAPE), ar1(0.3, SHAPE[:2], seed=1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _on_numpy():
+    with on_route("host"):
+        yield
 
 
 def add_draws(state, draws, start, stop):
@@ -128,7 +134,7 @@ def test_a_non_finite_draw_spoils_its_component_alone(value, index):
     assert not MONITOR.converged(fed(draws))
 
 
-@pytest.mark.parametrize("value", [0.0, 0.1, -3e30])
+@pytest.mark.parametrize("value", [0.0, 0.1, -3e5])
 def test_a_constant_blocks_only_if_all_are_constant(value):
     state = fed(with_middle_component(value), 1001)
     figures = np.array(MONITOR.result(state)[1:])[:, 1]
@@ -299,7 +305,7 @@ def test_exports_for_accelerators():
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_chains_sharded_across_devices(axis_type):
     mesh = jax.make_mesh((4,), ("chains",), (axis_type,))
-    draws = {"a": DRAWS[..., 0], "b": DRAWS}
+    draws = {"a": OTHER, "b": DRAWS}
     expected = MONITOR.result(fed(DRAWS))
     sharded = jax.device_put(draws, NamedSharding(mesh, P("chains")))
     state = fed(sharded)
@@ -307,6 +313,10 @@ def test_chains_sharded_across_devices(axis_type):
     for result in (MONITOR.result(state), jax.jit(lambda x: MONITOR.result(fed(x)))(sharded)):
         assert_trees_close([x["b"] for x in result[1:]], list(expected[1:]), atol=1e-6)
     assert MONITOR.converged(state)
+    wider = draws | {"a": OTHER * np.float32([[1], [1], [1], [3]])}
+    faults = MONITOR.faults(fed(jax.device_put(wider, NamedSharding(mesh, P("chains")))))
+    assert faults["mixing"]["a"]
+    assert not faults["mixing"]["b"].any()
 
 
 def test_inside_shard_map():
@@ -342,6 +352,9 @@ def test_the_stored_layout_keeps_its_meaning():
     state = monitor.init(np.zeros(1, "f4"))
     for value in (10, 12, 14, 12):
         state = monitor.update(state, np.float32([value]))
+    leaves[2] = np.float32([[10, 10, 12, 14, 12, *[0] * 12]])
+    leaves[6] = np.float32([[0.5, 2, 4, 2, 0, 1]])
+    leaves[8] = np.zeros((1, 9), "f4")
     for stored, own in zip(leaves, jax.tree.leaves(state), strict=True):
         np.testing.assert_array_equal(stored, own, strict=True)
 
@@ -358,6 +371,8 @@ def test_the_stored_layout_keeps_its_meaning():
         (lambda state: MONITOR.update(state, DRAWS), ValueError, r"1024, 3\).*for \(4, 3\)"),
         (lambda state: MONITOR.update(state, {"x": DRAWS[:, 0]}), ValueError, "'x'.*as for init"),
         (lambda state: MONITOR.update(jnp.ones(4), state), TypeError, "first argument"),
+        (lambda state: MONITOR.converged(state, alpha=5), ValueError, "alpha=5.*from 0"),
+        (lambda x: MONITOR.update(x, DRAWS[:, 0], divergent=[True]), ValueError, "the 4 chains"),
         (lambda state: MONITOR.converged(state, rhat=0.01), ValueError, "rhat=0.01"),
         (lambda state: MONITOR.converged(state, ess="400"), TypeError, "ess='400'"),
     ],

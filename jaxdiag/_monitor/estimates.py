@@ -1,6 +1,5 @@
 """What the running sums say about each component."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -11,10 +10,10 @@ from jax import Array
 from jaxdiag._core.geyer import autocorrelation_time, shortest_time
 from jaxdiag._core.series import Series
 from jaxdiag._diagnostics.rhat import scale_reduction
-from jaxdiag._execute.sharded import Placement, map_shards
+from jaxdiag._execute.sharded import Placement
 from jaxdiag._monitor.batches import Batches, Draw, batch_size, least_scale
+from jaxdiag._monitor.layout import map_components
 from jaxdiag._monitor.signs import Signs
-from jaxdiag._ops.blocks import Blocking, map_variables
 
 
 class Estimates(NamedTuple):
@@ -30,24 +29,11 @@ def estimate(
     batches: Batches, count: Array, placement: Placement | None, with_signs: bool
 ) -> tuple[Estimates, Signs | None]:
     """The estimates after `count` draws, and what else a verdict needs, with the event shape."""
-    local = partial(_in_blocks, () if placement is None else placement.chain, with_signs)
-    if placement is None:
-        return local(list(batches), count)
-    return map_shards(local, placement, list(batches), count)
-
-
-def _in_blocks(
-    mesh_axes: tuple[str, ...], with_signs: bool, fields: list[Array], count: Array
-) -> tuple[Estimates, Signs | None]:
-    event = fields[0].shape[2:]
-    flat = Batches(*(x.reshape(*x.shape[:2], math.prod(event)) for x in fields))
-    of_variable = partial(_of_variable, mesh_axes, with_signs, count)
-    results = map_variables(of_variable, flat, Blocking(is_frugal=True))
-    return jax.tree.map(lambda x: x.reshape(event), results)
+    return map_components(partial(_of_variable, with_signs), placement, batches, count)
 
 
 def _of_variable(
-    mesh_axes: tuple[str, ...], with_signs: bool, count: Array, batches: Batches
+    with_signs: bool, mesh_axes: tuple[str, ...], count: Array, batches: Batches
 ) -> tuple[Estimates, Signs | None]:
     """`batches` holds `(chain, slot)` matrices of the local chains."""
     num_slots, dtype = batches.means.shape[1], batches.means.dtype
@@ -63,7 +49,7 @@ def _of_variable(
     shifts = batches.origin.less(origin)
     scale = table.gather(jnp.maximum(batches.scale, jnp.abs(shifts))).max()
     means, shifts = table.masked() / scale, shifts / scale
-    within_batches = (batches.squares * (batches.scale / scale) ** 2)[:, 0]
+    within_batches = (batches.squares[:, :1] * (batches.scale / scale) ** 2)[:, 0]
 
     is_early = slots < (count + size) // (2 * size)
     early, early_squares = _moments(means, jnp.where(is_early, weights, 0))
@@ -88,7 +74,11 @@ def _of_variable(
     has_moved = (batches.scale > least_scale(scale)) | batches.origin.differs(origin)
     is_constant = (sd == 0) & ~table.gather(has_moved).any()
     whole = Series(table.gather(means + shifts), table.length)
-    return estimates, Signs.of(whole, count, variance, is_constant)
+    # A state of an earlier release cannot tell whether it has only seen NaN.
+    precision = 1 if batches.has_only_means else table.gather(batches.recent.precision).max()
+    return estimates, Signs.of(
+        whole, count, origin.high, variance, is_constant, jnp.asarray(precision)
+    )
 
 
 def _moments(means: Array, weights: Array) -> tuple[Array, Array]:

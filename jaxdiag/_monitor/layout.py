@@ -1,6 +1,8 @@
 """From a tree of positions to a few arrays, so that compile time hardly depends on the leaves."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +12,13 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxdiag._execute.grouping import Grouping
+from jaxdiag._execute.sharded import Placement, map_shards
 from jaxdiag._monitor.batches import Batches, Draw
+from jaxdiag._ops.blocks import Blocking, map_variables
 from jaxdiag._util.trees import PyTree, count_chains, is_real
 
 # Larger leaves keep their own shape and sharding. Stored states depend on this number.
-_LARGEST_JOINED = 2**12
+LARGEST_JOINED = 2**12
 
 
 def checked_leaves(positions: PyTree) -> list[Any]:
@@ -38,8 +42,8 @@ def result_dtype(leaf: Any) -> np.dtype:
 def grouping_of(template: PyTree) -> Grouping:
     """Each large leaf alone, and all the small ones together."""
     leaves, treedef = jax.tree.flatten(template)
-    large = [(index,) for index, x in enumerate(leaves) if x.size > _LARGEST_JOINED]
-    small = tuple(index for index, x in enumerate(leaves) if x.size <= _LARGEST_JOINED)
+    large = [(index,) for index, x in enumerate(leaves) if x.size > LARGEST_JOINED]
+    small = tuple(index for index, x in enumerate(leaves) if x.size <= LARGEST_JOINED)
     return Grouping(treedef, tuple(x.shape for x in leaves), tuple(filter(None, [small, *large])))
 
 
@@ -48,8 +52,8 @@ def empty_batches(leaves: list[Any], num_slots: int, dtype: np.dtype) -> Batches
     first = leaves[0]
     event = first.shape[1:] if len(leaves) == 1 else (sum(math.prod(x.shape[1:]) for x in leaves),)
 
-    def zeros(slots: int) -> Array:
-        shape = (first.shape[0], slots, *event)
+    def zeros(rows: int) -> Array:
+        shape = (first.shape[0], rows, *event)
         if isinstance(first, jax.core.Tracer):
             # Deriving them from a position keeps its explicit sharding and its shard_map type.
             like = _join([x != x for x in leaves]) & False
@@ -61,7 +65,26 @@ def empty_batches(leaves: list[Any], num_slots: int, dtype: np.dtype) -> Batches
         spec = PartitionSpec(chain, None, *(rest if len(leaves) == 1 else ()))
         return jnp.zeros(shape, dtype, device=NamedSharding(sharding.mesh, spec))
 
-    return Batches(*(zeros(num_slots if name == "means" else 1) for name in Batches._fields))
+    return Batches.empty(zeros, num_slots)
+
+
+def map_components(
+    function: Callable[..., Any], placement: Placement | None, batches: Batches, shared: Any
+) -> Any:
+    """`function(mesh_axes, shared, batches)` of each component's local chains, in blocks."""
+    mesh_axes = () if placement is None else placement.chain
+
+    def local(fields: list[Array], shared: Any) -> Any:
+        event = fields[0].shape[2:]
+        flat = Batches(*(x.reshape(*x.shape[:2], math.prod(event)) for x in fields))
+        results = map_variables(
+            partial(function, mesh_axes, shared), flat, Blocking(is_frugal=True)
+        )
+        return jax.tree.map(lambda x: x.reshape(event), results)
+
+    if placement is None:
+        return local(list(batches), shared)
+    return map_shards(local, placement, list(batches), shared)
 
 
 def with_remainder(leaf: Any) -> tuple[Any, Any]:
@@ -80,16 +103,22 @@ def with_remainder(leaf: Any) -> tuple[Any, Any]:
     return high, np.where((high == 0) & (leaf != 0), mark, low)
 
 
-def as_draw(leaves: list[tuple[Array, Array | None]], like: Array) -> Draw:
-    """One group of leaves with their remainders, in the shape, type and sharding of `like`."""
+def as_draw(leaves: list[tuple[Array, Array | None]], like: Array) -> tuple[Draw, Array]:
+    """One group of leaves with their remainders, in the shape, type and sharding of `like`.
+
+    Also the floats that each number has taken, 1 or 2.
+    """
     highs, lows = zip(*(_exactly(*leaf, like.dtype) for leaf in leaves), strict=True)
     high = _join(list(highs))
     if all(low is None for low in lows):
-        low = jnp.zeros_like(high)
+        low, precision = jnp.zeros_like(high), jnp.ones_like(high)
     else:
-        pairs = zip(highs, lows, strict=True)
+        pairs = list(zip(highs, lows, strict=True))
         low = _join([jnp.zeros_like(x) if rest is None else rest for x, rest in pairs])
-    return Draw(*(_resharded(x[:, None], jax.typeof(like).sharding.spec) for x in (high, low)))
+        precision = _join([jnp.full_like(x, 1 if rest is None else 2) for x, rest in pairs])
+    spec = jax.typeof(like).sharding.spec
+    high, low, precision = (_resharded(x[:, None], spec) for x in (high, low, precision))
+    return Draw(high, low), precision
 
 
 def _exactly(value: Array, remainder: Array | None, dtype: np.dtype) -> tuple[Array, Array | None]:

@@ -9,26 +9,46 @@ from jax import Array
 
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._verdict.readings import FEWEST_UNUSUAL_DRAWS, SHORT_CHAIN, ess_ceiling
+from jaxdiag._verdict.readings import (
+    COARSE_IN_FLOAT32,
+    FEWEST_UNUSUAL_DRAWS,
+    SHORT_CHAIN,
+    ess_ceiling,
+)
 
 _NUM_CANDIDATES = 8
 
 
 class Signs(NamedTuple):
-    """`most_effective` is the highest ESS that short chains can vouch for."""
+    """The fields are those of `Readings`."""
 
     is_constant: Array
     is_nearly_constant: Array
+    is_all_nan: Array
+    is_rounded: Array
     is_copied: Array
     most_effective: Array
 
     @classmethod
-    def of(cls, table: Series, count: Array, variance: Array, is_constant: Array) -> "Signs":
+    def of(
+        cls,
+        table: Series,
+        count: Array,
+        first: Array,
+        variance: Array,
+        is_constant: Array,
+        precision: Array,
+    ) -> "Signs":
         """`table` holds all chains' batch means, in the units of the draws' `variance`."""
         bound = ess_ceiling(Variable(table))[0] * variance / table.variance
         is_bounded = (count < SHORT_CHAIN) & ~jnp.isnan(bound)
         most_effective = jnp.where(is_bounded, bound, jnp.inf)
-        return cls(is_constant, _is_nearly_constant(table), _has_copies(table), most_effective)
+        is_nearly = _is_nearly_constant(table)
+        is_coarse = (
+            (precision == 1) & (abs(first) >= COARSE_IN_FLOAT32) & (first.dtype == np.float32)
+        )
+        flags = is_nearly, precision == 0, (is_constant | is_nearly) & is_coarse, _has_copies(table)
+        return cls(is_constant, *flags, most_effective)
 
 
 def _is_nearly_constant(table: Series) -> Array:

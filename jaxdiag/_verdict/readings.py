@@ -16,7 +16,7 @@ FEWEST_UNUSUAL_DRAWS = 20
 _DRAWS_THAT_SHOW_RARITY = 200
 SHORT_CHAIN = 100  # from here on, a sum of lags that the chain's end cuts off misses little
 _STANDARD_ERRORS = 3.9
-_COARSE_IN_FLOAT32 = 2.0**20  # from here on, neighbouring numbers are over a tenth apart
+COARSE_IN_FLOAT32 = 2.0**20  # from here on, neighbouring numbers are over a tenth apart
 
 
 class Readings(NamedTuple):
@@ -60,7 +60,7 @@ def _is_coarse(variable: Variable) -> Array:
     lowest, highest = variable.range
     if lowest.dtype != xp.float32:
         return xp.zeros_like(variable.is_finite)
-    return xp.maximum(lowest, -highest) >= _COARSE_IN_FLOAT32
+    return xp.maximum(lowest, -highest) >= COARSE_IN_FLOAT32
 
 
 def _is_nearly_constant(variable: Variable) -> Array:

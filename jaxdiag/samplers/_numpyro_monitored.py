@@ -1,7 +1,7 @@
 """A `Monitor` that rides along in NumPyro's own `MCMC`."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._monitor.monitor import Monitor, MonitorResult, MonitorState
 from jaxdiag._util.trees import PyTree
-from jaxdiag.samplers._numpyro_kernel import MCMCKernel, private_copy, sites
+from jaxdiag.samplers._numpyro_kernel import MCMCKernel, fields_named, private_copy, sites
 
 _DRAWS_BETWEEN_FIGURES = 50  # NumPyro asks for the text of its bar at every step
 
@@ -72,9 +72,30 @@ class Monitored(MCMCKernel):
         """`Monitor.result` over all chains, for an `MCMC` object or its `last_state`."""
         return self._monitor.result(_over_all_chains(mcmc))
 
-    def converged(self, mcmc: Any, rhat: ArrayLike = 1.01, ess: ArrayLike = 400) -> Array:
-        """`Monitor.converged` over all chains, for an `MCMC` object or its `last_state`."""
-        return self._monitor.converged(_over_all_chains(mcmc), rhat, ess)
+    def converged(
+        self,
+        mcmc: Any,
+        rhat: ArrayLike = 1.01,
+        ess: ArrayLike = 400,
+        *,
+        alpha: float = 0.01,
+        allow_divergences: bool = False,
+    ) -> Array:
+        """`Monitor.converged` over all chains. Any divergence after warm-up fails it."""
+        state = _over_all_chains(mcmc)
+        return self._monitor.converged(
+            state, rhat, ess, alpha=alpha, allow_divergences=allow_divergences
+        )
+
+    def faults(
+        self, mcmc: Any, rhat: ArrayLike = 1.01, ess: ArrayLike = 400, *, alpha: float = 0.01
+    ) -> dict[str, PyTree]:
+        """`Monitor.faults` over all chains, for an `MCMC` object or its `last_state`."""
+        return self._monitor.faults(_over_all_chains(mcmc), rhat, ess, alpha=alpha)
+
+    def num_divergent(self, mcmc: Any) -> Array:
+        """The divergent steps of all chains after warm-up, before any thinning."""
+        return _over_all_chains(mcmc).num_divergent
 
     def init(
         self,
@@ -96,9 +117,12 @@ class Monitored(MCMCKernel):
         inner = self._kernel.sample(state.kernel_state, model_args, model_kwargs)
         batched = jnp.ndim(state.warmup_left) > 0
         positions = self._positions(inner, model_args, model_kwargs or {}, batched=batched)
-        fed = self._monitor.update(state.monitor_state, positions)
+        is_warming_up = jnp.any(state.warmup_left > 0)
+        flags = fields_named("diverging", inner)
+        divergent = reduce(jnp.logical_or, flags) & ~is_warming_up if flags else None
+        fed = self._monitor.update(state.monitor_state, positions, divergent=divergent)
         # A count of 0 makes the monitor start afresh, where skipping it would copy its table.
-        fed = fed._replace(count=jnp.where(jnp.any(state.warmup_left > 0), 0, fed.count))
+        fed = fed._replace(count=jnp.where(is_warming_up, 0, fed.count))
         return MonitoredState(inner, fed, jnp.maximum(state.warmup_left - 1, 0))
 
     def get_diagnostics_str(self, state: MonitoredState) -> str:
@@ -158,7 +182,7 @@ def _over_all_chains(mcmc: Any) -> MonitorState:
     if not jnp.ndim(count):
         return state.monitor_state
     # Sequential and parallel chains each had their own monitor, and NumPyro has stacked them.
-    template = jax.tree.map(partial(jnp.max, axis=0), template)
+    template = jax.tree.map(partial(jnp.sum, axis=0), template)
     return MonitorState(
         count.min(), template, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), groups)
     )

@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 from numpyro.infer import AIES, HMC, MCMC, NUTS
 
@@ -50,6 +51,21 @@ def test_vectorized_chains(mcmc):
     assert_describes(mcmc.sampler.result(mcmc), mcmc.get_samples(group_by_chain=True))
     assert mcmc.sampler.converged(mcmc, rhat=1.05, ess=100)
     assert not mcmc.sampler.converged(mcmc.last_state, ess=10_000)
+
+
+@pytest.mark.parametrize("method", ["vectorized", "sequential"])
+def test_divergences_after_warm_up_fail_the_verdict(method):
+    def with_a_wall():
+        x = numpyro.sample("x", numpyro.distributions.Normal())
+        numpyro.factor("wall", jax.numpy.where(x > 2, -1e6, 0))
+
+    mcmc = sampler(NUTS(with_a_wall), method, num_chains=2)
+    mcmc.run(KEY, init_params={"x": np.zeros(2, "f4")})
+    kernel, expected = mcmc.sampler, mcmc.get_extra_fields()["diverging"].sum()
+    assert kernel.num_divergent(mcmc) == expected > 0
+    assert not kernel.converged(mcmc, rhat=1.05, ess=100)
+    assert kernel.converged(mcmc, rhat=1.05, ess=100, allow_divergences=True)
+    assert not np.any(jax.tree.leaves(kernel.faults(mcmc, rhat=1.05, ess=100)))
 
 
 def test_parallel_chains():
