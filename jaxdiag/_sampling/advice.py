@@ -28,7 +28,9 @@ _BY_CHANCE = 0.1  # that divergences seem to gather in some component
 
 def account_of(run: Any) -> list[str]:
     """The lines under the headline of a single, concrete run."""
-    report, case = run._sampler_report(), _Case(run)
+    report, case = replace(run._sampler_report(), doubts=run._warnings()), _Case(run)
+    if report.has_diverged:  # only the count over all steps is exact after thinning
+        report = replace(report, num_divergent=run.tally.divergences(to_host))
     is_plain = np.isin(flatten(run.verdict.status), _NO_DIAGNOSIS).any()
     is_plain |= int(run.stop) == Stop.NON_FINITE
     diagnosis = ""
@@ -39,9 +41,14 @@ def account_of(run: Any) -> list[str]:
     is_divergent = report.has_diverged and not (diagnosis or is_plain)
     if int(run.stop) in HALTS and not (diagnosis or is_plain or is_divergent or report.doubts):
         diagnosis = "It was stopped between two checks. To go on, resume it."
+    skipped = int(run.num_steps) // int(run.thin) - int(run.num_draws)
     paragraphs = [
+        *[f"Left out as warm-up: the first {plural(skipped * int(run.thin), 'step')}."]
+        * (skipped > 0),
         *([] if run.warmup is None else run.warmup._remarks(run)),
-        *report.warnings(not diagnosis, case.place_of_divergences() if is_divergent else ""),
+        *report.warnings(
+            not (diagnosis or is_plain), case.place_of_divergences() if is_divergent else ""
+        ),
         *filter(None, [diagnosis]),
     ]
     with_advice = is_plain or not (diagnosis or is_divergent or report.doubts)
@@ -110,25 +117,26 @@ class _Case:
         hits = f" As a result, {self._hits}." if self._hits else ""
         return (
             f"The chains crawl along a ridge in {self._names(np.sort(rows))}: a combination of "
-            f"these is pinned down, but each alone is barely identified.{hits} Drop one, tighten "
-            "their priors, or reparameterise in that combination."
+            f"these is pinned down, but each alone moves slowly.{hits} Reparameterise so that the "
+            "combination is one variable."
         )
 
     def _tree_depth(self) -> str:
-        return self._hits and (
-            f"The trajectories are cut short: {self._hits}. Put the parameters on similar scales "
-            "or use a dense metric, or else raise the limit."
+        is_ours = self._run.notes.max_tree_depth is not None
+        option = (
+            "max_tree_depth" if is_ours else "the kernel's limit, max_num_doublings in BlackJAX"
         )
+        return self._hits and f"The trajectories are cut short: {self._hits}. Raise {option}."
 
     def _unsettled(self) -> str:
         if self._is_unsettled:
             return (
                 "The warm-up never settled, so the step and the metric may not suit the posterior. "
-                "Raise max_warmup. If it still does not settle, look for an improper posterior."
+                "Raise max_warmup."
             )
         return self._is_arriving * (
             f"The warm-up never settled: {self._names(self._suspects[:1])} was still on its way "
-            "from the start when the draws began. Lengthen the warm-up, or pass discard=0.5."
+            "from the start when the draws began. Pass discard=0.5."
         )
 
     def _slowness(self) -> str:

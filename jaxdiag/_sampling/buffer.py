@@ -27,16 +27,6 @@ class Buffer(NamedTuple):
         )
         return cls(zeros, jnp.int32(1))
 
-    def require_room_for(self, draw: PyTree) -> None:
-        held = jax.tree.map(lambda x: f"{x.dtype}{[x.shape[0], *x.shape[2:]]}", self.draws)
-        new = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", draw)
-        # By name, since a file may give stand-ins for the user's classes.
-        if _by_name(held) != _by_name(new):
-            raise ValueError(
-                f"The run being continued stored {held} at each step, but this call stores {new}. "
-                "Pass the same step and observe as before."
-            )
-
     @property
     def capacity(self) -> int:
         return jax.tree.leaves(self.draws)[0].shape[1]
@@ -59,16 +49,36 @@ class Buffer(NamedTuple):
 
         return Buffer(jax.tree.map(put, self.draws, draw), self.thin)
 
-    def rotated(self, shift: Array) -> "Buffer":
-        """The draws from slot `shift` on, followed by those before, so that none is lost."""
-        return Buffer(jax.tree.map(lambda x: jnp.roll(x, -shift, axis=1), self.draws), self.thin)
+    def enlarged(self, capacity: int, unknown: float) -> "Buffer":
+        """The new slots of floats hold `unknown`."""
 
-    def enlarged(self, capacity: int) -> "Buffer":
         def pad(stored: Array) -> Array:
             more = [(0, 0), (0, capacity - stored.shape[1]), *[(0, 0)] * (stored.ndim - 2)]
-            return jnp.pad(stored, more)
+            is_float = jnp.issubdtype(stored.dtype, jnp.floating)
+            return jnp.pad(stored, more, constant_values=unknown if is_float else 0)
 
         return Buffer(jax.tree.map(pad, self.draws), self.thin)
+
+
+def rotated(stored: PyTree, first: Array) -> PyTree:
+    """The draws from slot `first` on, followed by those before, so that none is lost."""
+    return jax.tree.map(lambda x: jnp.roll(x, -first, axis=1), stored)
+
+
+def require_room(stored: PyTree, draw: PyTree) -> None:
+    """Raise unless a run's buffer holds such draws, in either of JAX's two modes."""
+
+    def kind(leaf: Any) -> str:
+        return leaf.dtype.name.removesuffix("32").removesuffix("64")
+
+    held = jax.tree.map(lambda x: f"{kind(x)}{[x.shape[0], *x.shape[2:]]}", stored)
+    new = jax.tree.map(lambda x: f"{kind(x)}{list(x.shape)}", draw)
+    # By name, since a file may give stand-ins for the user's classes.
+    if _by_name(held) != _by_name(new):
+        raise ValueError(
+            f"The run being continued stored {held} at each step, but this call stores {new}. "
+            "Pass the same step and observe as before."
+        )
 
 
 def _by_name(tree: PyTree) -> list[tuple[str, Any]]:

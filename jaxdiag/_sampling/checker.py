@@ -1,103 +1,127 @@
-"""The checks of a run that the host drives: compiled, or in NumPy on just the draws in use."""
+"""The checks of a run that the host drives. They take the route that `check` would."""
 
 import math
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling import stages
+from jaxdiag._ops import on_host
+from jaxdiag._sampling import scores
+from jaxdiag._sampling.buffer import rotated
+from jaxdiag._sampling.conclusion import Checks, Findings, calls_user
 from jaxdiag._sampling.live import Figures
-from jaxdiag._sampling.stages import LARGE_BUFFER, Plan
+from jaxdiag._sampling.stages import LARGE_BUFFER, first_screened
 from jaxdiag._sampling.walk import Clock, Walk
 from jaxdiag._util.programs import run_compiled
-from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.check import check_sample
-from jaxdiag._verdict.measuring import must_fail
+from jaxdiag._util.shares import floor_share
+from jaxdiag._util.trees import PyTree, to_host
+from jaxdiag._verdict.measuring import must_fail, verdict_fields
 from jaxdiag._verdict.result import Verdict
-from jaxdiag.criteria._base import Criterion, Rules, VariableRule
+from jaxdiag._verdict.warm_up import shows_warm_up
+from jaxdiag.criteria._base import Rules
 
-_NEVER_WORTH_COMPILING = 2**22  # numbers stored, when the sampler is costly to compile as well
-_NUMPY_IS_SLOWER_BY = 5
 _NUM_SUSPECTS = 4
 
 
 @dataclass(frozen=True)
 class Checker:
-    """Which way a check goes depends only on its number of draws, so a resumed run repeats it.
+    """Its methods take the walk's `clock` in NumPy.
 
     Attributes:
-        most_on_host: the draws per chain up to which NumPy is the quicker.
-        has_sizes: whether the compiled check has to spare the unused slots itself.
+        is_on_cpu: whether NumPy can see the draws where they lie.
     """
 
-    plan: Plan
-    criterion: Criterion
-    rules: Rules
-    most_on_host: float
-    has_sizes: bool
+    checks: Checks
+    is_on_cpu: bool
 
-    @classmethod
-    def of(
-        cls, plan: Plan, criterion: Criterion, size: int, is_on_cpu: bool, is_hasty: bool
-    ) -> "Checker":
-        """For a buffer of `size` numbers. `is_hasty` says that compiling is the larger cost."""
-        rules, most = Rules.of(criterion), -1.0
-        suits_host = is_on_cpu and all(isinstance(x, VariableRule) for x in rules.values())
-        if suits_host and is_hasty and size <= _NEVER_WORTH_COMPILING:
-            most = math.inf
-        elif suits_host and size > LARGE_BUFFER:
-            most = plan.capacity / _NUMPY_IS_SLOWER_BY
-        return cls(plan, criterion, rules, most, not suits_host)
+    def screen(self, walk: Walk, clock: Clock, is_final: bool) -> Verdict | None:
+        """Unless `is_final`, it is None if a few components show that it fails."""
+        end = int(clock.num_stored)
+        first = int(self._call(first_screened, (self.checks.shares,), walk.stored, np.int32(end)))
+        sample = self._sample(walk.stored, first, end)
+        if not is_final and self.is_on_cpu and self._has_a_failure(sample):
+            return None
+        return self._judge(sample, self.checks.screen)
 
-    def __call__(self, walk: Walk, clock: Clock, is_final: bool) -> tuple[Verdict | None, Figures]:
-        """Unless `is_final`, a verdict that fails is None. `clock` is `walk`'s, in NumPy."""
-        first, end = clock.slots_kept(self.plan.discard)
-        if end - first > self.most_on_host:
-            verdict, figures = self.compiled(walk, is_final)
-            return verdict if is_final or verdict.converged else None, figures
-        draws = jax.tree.map(lambda x: np.asarray(x)[:, first : max(end, first + 1)], walk.stored)
-        sample = Sample.of(draws, int(end - first), 0, warn=False)
-        is_large = sample.size > LARGE_BUFFER
-        # A large check that keeps coming back earns a program, as in `check`. A small one must not.
-        with nullcontext() if is_large else jax.disable_jit():
-            if not is_final and self._has_a_failure(sample):
-                return None, Figures()
-            verdict = check_sample(sample, self.criterion)
-            figures = (
-                Figures.of(verdict, draws, clock.num_steps) if self.plan.progress else Figures()
+    def confirm(self, walk: Walk, clock: Clock, screened: Verdict) -> Findings:
+        end, stored_scores, pvalue = int(clock.num_stored), walk.record.scores, None
+        verdict = self._without_warm_up(walk.stored, end) if self.checks.confirms else screened
+        first = end - int(verdict.num_draws)
+        if stored_scores is not None:
+            known = max(
+                first, int(self._call(scores.first_known, (), stored_scores, np.int32(end)))
             )
-        verdict = replace(verdict, criterion=None)  # type: ignore[arg-type]
-        return verdict if is_final or verdict.converged else None, figures
+            kept = self._from(stored_scores, known, end)
+            with self._route_for(kept.size):
+                pvalue = scores.score_pvalue(kept, end - known)
+        return Findings(verdict, np.int32(first), screened.converged, pvalue)  # type: ignore[arg-type]
 
-    def compiled(self, walk: Walk, is_final: bool) -> tuple[Verdict, Figures]:
-        """It knows nothing of the sampler, so all runs of one shape share the program."""
-        static = self.plan.discard, self.plan.progress, self.has_sizes
-        return run_compiled(_check, static, walk.clock, walk.stored, self.rules, np.bool_(is_final))
+    def figures(self, walk: Walk, clock: Clock, verdict: Verdict) -> Figures:
+        end = int(clock.num_stored)
+        draws = self._from(walk.stored, end - int(verdict.num_draws), end)
+        with self._route_for(sum(x.size for x in jax.tree.leaves(draws))):
+            return Figures.of(verdict, draws, clock.num_steps)
+
+    def kept(self, stored: PyTree, first: int) -> PyTree:
+        """The whole buffer, with the slot `first` in front."""
+        return (
+            run_compiled(_with_auto_axes, (rotated, ()), stored, np.int32(first))
+            if first
+            else stored
+        )
+
+    def _without_warm_up(self, stored: PyTree, end: int) -> Verdict:
+        """The verdict from the first share that leaves no warm-up, or else on all draws."""
+        verdicts = []
+        for share in self.checks.shares:
+            sample = self._sample(stored, floor_share(share, end), end)
+            verdicts.append(self._judge(sample, self.checks.rules))
+            with on_host():
+                if not shows_warm_up(jax.tree.map(to_host, verdicts[-1])):
+                    return verdicts[-1]
+        return verdicts[0]
+
+    def _judge(self, sample: Sample, rules: Rules) -> Verdict:
+        with self._route_for(sample.size):
+            fields: dict[str, Any] = verdict_fields(sample, rules) | {"criterion": None}
+        return Verdict(**fields, num_chains=sample.num_chains)
+
+    def _sample(self, stored: PyTree, first: int, end: int) -> Sample:
+        return Sample.of(self._from(stored, first, end), end - first, 0)
+
+    def _from(self, stored: PyTree, first: int, end: int) -> PyTree:
+        if not self.is_on_cpu:  # its shape stays, and so does the program
+            return self.kept(stored, first)
+        return jax.tree.map(lambda x: np.asarray(x)[:, first : max(end, first + 1)], stored)
+
+    def _call(self, function: Any, static: tuple[Any, ...], *operands: Any) -> Any:
+        if not self.is_on_cpu:
+            return to_host(run_compiled(_with_auto_axes, (function, static), *operands))
+        with on_host():
+            return function(*static, *jax.tree.map(np.asarray, operands))
+
+    def _route_for(self, size: int) -> AbstractContextManager[Any]:
+        """A small check always takes NumPy, so that a resumed run repeats it to the last digit."""
+        is_small = self.is_on_cpu and size <= LARGE_BUFFER and not calls_user(self.checks.rules)
+        return jax.disable_jit() if is_small else nullcontext()
 
     def _has_a_failure(self, sample: Sample) -> bool:
         """Most checks fail, and then mostly in the components whose half-chains differ most."""
         if sample.num_variables <= 4 * _NUM_SUSPECTS or sample.length < 4:
             return False
         with jax.disable_jit():
-            suspects = Sample.of(_least_mixed(sample.leaves), None, 0, warn=False)
-            return must_fail(suspects, self.rules, sample.num_variables)
+            suspects = Sample.of(_least_mixed(sample.leaves), None, 0)
+            return must_fail(suspects, self.checks.screen, sample.num_variables)
 
 
-def _check(discard: float, progress: bool, has_sizes: bool, *operands: Any) -> Any:
-    def check(clock: Clock, stored: PyTree, rules: Rules, is_final: Array) -> Any:
-        draws, num_draws = Walk(clock, None, stored, None).kept(discard)  # type: ignore[arg-type]
-        judge = stages.judge_what_is_used if has_sizes else stages.judge
-        verdict = judge(draws, num_draws, rules, is_final)
-        return verdict, Figures.of(verdict, draws, clock.num_steps) if progress else None
-
-    return with_auto_axes(check, *operands)
+def _with_auto_axes(function: Any, static: tuple[Any, ...], *operands: Any) -> Any:
+    return with_auto_axes(partial(function, *static), *operands)
 
 
 def _least_mixed(leaves: list[np.ndarray]) -> list[np.ndarray]:

@@ -23,6 +23,8 @@ class Doubt(enum.IntFlag):
     CYCLING = 2
     SHUFFLED = 4
     IN_STEP = 8
+    BIASED = 16
+    OF_A_BROKEN_STEP = CYCLING | SHUFFLED | IN_STEP
 
 
 _WORDS = {
@@ -35,18 +37,26 @@ _WORDS = {
     "chains then look mixed. Keep each chain in its own row.",
     Doubt.IN_STEP: "Warning: the chains move together in {}, so the ESS is too high. Give each "
     "chain its own key, as vmap_chains does.",
+    Doubt.BIASED: "Warning: the draws of {} do not follow the gradient that the state holds, so "
+    "they are biased. Shorten the step, or add a Metropolis correction. The test needs a density "
+    "without edges or jumps: for any other, name a criterion without Thorough.",
 }
 
 
-def doubts_of(draws: Array, num_draws: Array) -> Array:
-    """The `Doubt`s that one leaf of stored draws raises, per component."""
+def doubts_of(draws: Array, first: Array, end: Array) -> Array:
+    """The `Doubt`s that those slots of one leaf raise, per component."""
     found = {}
     if jnp.issubdtype(draws.dtype, jnp.floating):
-        found = _dependence(draws, num_draws)
+        found = _dependence(draws, (first + end) // 2, end)
         if draws.shape[1] >= 2 * _LONGEST_CYCLE:
-            found[Doubt.CYCLING] = _cycles(draws, num_draws)
+            found[Doubt.CYCLING] = _cycles(draws, end) & (end - first >= 2 * _LONGEST_CYCLE)
     none = jnp.zeros(draws.shape[2:], jnp.int8)
     return sum((flags.astype(jnp.int8) * int(doubt) for doubt, flags in found.items()), none)
+
+
+def first_kept_step(first: Any, num_steps: Any, thin: Any) -> Any:
+    """The first step does not count, unless it is the only one: NumPyro's warm-up is part of it."""
+    return (first * thin + 1).clip(max=num_steps - 1)
 
 
 def stuck(last_move: Any, first_kept: Any) -> Any:
@@ -71,9 +81,9 @@ def describe(doubts: PyTree, is_stuck: PyTree) -> Iterator[str]:
             yield words.format(names)
     if names := _named(is_stuck):
         yield (
-            f"Warning: the sampler has not moved {names} in some or all chains, so the run is not "
-            "reliable. Shorten a step that is always rejected, return the new state from step, "
-            "and start the chains apart."
+            f"Warning: the sampler has not moved {names} in some or all chains. Look for a step "
+            "that is always rejected, or that does not return its new state. A setting that is not "
+            "meant to move belongs in params."
         )
 
 
@@ -84,11 +94,11 @@ def _named(flags: PyTree) -> str:
     return some_of((short_name(labels[row]) for row in rows), rows.size)
 
 
-def _cycles(draws: Array, num_draws: Array) -> Array:
+def _cycles(draws: Array, end: Array) -> Array:
     """Whether the latest draws of every chain keep moving, and are those of some lag earlier."""
 
     def repeats(lag: Array | int) -> Array:
-        start = num_draws - _LONGEST_CYCLE
+        start = end - _LONGEST_CYCLE
         now, then = (
             lax.dynamic_slice_in_dim(draws, start - k, _LONGEST_CYCLE, 1) for k in (0, lag)
         )
@@ -101,12 +111,12 @@ def _cycles(draws: Array, num_draws: Array) -> Array:
         lambda lag, found: found | repeats(lag).all(axis=(0, 1)),
         jnp.zeros_like(moves),
     )
-    return moves & is_periodic & (num_draws >= 2 * _LONGEST_CYCLE)
+    return moves & is_periodic
 
 
-def _dependence(draws: Array, num_draws: Array) -> dict[Doubt, Array]:
-    """Over the later half, the mean of independent chains varies as one chain over their number."""
-    num_chains, dtype, first = len(draws), common_float(draws), num_draws // 2
+def _dependence(draws: Array, first: Array, end: Array) -> dict[Doubt, Array]:
+    """In those slots, the mean of independent chains varies as one chain over their number."""
+    num_chains, dtype = len(draws), common_float(draws)
     if num_chains < _FEWEST_CHAINS:
         return {}
 
@@ -119,9 +129,9 @@ def _dependence(draws: Array, num_draws: Array) -> dict[Doubt, Array]:
         rows = jnp.concatenate([rows, rows.mean(axis=0, keepdims=True)])
         return sums + jnp.stack([rows, rows**2])
 
-    origin, n = at(first)[:1], (num_draws - first).astype(dtype)
+    origin, n = at(first)[:1], (end - first).astype(dtype)
     zeros = varying_alike(jnp.zeros((2, num_chains + 1, *draws.shape[2:]), dtype), draws, first)
-    means, squares = lax.fori_loop(first, num_draws, add, zeros) / n
+    means, squares = lax.fori_loop(first, end, add, zeros) / n
     variances = squares - means**2
     within = variances[:-1].mean(axis=0)
     ratio = num_chains * variances[-1] / within

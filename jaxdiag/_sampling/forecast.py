@@ -15,6 +15,7 @@ from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._execute.results import as_jax
 from jaxdiag._ops import xp
+from jaxdiag._sampling.stop import Stop
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.status import Status
@@ -91,7 +92,8 @@ def steps_needed(verdict: Verdict, num_steps: Any) -> Any:
 def forecast(run: Any) -> Array:
     """`steps_needed`, or inf if the draws show that more of them would not help."""
     arrays, convert = _back_end(run)
-    needed = steps_needed(run.verdict, run.num_steps)
+    is_incurable = arrays.isin(convert(run.stop), np.int32([Stop.DIVERGENT, Stop.BROKEN_STEP]))  # type: ignore[arg-type]
+    needed = arrays.where(is_incurable, math.inf, steps_needed(run.verdict, run.num_steps))
     if holds_tracers(run) or not (run.verdict.converged or np.isinf(needed)):
         flags = [convert(x).any() for x in jax.tree.leaves((are_apart(run), run._hidden()))]
         is_lost = arrays.stack(flags).any() & ~convert(run.verdict.converged)

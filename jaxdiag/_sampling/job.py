@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,55 +14,32 @@ from jax import Array
 
 from jaxdiag._draws.holders import require_single_run
 from jaxdiag._execute.results import without_guards
-from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling import compiled, identity
-from jaxdiag._sampling.buffer import Buffer, choose_capacity
+from jaxdiag._sampling import compiled, fingerprint, identity
+from jaxdiag._sampling.blocks import Blocks
+from jaxdiag._sampling.buffer import Buffer, choose_capacity, require_room
 from jaxdiag._sampling.checkpoint import Checkpoint
+from jaxdiag._sampling.conclusion import Checks, calls_user
 from jaxdiag._sampling.live import Bar
 from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.paced import Paced
-from jaxdiag._sampling.programs import is_eager, remembered
-from jaxdiag._sampling.run import Run
+from jaxdiag._sampling.programs import is_eager
+from jaxdiag._sampling.reports import coordinates
+from jaxdiag._sampling.resume import OTHER_MODEL, differences, draw_after, require_same_target
+from jaxdiag._sampling.run import Run, fingerprint_of
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stages import Plan, one_step
-from jaxdiag._sampling.steps import Sampler, Step, hashable
+from jaxdiag._sampling.stages import Plan
+from jaxdiag._sampling.tally import Shapes
+from jaxdiag._sampling.task import Task, TaskSampler
 from jaxdiag._sampling.warming import Unfinished, Warm, Warmed, slices_of
 from jaxdiag._sampling.watch import Watch
 from jaxdiag._util import options as checks
-from jaxdiag._util.traced import Traced
-from jaxdiag._util.trees import PyTree
+from jaxdiag._util.trees import holds_tracers, is_key, to_host
 from jaxdiag._util.words import plural
-from jaxdiag.criteria._base import Criterion, Rules
+from jaxdiag._verdict.result import Verdict
+from jaxdiag.criteria._base import Criterion
 from jaxdiag.criteria._thorough import or_default
 
-
-@dataclass(frozen=True)
-class Task:
-    """What a sampling function asks of the loop.
-
-    Attributes:
-        start: a first state, a `Run` to continue, or a warm-up that is `Unfinished`.
-        facts: what else makes this call the one that it is, by name, for a checkpoint.
-        is_impatient: whether divergences fail the run. It compiles in haste, too.
-        annotate: adds what only the caller knows to each run that is saved or returned.
-        is_traced: whether `step` is a pytree that holds the user's functions only as `Traced`.
-            Otherwise it is traced at every call.
-        density: the target's log density. Without it, the step stands for the target.
-        fits: whether a stored state has the log density that the target gives now.
-    """
-
-    key: Array
-    step: Step
-    start: Any
-    params: Any = None
-    warm: Warm | None = None
-    facts: Callable[[], Mapping[str, Any]] = dict
-    notes: Notes = field(default_factory=Notes)
-    is_impatient: bool = False
-    annotate: Callable[[Run], Run] = lambda run: run
-    is_traced: bool = False
-    density: Traced | None = None
-    fits: Callable[[Any], Any] | None = None
+_STEPS_TO_REPLAY, _STEPS_TO_SKETCH = 32, 4
 
 
 class Job:
@@ -80,19 +57,24 @@ class Job:
         limit = math.inf if max_time is None else checks.number("max_time", max_time, 0)
         self.watch = Watch(limit, math.inf if path is None else every)
         self.criterion = or_default(criterion)
-        self._schedule = Schedule.of(options["min_steps"], options["max_steps"], options["growth"])
+        self.allow_divergences = checks.flag("allow_divergences", options["allow_divergences"])
+        limits = (options[x] for x in ("min_steps", "max_steps", "growth"))
+        self._schedule = Schedule.of(*limits, allow_divergences=self.allow_divergences)  # type: ignore[misc]
         capacity = options["capacity"]
         self._asked = None if capacity is None else checks.integer("capacity", capacity, 2)
-        self._discard = checks.share("discard", options["discard"])
+        self._discard = (
+            None if options["discard"] is None else checks.share("discard", options["discard"])
+        )
         self._progress, self._give_up = (
             checks.flag(x, options[x]) for x in ("progress", "give_up")
         )
-        self._observe = None if observe is None else hashable(observe)
+        self._observe = observe
         self._bar = Bar() if self._progress and self._is_eager else None
         self._checkpoint = None if path is None else Checkpoint(path)
         self.report: Any = None  # that of the warm-up
         self._unfinished: Unfinished | None = None
         self._capacity = 0
+        self._is_refused: Any = False  # under `jit`, where a wrong `resume` cannot raise
 
     def carry_out(self, work: Callable[[], Run]) -> Run:
         if not self._is_eager:
@@ -100,7 +82,7 @@ class Job:
                 return self._dressed(work())
         try:
             with self.watch.deferring_interrupts(), without_guards():
-                run = work()
+                run = self._with_sketch(work())
                 self._save(run)
                 run = self._dressed(run)
         except KeyboardInterrupt as interrupt:
@@ -109,18 +91,21 @@ class Job:
         finally:
             if self._bar:
                 self._bar.close()
+            if self._checkpoint is not None and hasattr(self._checkpoint, "close"):
+                self._checkpoint.close()
         if self.watch.was_interrupted:
             _announce_interrupt(run, self._ending)
         return run
 
     def prepare(self, task: Task) -> tuple[Any, Any]:
         """The `start` and `params` to sample from, after any checkpoint and any warm-up."""
-        self._task, self._sampler = task, Sampler(hashable(task.step), self._observe)
+        self._task, self._sampler = task, TaskSampler(task, self.criterion, self._observe)
         start, params = task.start, task.params
         if self._bar:
             self._bar.compiling()
         if isinstance(start, Run):
             require_single_run(start)
+            start = self._on_the_same_target(start)
             params = start.params if params is None else params
         if self._checkpoint is not None:
             start, params = self._from_checkpoint(self._checkpoint, start, params)
@@ -142,8 +127,12 @@ class Job:
         """One attempt. `limits` replace fields of the `Schedule`."""
         key, schedule = self._task.key if key is None else key, self._schedule._replace(**limits)
         if not self._is_eager:
-            plan, rules = self._plan(start, params), Rules.of(self.criterion)
-            return compiled.sample(plan, key, _bare(start), params, schedule, rules)
+            if holds_tracers(self._is_refused):  # from NaN a step might never end
+                schedule = schedule._replace(
+                    max_steps=jnp.where(self._is_refused, 0, schedule.max_steps)
+                )
+            plan, *rest = self._plan(start, params)
+            return compiled.sample(plan, key, _bare(start), params, schedule, *rest)
         paced = self._paced(key, start, params, schedule)
 
         def timed(run: Run) -> Run:
@@ -177,22 +166,100 @@ class Job:
         return warmed
 
     def _paced(self, key: Array, start: Any, params: Any, schedule: Schedule) -> Paced:
-        self.watch.cover((start, params))
-        # A copy, or a later change to the user's arrays would change the run's.
-        params = jax.tree.map(_on_device, params)
-        plan, is_hasty = self._plan(start, params), self._task.is_impatient
-        paced = Paced(plan, self.criterion, key, _bare(start), params, schedule, is_hasty)
+        paced = self._unrehearsed(key, start, params, schedule)
         if self.watch.spans_processes or not self.watch.was_interrupted:
             paced.rehearse()
         self.watch.look()
         return paced
 
-    def _plan(self, start: Any, params: Any) -> Plan:
-        if isinstance(start, Run):
-            start, self._capacity = start.state, Buffer(start.buffer, start.thin).capacity
-        draw = _shapes_of_draw(self._sampler, self._task.key, start, params)
-        capacity = choose_capacity(self._asked, self.criterion, self._discard, draw, self._capacity)
-        return Plan(self._sampler, capacity, self._discard, self._progress, self._give_up)
+    def _unrehearsed(self, key: Array, start: Any, params: Any, schedule: Schedule) -> Paced:
+        self.watch.cover((start, params))
+        # A copy, or a later change to the user's arrays would change the run's.
+        params = jax.tree.map(_on_device, params)
+        plan, checks, marks = self._plan(start, params)
+        is_hasty = self._task.is_impatient
+        return Paced(plan, key, _bare(start), params, schedule, checks, marks, is_hasty)
+
+    def _plan(self, start: Any, params: Any) -> tuple[Plan, Checks, np.ndarray]:
+        """Also the fingerprint of the target."""
+        is_stored = isinstance(start, Run)
+        if is_stored:
+            self._capacity = Buffer(start.buffer, start.thin).capacity
+        state = start.state if is_stored else start
+        step = self._sampler.at(state, params, is_stored)
+        needs = self._asked, self.criterion, self._discard or 0.0, step.outcome.draw, self._capacity
+        is_unbiased = step.outcome.scores is not None and not self._sampler.tests_gradient
+        checks = Checks.of(self.criterion, self._discard, is_unbiased)
+        draw = Blocks.of(step.outcome.draw, 1, may_join=not calls_user(checks.rules))
+        shapes = Shapes(draw, step.position, choose_capacity(*needs))
+        # Under `jit` the rules are part of the program, and nothing tells that theirs is the same.
+        is_one_off = not self._is_eager and calls_user(checks.rules)
+        sampler = partial(step.sampler) if is_one_off else step.sampler
+        return Plan(sampler, shapes, self._progress, self._give_up), checks, step.fingerprint
+
+    def _on_the_same_target(self, run: Run) -> Run:
+        for words, differs in self._differences(run).items():
+            run = require_same_target(
+                run, ~differs, f"This call does not continue the run: {words}."
+            )
+            self._is_refused = self._is_refused | differs
+        return run
+
+    def _differences(self, run: Run, start: Any = None) -> dict[str, Any]:
+        """Those of `resume.differences`. Where traces cannot tell, steps are taken to compare.
+
+        Args:
+            start: the run's first state, if that is known.
+        """
+        task, step = self._task, self._sampler.at(run.state, run.params, True)
+        require_room(run.buffer, step.outcome.draw)
+        found, is_comparable = differences(run, step.fingerprint, task.fits)
+        if task.fits is not None or not self._is_eager or any(found.values()):
+            return found
+        if step.is_opaque and is_comparable and (expected := fingerprint_of(run)[:, -1]).any():
+            repeat = partial(self._sketch_from, run)
+        elif (
+            start is not None
+            and (step.is_opaque or not is_comparable)
+            and run.num_steps >= run.thin
+        ):
+            steps = max(min(_STEPS_TO_REPLAY, int(run.num_steps)) // int(run.thin), 1) * int(
+                run.thin
+            )
+            expected = fingerprint.sketch(draw_after(run, steps))
+            repeat = partial(self._replayed, start, run.params, steps)
+        else:
+            return found
+        return {OTHER_MODEL: np.bool_(fingerprint.is_contradicted(expected, repeat))}
+
+    def _replayed(self, start: Any, params: Any, steps: int) -> np.ndarray:
+        paced = self._unrehearsed(self._task.key, start, params, self._schedule)
+        walk = paced.after(steps)
+        last = jax.tree.map(lambda x: to_host(x)[:, int(walk.clock.num_stored) - 1], walk.stored)
+        return fingerprint.sketch(paced.plan.shapes.draw.split(last))
+
+    def _sketch_from(self, run: Run) -> np.ndarray:
+        key = self._task.key  # any will do for a resumed run, so this takes a fixed one
+        key = (
+            jax.random.key(0, impl=jax.random.key_impl(key)) if is_key(key) else np.zeros_like(key)
+        )
+        walk = self._unrehearsed(key, run.state, run.params, self._schedule).after(_STEPS_TO_SKETCH)
+        position = coordinates(walk.state, (run.verdict.num_chains,))
+        return fingerprint.sketch(
+            (
+                position,
+                [x.total for x in walk.record.sums.values()],
+                jax.tree.map(lambda x: x[:, 0], walk.stored),
+            )
+        )
+
+    def _with_sketch(self, run: Run) -> Run:
+        """If the step calls back to Python, only its results can tell that it is the same later."""
+        step = self._sampler.at(run.state, run.params, True) if self._task.fits is None else None
+        if step is None or not step.is_opaque or self.watch.halt or self.watch.spans_processes:
+            return run
+        packed = run.tally.packed.at[:, -1].set(self._sketch_from(run))
+        return replace(run, tally=run.tally.with_packed(packed))
 
     def _from_checkpoint(self, checkpoint: Checkpoint, start: Any, params: Any) -> tuple[Any, Any]:
         task, state, carry = self._task, start, None
@@ -201,9 +268,19 @@ class Job:
         elif isinstance(start, Unfinished) and task.warm is not None:
             carry, _, _, state, params, _ = task.warm(start.carry, 0)
         self.watch.cover((state, params))
-        call = identity.of_call(self._sampler, task.key, state, params, task.facts())
-        like, is_shared = (state, params, carry), self.watch.spans_processes
-        stored = checkpoint.open(call, like, is_shared, lambda x, _: identity.difference(x, call))
+        num_chains = len(
+            jax.tree.leaves(self._sampler.at(state, params, isinstance(start, Run)).outcome.draw)[0]
+        )
+
+        def difference_from(earlier: dict[str, Any], run: Run) -> str | None:
+            if difference := identity.difference(earlier, call):
+                return difference
+            found = self._differences(run, None if isinstance(start, Run | Unfinished) else start)
+            return next((words for words, differs in found.items() if differs), None)
+
+        call = identity.of_call(task.key, num_chains, task.facts())
+        like = state, params, carry
+        stored = checkpoint.open(call, like, self.watch.spans_processes, difference_from)
         if stored is None or (isinstance(start, Run) and start.num_steps > stored.num_steps):
             return start, params
         return stored, stored.params
@@ -224,7 +301,7 @@ def _bare(start: Any) -> Any:
     """What the loop does not read must not make it compile again."""
     if not isinstance(start, Run):
         return start
-    verdict = replace(start.verdict, criterion=None, values={}, limits={}, places=None)  # type: ignore[arg-type]
+    verdict = Verdict(None, None, {}, {}, None, start.verdict.num_chains, None)  # type: ignore[arg-type]
     return replace(
         start, verdict=verdict, params=None, warmup=None, num_gradients=None, notes=Notes()
     )
@@ -232,14 +309,6 @@ def _bare(start: Any) -> Any:
 
 def _on_device(leaf: Any) -> Array:
     return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, may_alias=False)
-
-
-@remembered
-def _shapes_of_draw(sampler: Sampler, key: Array, state: Any, params: Any) -> PyTree:
-    def draw(key: Array, state: Any, params: Any) -> PyTree:
-        return one_step(sampler, key, params, jnp.int32(0), state)[1].draw
-
-    return jax.eval_shape(partial(with_auto_axes, draw), key, state, params)
 
 
 def _refuse_under_jit(**options: Any) -> None:

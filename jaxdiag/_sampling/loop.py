@@ -7,9 +7,10 @@ from typing import Any
 from jax import Array
 
 from jaxdiag._sampling import identity
-from jaxdiag._sampling.job import Job, Task
+from jaxdiag._sampling.job import Job
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import Observe, Step
+from jaxdiag._sampling.task import Task
 from jaxdiag.criteria._base import Criterion
 
 
@@ -25,7 +26,8 @@ def sample_until(
     max_steps: int = 100_000,
     growth: float = 1.5,
     capacity: int | None = None,
-    discard: float = 0.0,
+    discard: float | None = None,
+    allow_divergences: bool = False,
     progress: bool = False,
     give_up: bool = False,
     max_time: float | None = None,
@@ -40,7 +42,9 @@ def sample_until(
         step: `step(key, state) -> (state, info)`, which advances all chains. See `vmap_chains`.
         state: the first state, or a `Run` to continue. To continue with the chains of an
             uninterrupted run, pass the same other arguments again; only `params` is remembered.
-        criterion: by default `Rhat(1.01) & BulkEss(400) & TailEss(400)`.
+            Only they may change: a step that computes something else is refused.
+        criterion: by default `Thorough(alpha=0.01)`, with the score test if the state has
+            `position` and `logdensity_grad`.
         params: passed to `step` as a third argument. New values do not compile anew.
         observe: `observe(state, info)` picks what to store and check, with chains first. By
             default that is `state.position`, or `state` if it has none.
@@ -49,7 +53,9 @@ def sample_until(
             Frequent checks make a lucky pass more likely.
         capacity: the most draws to store per chain. A full buffer keeps every second draw. By
             default the chains share 8,000, or twice what the criterion needs.
-        discard: the leading share of the stored draws to leave out, as warm-up.
+        discard: the leading share of the stored draws to leave out, as warm-up. With None, a
+            warm-up that the criterion's tests find is left out.
+        allow_divergences: let the run converge although kept draws diverged.
         progress: show a live bar on standard error, with the time left.
         give_up: stop as `Stop.STALLED` once it is clear that `max_steps` will not be enough.
         max_time: stop as `Stop.TIME_LIMIT` this many seconds after the call.

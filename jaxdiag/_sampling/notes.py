@@ -6,11 +6,11 @@ from typing import Any
 
 @dataclass(frozen=True, eq=False)
 class Notes:
-    """Runs that differ only in these have one structure, so they can be stacked and compared.
+    """They are equal unless they contradict each other, so a loaded run equals the one saved.
 
     Attributes:
+        seconds_per_step: it is not compared, or no two runs could be stacked.
         model: what `to_arviz` needs of a NumPyro model. It is code, so no file or pickle holds it.
-            A stack of runs has the first one's, so it is checked against the run before use.
     """
 
     seconds_per_step: float | None = None
@@ -23,7 +23,10 @@ class Notes:
         return Notes(*(old if new is None else new for new, old in pairs))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Notes)
+        if not isinstance(other, Notes):
+            return False
+        pairs = (self.max_tree_depth, other.max_tree_depth), (self.model, other.model)
+        return all(own is None or theirs is None or own == theirs for own, theirs in pairs)
 
     def __hash__(self) -> int:
         return 0

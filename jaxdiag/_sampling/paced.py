@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +12,7 @@ from jax import Array
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling import stages
 from jaxdiag._sampling.checker import Checker
+from jaxdiag._sampling.conclusion import Checks, conclude
 from jaxdiag._sampling.forecast import shortfall
 from jaxdiag._sampling.live import Bar, Figures
 from jaxdiag._sampling.programs import (
@@ -26,13 +25,15 @@ from jaxdiag._sampling.programs import (
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stages import LARGE_BUFFER, Plan
-from jaxdiag._sampling.steps import Sampler
+from jaxdiag._sampling.steps import StepOfRun
 from jaxdiag._sampling.stop import Stop
+from jaxdiag._sampling.tally import Shapes
 from jaxdiag._sampling.walk import Clock, Walk
 from jaxdiag._sampling.watch import Pace, Watch
 from jaxdiag._util.trees import to_host
 from jaxdiag._verdict.result import Verdict
-from jaxdiag.criteria._base import Criterion
+
+_NEVER_WORTH_OPTIMISING = 2**22  # numbers stored, when the sampler is costly to compile as well
 
 
 class Paced:
@@ -45,35 +46,35 @@ class Paced:
     def __init__(
         self,
         plan: Plan,
-        criterion: Criterion,
         key: Array,
         start: Any,
         params: Any,
         schedule: Schedule,
+        checks: Checks,
+        fingerprint: np.ndarray,
         is_hasty: bool,
     ) -> None:
         self.plan, self.pace, self.figures = plan, Pace(), Figures()
         self._key, self._params, self._schedule = key, params, schedule
-        self._on_device = jax.device_put(schedule)
-        self._is_on_cpu = is_on_one_cpu((key, start, params))
-        static = plan.sampler, plan.capacity, not self._is_on_cpu and is_sharded((start, params))
+        self._on_device, self._fingerprint = jax.device_put(schedule), fingerprint
+        self._is_on_cpu = is_on_one_cpu((plan, key, start, params))
+        static = plan.sampler, plan.shapes, not self._is_on_cpu and is_sharded((start, params))
         begin = _BEGIN["hasty" if self._is_on_cpu else "usual"]
         self._walk, news = begin(static, key, start, params, self._on_device)
         self._take_in(news)
         self._due = self._next_check
         size = sum(x.size for x in jax.tree.leaves(self._walk.stored))
         self._is_small = self._is_on_cpu and size <= LARGE_BUFFER
-        self._check = Checker.of(plan, criterion, size, self._is_on_cpu, is_hasty)
-        self._kind = "hasty" if math.isinf(self._check.most_on_host) else "usual"
-        self._advance = _ADVANCE[self._kind].bound(plan.sampler, *self._operands(0))
+        self._check = Checker(checks, self._is_on_cpu)
+        is_hasty &= self._is_on_cpu and size <= _NEVER_WORTH_OPTIMISING
+        self._kind = "hasty" if is_hasty else "usual"
+        self._advance = _ADVANCE[self._kind].bound(static[:2], *self._operands(0))
 
     def rehearse(self) -> None:
         """Compile everything now, so that nothing has to be compiled when it is time to stop."""
-        tried = _tried((self.plan, self._kind), self._check.rules, *self._operands(0))
+        tried = _tried((self.plan, self._kind), self._check.checks, *self._operands(0))
         if not tried:
             self._take(0)
-            if not math.isinf(self._check.most_on_host):
-                self._check.compiled(self._walk, False)
             self.so_far()
             tried.append(True)
 
@@ -96,9 +97,12 @@ class Paced:
 
     def so_far(self, ending: Stop = Stop.INTERRUPTED) -> Run:
         """The run as it stands. It shares memory with this one, until the next step."""
-        verdict, figures = self._check(self._walk, self._clock, True)
-        self.figures = figures if self._num_steps else self.figures
-        return self._finish(verdict, ending)
+        return self._finish(self._screen(is_final=True), ending)[0]
+
+    def after(self, steps: int) -> Walk:
+        """The chains that many steps on, without any check."""
+        self._take(steps)
+        return self._walk
 
     def first_step(self, state: Any) -> Any:
         """The state after step 0 from `state`, by the program that samples. It spoils the run."""
@@ -114,16 +118,24 @@ class Paced:
         """The run, if it ends at this check."""
         num_steps = self._clock.num_steps
         may_stall = self.plan.give_up and self._schedule.may_give_up(num_steps)
-        is_final = bool(self._must_end or may_stall or self.plan.progress)
-        verdict, self.figures = self._check(self._walk, self._clock, is_final)
-        if verdict is None:
+
+        def is_hopeless(verdict: Verdict) -> bool:
+            return may_stall and self._schedule.is_hopeless(num_steps, shortfall(verdict))
+
+        screened = self._screen(bool(self._must_end or may_stall or self.plan.progress))
+        if screened is None:
             return None
-        if may_stall and self._schedule.is_hopeless(num_steps, shortfall(verdict)):
-            return self._finish(verdict, Stop.STALLED)
-        if not (self._must_end or verdict.converged):
+        is_stalled = not self._must_end and is_hopeless(screened)
+        if not (self._must_end or is_stalled or screened.converged):
             return None
-        run = self._finish(verdict, Stop.MAX_STEPS)  # which may overrule the verdict
-        return run if self._must_end or run.verdict.converged else None
+        run, is_decided = self._finish(screened, Stop.STALLED if is_stalled else Stop.MAX_STEPS)
+        return run if self._must_end or is_decided or is_hopeless(run.verdict) else None
+
+    def _screen(self, is_final: bool) -> Any:
+        screened = self._check.screen(self._walk, self._clock, is_final)
+        if self.plan.progress and screened is not None and self._num_steps:
+            self.figures = self._check.figures(self._walk, self._clock, screened)
+        return screened
 
     def _ended(self, bar: Bar | None, run: Run) -> Run:
         if bar:
@@ -145,14 +157,18 @@ class Paced:
         self._next_check, self._must_end = int(next_check), bool(must_end)
         self._num_divergent = math.nan if num_divergent < 0 else num_divergent
 
-    def _finish(self, verdict: Any, ending: Stop) -> Run:
-        walk, finish = self._walk, _FINISH["hasty" if self._is_small else "usual"]
+    def _finish(self, screened: Verdict, ending: Stop) -> tuple[Run, bool]:
+        """The run if it ends here, and whether what was found is a reason to end it."""
+        walk, shapes = self._walk, self.plan.shapes
+        findings = self._check.confirm(walk, self._clock, screened)
+        kept = self._check.kept(walk.stored, int(findings.first))
         # From NumPy or from the device, a verdict must meet the same program.
-        verdict = jax.device_get(verdict) if self._is_on_cpu else verdict
-        operands = walk._replace(state=None), verdict, self._on_device, np.int32(ending)
-        run = jax.block_until_ready(finish(self.plan.discard, *operands))
-        buffer = run.buffer if self.plan.discard else walk.stored
-        return replace(run, state=walk.state, params=self._params, buffer=buffer)
+        findings = jax.device_get(findings) if self._is_on_cpu else findings
+        operands = findings, self._check.checks.levels, self._on_device, np.int32(ending)
+        finish = _FINISH["hasty" if self._is_small else "usual"]
+        run, is_decided = finish(shapes, walk, self._fingerprint, *operands)
+        run = stages.assemble(run, shapes, walk, self._params, kept)
+        return jax.block_until_ready(run), bool(to_host(is_decided))
 
 
 @remembered
@@ -172,12 +188,12 @@ def _news(walk: Walk, schedule: Schedule, earliest_check: Array) -> list[Array]:
     return [x.astype(jnp.int32) for x in (*news, count)]
 
 
-def _begin(static: tuple[Sampler, int, bool], *operands: Any) -> tuple[Walk, Array]:
-    sampler, capacity, is_sharded = static
+def _begin(static: tuple[StepOfRun, Shapes, bool], *operands: Any) -> tuple[Walk, Array]:
+    sampler, shapes, is_sharded = static
 
     def begin(key: Array, start: Any, params: Any, schedule: Schedule) -> tuple[Walk, Any]:
-        take_step = partial(stages.one_step, sampler, key, params)
-        walk = Walk.begin(take_step, start, capacity)
+        take_step = stages.stepper(sampler, shapes, key, params)
+        walk = Walk.begin(take_step, start, shapes)
         if is_sharded:  # no step is taken, but the compiler learns where the buffer belongs
             walk = walk.stretch(take_step, jnp.minimum(schedule.max_steps, 0))
         return walk, _news(walk, schedule, walk.clock.num_steps)
@@ -186,10 +202,10 @@ def _begin(static: tuple[Sampler, int, bool], *operands: Any) -> tuple[Walk, Arr
     return walk, jnp.stack(news)
 
 
-def _advance(sampler: Sampler, *operands: Any) -> tuple[Any, Array]:
+def _advance(static: tuple[StepOfRun, Shapes], *operands: Any) -> tuple[Any, Array]:
     def advance(kept: Any, clock: Clock, state: Any, key: Array, params: Any, *limits: Any) -> Any:
         schedule, until = limits
-        take_step = partial(stages.one_step, sampler, key, params)
+        take_step = stages.stepper(*static, key, params)
         walk = stages.advance(take_step, Walk(clock, state, *kept), until)
         news = _news(walk, schedule, walk.clock.num_steps + 1)
         return (walk.clock, walk.state, (walk.stored, walk.record)), news
@@ -198,11 +214,10 @@ def _advance(sampler: Sampler, *operands: Any) -> tuple[Any, Array]:
     return walk, jnp.stack(news)
 
 
-def _finish(discard: float, *operands: Any) -> Run:
-    def finish(walk: Walk, verdict: Verdict, schedule: Schedule, ending: Array) -> Run:
-        walk, verdict = stages.with_dropped_steps(walk, verdict, jnp.array(True))
-        run = stages.finish(discard, walk, verdict, schedule, ending)
-        return run if discard else replace(run, buffer=None)  # which spares a copy
+def _finish(shapes: Shapes, *operands: Any) -> tuple[Run, Array]:
+    def finish(walk: Walk, fingerprint: Array, *rest: Any) -> tuple[Run, Array]:
+        conclusion = conclude(walk, *rest)
+        return stages.finish(shapes, walk, conclusion, fingerprint), conclusion.is_decided
 
     return with_auto_axes(finish, *operands)
 

@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxdiag._util.programs import signature
+from jaxdiag._util.traced import Traced
 
 MOST_PROGRAMS = 16
 
@@ -74,6 +75,16 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
         return slot[0]
 
     return call
+
+
+def run_traced(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function` as it is now. It is traced each time, and compiled when the trace is new."""
+    return _call(Traced.of(function, *operands), *operands)
+
+
+@program
+def _call(function: Traced, *operands: Any) -> Any:
+    return function(*operands)
 
 
 def hasty_program(function: Callable[..., Any], optimise: bool, **jit_options: Any) -> Program:

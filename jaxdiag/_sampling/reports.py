@@ -52,6 +52,12 @@ def named_position(state: Any) -> PyTree | None:
     return fields.get("position", getattr(state, "position", None))
 
 
+def position_and_gradient(state: Any) -> tuple[PyTree | None, PyTree | None]:
+    """Under BlackJAX's names."""
+    fields = _fields(state)
+    return fields.get("position"), fields.get("logdensity_grad")
+
+
 def coordinates(state: Any, leading: tuple[int, ...]) -> PyTree:
     """The floating-point leaves of the position, or of the whole state, that are per chain."""
 

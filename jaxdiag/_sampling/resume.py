@@ -1,13 +1,46 @@
 """Refusing to continue a run on another posterior."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdiag._sampling.run import Run
-from jaxdiag._util.trees import to_host
+from jaxdiag._sampling import fingerprint
+from jaxdiag._sampling.run import Run, fingerprint_of
+from jaxdiag._util.trees import PyTree, holds_tracers, to_host
+
+OTHER_MODEL = "the model (or its step, what it observes, or a number in its code) differs"
+_OTHER_CONSTANTS = "the data or a constant that the model closes over differs"
+_OTHER_DENSITY = "the target does not give the log densities at which the chains stopped"
+
+
+def differences(
+    run: Run, now: np.ndarray, fits: Callable[[Any], Any] | None
+) -> tuple[dict[str, Any], Any]:
+    """A flag for each way in which a target may differ from the run's, and whether traces tell.
+
+    Args:
+        now: the fingerprint of the target.
+        fits: whether a state has the log density that the target gives.
+    """
+    then = fingerprint_of(run)
+    then = fingerprint.UNKNOWN if then is None else then[0]
+    is_comparable, operations, constants = fingerprint.compare(then, now)
+    found = {OTHER_MODEL: operations, _OTHER_CONSTANTS: constants}
+    if fits is not None and (holds_tracers(found) or not any(found.values())):
+        is_same = fits(run.state)
+        found[_OTHER_DENSITY] = ~(is_same if holds_tracers(is_same) else to_host(is_same))
+    return found, is_comparable
+
+
+def draw_after(run: Run, num_steps: int) -> PyTree:
+    """The stored draw of that step, also if it was discarded."""
+    first = int(run.num_steps) // int(run.thin) - int(run.num_draws)
+    slot = num_steps // int(run.thin) - 1 - first
+    return jax.tree.map(lambda x: to_host(x)[:, slot], run.buffer)
 
 
 def require_same_target(run: Run, is_same: Any, complaint: str) -> Run:
@@ -19,7 +52,7 @@ def require_same_target(run: Run, is_same: Any, complaint: str) -> Run:
         if not to_host(is_same):
             raise ValueError(
                 f"{complaint} The draws so far are of another posterior: pass what the run being "
-                "continued was given, or leave out resume."
+                "continued was given, or start a new run, as from run.state."
             )
         return run
 

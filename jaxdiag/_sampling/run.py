@@ -1,8 +1,10 @@
 """What `sample_until` returns."""
 
+import functools
+import operator
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,14 +14,15 @@ from jax import Array
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
 from jaxdiag._draws.holders import require_single_run
-from jaxdiag._execute.results import without_guards
+from jaxdiag._execute.results import as_jax, without_guards
 from jaxdiag._sampling import advice, doubts, export, storage
+from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.forecast import forecast
 from jaxdiag._sampling.notes import Notes
-from jaxdiag._sampling.record import NEVER, Record
+from jaxdiag._sampling.record import ALWAYS_NAN, NEVER, Record
 from jaxdiag._sampling.reports import coordinates
-from jaxdiag._sampling.stop import Stop
-from jaxdiag._sampling.tally import Info, Tally, unpack
+from jaxdiag._sampling.stop import HALTS, Stop
+from jaxdiag._sampling.tally import Info, Shapes, Tally, fingerprint_in, unpack
 from jaxdiag._sampling.warming import Unfinished
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, holds_tracers, is_concrete, to_host
@@ -27,6 +30,14 @@ from jaxdiag._util.words import plural, short_name
 from jaxdiag._verdict.findings import describe_batch
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import SamplerReport
+
+# What a check of a run must say if the run did not end at a check that it passed or merely missed.
+_OF_STOPS = {
+    Stop.NON_FINITE: "The run met a NaN or infinite draw. Print it to see where.",
+    **dict.fromkeys(
+        HALTS, "The run was stopped between two checks, so it has not passed one. Resume it."
+    ),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +49,8 @@ class Run:
     a batch, and `runs[i]` is one of them.
 
     Attributes:
-        converged: whether the criterion was met. Divergences do not change it: see `reliable`.
+        converged: whether the draws can be used: the criterion is met, none of them diverged
+            (unless that was allowed), and the step shows no sign of being broken.
         stop: a `Stop` code.
         verdict: the last check, which was of exactly `draws`.
         num_steps: the steps that each chain took.
@@ -53,6 +65,7 @@ class Run:
         warmup: the warm-up's `num_steps`, `num_gradients` and `settled`, or None if not known.
         num_gradients: the gradients of all chains in every phase, or None if not known.
         unfinished, notes: a warm-up that was stopped, and what is no array. Both are internal.
+        scores: positions and gradients for the score test, if it applies. They are internal.
     """
 
     converged: Array
@@ -74,6 +87,12 @@ class Run:
     num_gradients: Array | None = None
     unfinished: Unfinished | None = None
     notes: Notes = field(default=Notes(), metadata={"static": True})
+    scores: Array | None = None
+
+    def __post_init__(self) -> None:
+        # `jit` may hand a run the equal notes of another, and a pace is no part of that equality.
+        if isinstance(self.num_steps, jax.core.Tracer) and self.notes.seconds_per_step is not None:
+            object.__setattr__(self, "notes", replace(self.notes, seconds_per_step=None))
 
     def __len__(self) -> int:
         return _batch_shape(self)[0]
@@ -109,20 +128,14 @@ class Run:
         end = int(self.num_steps) // int(self.thin)
         columns = {} if (record := _record(self)) is None else record.stats
         kept = {name: x[:, end - int(self.num_draws) : end] for name, x in columns.items()}
-        return Info(jax.device_put(kept))
+        return Info(as_jax(kept))
 
     @property
     def reliable(self) -> Array:
-        """Whether the run has converged, has no divergences, and shows no sign of a broken step.
-
-        The commonest is a floating-point coordinate of the sampler's position that never moves.
-        """
+        """`converged` with nothing waived: no draw diverged, even if that was allowed."""
         convert = _converter(self)
-        troubles = jax.tree.leaves((self.tally.divergences(convert), _signs(self)))
-        result = convert(self.converged)
-        for flags in troubles:
-            result = result & ~flags.any(axis=tuple(range(result.ndim, flags.ndim)))
-        return jax.device_put(result)
+        troubles = _in_any(self, (_divergences(self), _signs(self)))
+        return jax.device_put(convert(self.converged) & ~troubles)
 
     @property
     def forecast(self) -> Array:
@@ -164,16 +177,41 @@ class Run:
             return export.to_arviz(self.draws, self.stats, _attributes(self), extras, coords, dims)
 
     def _hidden(self) -> PyTree:
-        return jax.tree.map(lambda x: (x & int(doubts.Doubt.HIDDEN)) > 0, _signs(self)[0])
+        hidden = jax.tree.map(lambda x: (x & int(doubts.Doubt.HIDDEN)) > 0, _signs(self)[0])
+        return _shapes(self).draw.split(hidden)
+
+    def _warnings(self) -> tuple[str, ...]:
+        """What the health checks found, in words."""
+        shapes, (found, stuck) = _shapes(self), _signs(self)
+        return tuple(doubts.describe(shapes.draw.split(found), shapes.position.split(stuck)))
+
+    def _objections(self) -> dict[str, Any]:
+        """What a saved file must tell a check beside the draws, as JSON."""
+        report = self._sampler_report()
+        counts = None if report.num_divergent is None else report.num_divergent.tolist()
+        return {"faults": list(report.doubts), "num_divergent": counts}
 
     def _sampler_report(self) -> SamplerReport:
         convert = _converter(self)
+        stop, words = convert(self.stop), ()
+        has_ended_badly = functools.reduce(operator.or_, (stop == int(x) for x in _OF_STOPS))
+        if not holds_tracers(self):
+            words = (*self._warnings(), *filter(None, [_OF_STOPS.get(Stop(int(stop)))]))
         return SamplerReport(
             num_steps=convert(self.num_steps) * self.verdict.num_chains,
-            num_divergent=self.tally.divergences(convert),
+            num_divergent=_divergences(self),
             ebfmi=self.ebfmi,
-            doubts=() if holds_tracers(self) else tuple(doubts.describe(*_signs(self))),
+            doubts=words,
+            is_faulty=has_ended_badly | _in_any(self, _signs(self)),
         )
+
+
+def fingerprint_of(run: Run) -> Any:
+    """Each chain's copy of what `fingerprint.py` describes, or None from an earlier release."""
+    packed = run.tally.packed
+    return (
+        None if packed is None else fingerprint_in(run.tally, _converter(run)(packed), _shapes(run))
+    )
 
 
 def last_moves_in_buffer(run: Run) -> PyTree:
@@ -206,26 +244,57 @@ def _converter(run: Run) -> Callable[[Any], Any]:
     return jnp.asarray if holds_tracers(run) else to_host
 
 
+def _shapes(run: Run) -> Shapes:
+    batch = np.shape(run.converged)
+    position = coordinates(run.state, (*batch, run.verdict.num_chains))
+    capacity = jax.tree.leaves(run.buffer)[0].shape[len(batch) + 1]
+    return Shapes(
+        Blocks.of(run.buffer, len(batch) + 2), Blocks.of(position, len(batch) + 1), capacity
+    )
+
+
 def _record(run: Run) -> Record | None:
     packed = run.tally.packed
-    if packed is None:
-        return None
-    capacity = jax.tree.leaves(run.buffer)[0].shape[packed.ndim - 1]
-    return unpack(run.tally, _converter(run)(packed), run.state, run.verdict.status, capacity)
+    return None if packed is None else unpack(run.tally, _converter(run)(packed), _shapes(run))
+
+
+def _clock(run: Run) -> tuple[Any, Any, Any]:
+    """The first slot that is kept, the steps and the thinning."""
+    num_steps, thin, num_draws = map(_converter(run), (run.num_steps, run.thin, run.num_draws))
+    return num_steps // thin - num_draws, num_steps, thin
+
+
+def _divergences(run: Run) -> Any:
+    """Each chain's count among the draws that are kept, or in all steps if they ended the run."""
+    convert, record = _converter(run), _record(run)
+    if record is None:
+        return run.tally.divergences(convert)
+    first, *clock = _clock(run)
+    return record.divergences_from(
+        first * (convert(run.stop) != int(Stop.DIVERGENT)).astype(np.int32), *clock
+    )
 
 
 def _signs(run: Run) -> tuple[PyTree, PyTree]:
-    """The `Doubt`s of each component of the draws, and the coordinates that are stuck."""
-    convert, record, axis = _converter(run), _record(run), np.ndim(run.converged)
-    num_steps, thin, num_draws = map(convert, (run.num_steps, run.thin, run.num_draws))
-    # The first step does not count, unless it is the only one: NumPyro's warm-up is part of it.
-    first_kept = ((num_steps // thin - num_draws) * thin + 1).clip(max=num_steps - 1)
+    """In `Blocks`, the `Doubt`s of each component of the draws, and the stuck coordinates."""
+    record, shapes, axis = _record(run), _shapes(run), np.ndim(run.converged)
     if record is None:
-        found = jax.tree.map(lambda x: np.zeros(x.shape, np.int8), run.verdict.status)
+        found = shapes.draw.join(
+            jax.tree.map(lambda x: np.zeros(x.shape, np.int8), run.verdict.status)
+        )
+        moves = shapes.position.join(last_moves_in_buffer(run))
     else:
-        found = jax.tree.map(lambda x: x.max(axis=axis), record.doubts)
-    moves = last_moves_in_buffer(run) if record is None else record.last_move
+        found, moves = jax.tree.map(lambda x: x.max(axis=axis), record.doubts), record.last_move
+    first_kept = doubts.first_kept_step(*_clock(run))
     return found, jax.tree.map(lambda x: doubts.stuck(x, first_kept), moves)
+
+
+def _in_any(run: Run, flags: PyTree) -> Any:
+    """For each run of a batch, whether any of its flags or counts is set."""
+    found = np.zeros(np.shape(run.converged), bool)
+    for leaf in jax.tree.leaves(flags):
+        found = found | leaf.any(axis=tuple(range(found.ndim, leaf.ndim)))
+    return found
 
 
 def _require_fixed_length(run: Run, name: str) -> None:
@@ -255,8 +324,17 @@ def _describe(run: Run) -> str:
 
 
 def _first_non_finite(run: Run) -> list[str]:
-    first = (_record(run) or run.tally).first_non_finite
+    record = _record(run)
+    first = (
+        run.tally.first_non_finite
+        if record is None
+        else _shapes(run).draw.split(record.first_non_finite)
+    )
     steps = flatten(first, 1)
+    is_absent = (steps == ALWAYS_NAN).all(axis=0)
+    if (steps[:, ~is_absent] != NEVER).any():  # then these are not the cause
+        steps = np.where(is_absent, NEVER, steps)
+    steps = steps.clip(0)
     if (steps == NEVER).all():
         return []
     chain, component = np.unravel_index(steps.argmin(), steps.shape)
@@ -268,17 +346,13 @@ def _first_non_finite(run: Run) -> list[str]:
 
 
 def _batch_warnings(runs: Run) -> list[str]:
-    counts, ebfmi = runs.tally.divergences(to_host), runs.ebfmi
+    ebfmi = None if runs.ebfmi is None else to_host(runs.ebfmi) < LOW_EBFMI
     troubles = {
-        "divergences": [] if counts is None else [counts],
-        f"an E-BFMI under {LOW_EBFMI}": [] if ebfmi is None else [to_host(ebfmi) < LOW_EBFMI],
-        "signs of a broken step": jax.tree.leaves(_signs(runs)),
+        "divergences": _divergences(runs),
+        f"an E-BFMI under {LOW_EBFMI}": ebfmi,
+        "signs of a broken step": _signs(runs),
     }
-    size = np.size(runs.converged)
-    affected = {
-        trouble: np.any([x.reshape(size, -1).any(axis=1) for x in flags], axis=0).sum()
-        for trouble, flags in troubles.items()
-    }
+    affected = {trouble: _in_any(runs, flags).sum() for trouble, flags in troubles.items()}
     return [f"Warning: {plural(int(n), 'run')} had {what}." for what, n in affected.items() if n]
 
 

@@ -22,10 +22,11 @@ class Schedule(NamedTuple):
     min_steps: Array
     max_steps: Array
     growth: Array
-    patience: Any = None  # if given, divergences fail the run, and end it from this step on
+    allow_divergences: Array
+    patience: Any = None  # if given, a divergence ends the run from this step on
 
     @classmethod
-    def of(cls, min_steps: Any, max_steps: Any, growth: Any) -> "Schedule":
+    def of(cls, min_steps: Any, max_steps: Any, growth: Any, allow_divergences: bool) -> "Schedule":
         def steps(name: str, value: Any) -> Any:
             if isinstance(value, jax.core.Tracer):
                 return jnp.clip(value.astype(jnp.int32), 1, _MOST_STEPS)
@@ -33,7 +34,8 @@ class Schedule(NamedTuple):
 
         if not isinstance(growth, jax.core.Tracer):
             growth = np.float32(options.inside("growth", growth, 1))
-        return cls(steps("min_steps", min_steps), steps("max_steps", max_steps), growth)
+        limits = steps("min_steps", min_steps), steps("max_steps", max_steps)
+        return cls(*limits, growth, np.bool_(allow_divergences))  # type: ignore[arg-type]
 
     def may_give_up(self, num_steps: Any) -> Any:
         """Early on, slow chains that will arrive look like chains that never will."""

@@ -3,52 +3,54 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdiag._draws.sample import Sample
-from jaxdiag._execute.sharded import varying_alike
-from jaxdiag._ops.batching import any_in_batch
-from jaxdiag._sampling.doubts import Doubt, doubts_of
+from jaxdiag._ops import xp
+from jaxdiag._sampling.conclusion import Conclusion
 from jaxdiag._sampling.programs import program
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.steps import Outcome, Sampler
-from jaxdiag._sampling.stop import Stop
-from jaxdiag._sampling.tally import Info, Tally
+from jaxdiag._sampling.steps import Outcome, StepOfRun
+from jaxdiag._sampling.tally import Info, Shapes, Tally, pack
 from jaxdiag._sampling.walk import TakeStep, Walk
+from jaxdiag._util.shares import floor_share
 from jaxdiag._util.trees import PyTree
-from jaxdiag._verdict.judge import overruled
-from jaxdiag._verdict.measuring import check_in_passing
-from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.status import Status
-from jaxdiag.criteria._base import Rules
 
 LARGE_BUFFER = 2**19  # numbers; checking fewer takes milliseconds, whatever is in use
+_FAR_START, _ARRIVED = 10, 4  # in sds of the later half
+_NUM_LATE_SLOTS = 32
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    """What is fixed at compile time."""
+    """What is fixed at compile time, and the arrays that the sampler closes over."""
 
-    sampler: Sampler
-    capacity: int
-    discard: float
+    sampler: StepOfRun
+    shapes: Shapes
     progress: bool
     give_up: bool
 
 
 @program
 def one_step(
-    sampler: Sampler, key: Array, params: Any, index: Array, state: Any
+    sampler: StepOfRun, key: Array, params: Any, index: Array, state: Any
 ) -> tuple[Any, Outcome]:
     """A program of its own, so that one trace serves all who ask for its shapes."""
     return sampler(jax.random.fold_in(key, index), state, params)
+
+
+def stepper(sampler: StepOfRun, shapes: Shapes, key: Array, params: Any) -> TakeStep:
+    def take_step(index: Array, state: Any) -> tuple[Any, Outcome]:
+        state, outcome = one_step(sampler, key, params, index, state)
+        return state, outcome._replace(draw=shapes.draw.join(outcome.draw))
+
+    return take_step
 
 
 def advance(
@@ -66,86 +68,63 @@ def advance(
 def must_end(walk: Walk, schedule: Schedule) -> Array:
     """Whether this check is the last, whatever its verdict."""
     num_steps = walk.clock.num_steps
-    is_last = (num_steps >= schedule.max_steps) | walk.record.saw_non_finite
+    is_last = (num_steps >= schedule.max_steps) | walk.is_spoiled
     if schedule.patience is None:
         return is_last
-    return is_last | (walk.record.has_diverged & (num_steps >= schedule.patience))
+    has_diverged = (walk.record.num_divergent > 0) & ~schedule.allow_divergences
+    return is_last | (has_diverged & (num_steps >= schedule.patience))
 
 
-def judge(draws: PyTree, num_draws: Array, rules: Rules, is_final: Array) -> Verdict:
-    """A verdict without its criterion. Unless `is_final`, one that fails may be incomplete."""
-    sample = Sample.of(draws, num_draws, 0)
-    fields: dict[str, Any] = check_in_passing(sample, rules, is_final) | {"criterion": None}
-    return Verdict(**fields, num_chains=sample.num_chains)
+def first_screened(shares: tuple[float, ...], stored: PyTree, end: Any) -> Any:
+    """The slot from which to screen. A far start would hold up R-hat long after it is over."""
+    firsts = xp.stack([xp.asarray(floor_share(share, end), xp.int32) for share in shares])
+    if len(shares) == 1:
+        return firsts[0]
+    late = end // 2 + np.arange(_NUM_LATE_SLOTS, dtype=np.int32) * (end // 2) // _NUM_LATE_SLOTS
+    is_far = xp.zeros(len(shares), bool)
+    for leaf in jax.tree.leaves(stored):
+        flat = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
+        early, later = (flat[:, x].astype(f"f{max(flat.itemsize, 4)}") for x in (firsts // 2, late))
+        centre, sd = (f(axis=(0, 1), keepdims=True) for f in (later.mean, later.std))
+        distance = abs(early - centre)
+        is_off = (distance[:, :1] > _FAR_START * sd) & (distance > _ARRIVED * sd) & (sd > 0)
+        is_far |= is_off.any(axis=(0, 2))
+    return firsts[xp.minimum(is_far.sum(), len(shares) - 1)]
 
 
-def judge_what_is_used(draws: PyTree, num_draws: Array, rules: Rules, is_final: Array) -> Verdict:
-    """`judge` on the front of a large buffer, since it pays for every slot that it is given."""
+def finish(shapes: Shapes, walk: Walk, conclusion: Conclusion, fingerprint: Array) -> Run:
+    """The run in blocks, with its packed record as `tally`, and without its largest fields."""
 
-    def of_front(size: int) -> Verdict:
-        return judge(jax.tree.map(lambda x: x[:, :size], draws), num_draws, rules, is_final)
+    def by_chain(doubts: Array, like: Array) -> Array:
+        return jnp.broadcast_to(doubts.astype(like.dtype), like.shape)
 
-    leaves = jax.tree.leaves(draws)
-    capacity = leaves[0].shape[1]
-    sizes = [size for size in (math.ceil(capacity / 8), math.ceil(capacity / 3)) if size >= 100]
-    if not sizes or sum(x.size for x in leaves) <= LARGE_BUFFER:
-        return of_front(capacity)
-    rung = sum(any_in_batch(num_draws > size).astype(jnp.int32) for size in sizes)
-    return lax.switch(rung, [partial(of_front, size) for size in (*sizes, capacity)])
-
-
-def with_dropped_steps(walk: Walk, verdict: Verdict, is_last: Array) -> tuple[Walk, Verdict]:
-    """Fail the components whose stored draws misrepresent the steps between them."""
-    leaves, structure = jax.tree.flatten(walk.stored)
-
-    def compare() -> PyTree:
-        pairs = zip(walk.record.windows, leaves, strict=True)
-        return jax.tree.unflatten(structure, (own.differ_from(x, *walk.clock) for own, x in pairs))
-
-    def note(doubts: Array, hidden: Array) -> Array:
-        return jnp.broadcast_to(hidden.astype(doubts.dtype) * int(Doubt.HIDDEN), doubts.shape)
-
-    is_thinned = walk.clock.thin > 1
-    none = varying_alike(jax.tree.map(lambda x: jnp.zeros(x.shape, bool), verdict.status), leaves)
-    matters = any_in_batch(is_thinned & (verdict.converged | is_last))
-    hidden = jax.tree.map(lambda x: x & is_thinned, lax.cond(matters, compare, lambda: none))
-    record = walk.record._replace(doubts=jax.tree.map(note, walk.record.doubts, hidden))
-    changes = overruled(verdict.status, verdict.converged, hidden)
-    return walk._replace(record=record), replace(verdict, **changes)
-
-
-def finish(discard: float, walk: Walk, verdict: Verdict, schedule: Schedule, ending: Array) -> Run:
-    """The run without its `params`. `ending` is its `Stop`, unless the draws give a better one."""
-
-    def add_doubts(so_far: Array, leaf: Array) -> Array:
-        # They rest on mixing, and a run that has failed needs no further reason.
-        return so_far | jnp.where(verdict.converged, doubts_of(leaf, num_draws), 0)[None]
-
-    (num_steps, thin), (draws, num_draws) = walk.clock, walk.kept(discard)
-    record = walk.record._replace(doubts=jax.tree.map(add_doubts, walk.record.doubts, draws))
-    stop = jnp.where(verdict.converged, int(Stop.CONVERGED), ending)
-    if schedule.patience is not None:
-        stop = jnp.where(record.has_diverged, int(Stop.DIVERGENT), stop)
-    # A look between two checks must not be one more chance to pass.
-    is_halted = (ending == int(Stop.TIME_LIMIT)) | (ending == int(Stop.INTERRUPTED))
-    stop = jnp.where(is_halted, ending, stop)
-    # A resumed run may have taken no step, and still hold such draws.
-    holds = [jnp.any(x == int(Status.NON_FINITE)) for x in jax.tree.leaves(verdict.status)]
-    is_spoiled = record.saw_non_finite | (jnp.stack(holds).any() & (num_draws > 0))
-    stop = jnp.where(is_spoiled, int(Stop.NON_FINITE), stop).astype(jnp.int32)
-    tally = Tally.of(record)
+    (num_steps, thin), (verdict, first, doubts, stop, _) = walk.clock, conclusion
+    record = walk.record._replace(doubts=jax.tree.map(by_chain, doubts, walk.record.doubts))
     return Run(
-        converged=stop == int(Stop.CONVERGED),
+        converged=verdict.converged,
         stop=stop,
         verdict=verdict,
         num_steps=num_steps,
         thin=thin,
-        state=walk.state,
+        state=None,
         params=None,
-        buffer=draws,
-        num_draws=num_draws,
+        buffer=None,
+        num_draws=walk.clock.num_stored - first,
         info=Info({k: x.total / num_steps.astype(x.total.dtype) for k, x in record.sums.items()}),
         ebfmi=None if record.energy is None else record.energy.ebfmi,
-        num_divergent=tally.num_divergent,
-        tally=tally,
+        num_divergent=Tally(record.sums, None, None).num_divergent,
+        tally=pack(record, shapes, fingerprint),  # type: ignore[arg-type]
+    )
+
+
+def assemble(run: Run, shapes: Shapes, walk: Walk, params: Any, kept: PyTree) -> Run:
+    """The result of `finish` as the user gets it. `kept` is the buffer with its draws in front."""
+    return replace(
+        run,
+        verdict=shapes.draw.split_within(run.verdict),
+        state=walk.state,
+        params=params,
+        buffer=shapes.draw.split(kept),
+        tally=Tally.of(walk.record, run.tally, shapes),  # type: ignore[arg-type]
+        scores=walk.record.scores,
     )

@@ -13,6 +13,7 @@ class Stop(enum.IntEnum):
     TIME_LIMIT = 4
     INTERRUPTED = 5  # by Ctrl-C; also a checkpoint of a run that was still going
     STALLED = 6  # it gave up, because max_steps would not be enough
+    BROKEN_STEP = 7  # the draws look mixed, but the step does not sample its target
 
     @property
     def in_words(self) -> str:
@@ -24,6 +25,7 @@ _WORDS = {
     Stop.MAX_STEPS: "stopped at max_steps",
     Stop.NON_FINITE: "stopped by a NaN or infinite draw",
     Stop.DIVERGENT: "stopped by divergences",
+    Stop.BROKEN_STEP: "stopped by a broken step",
     Stop.TIME_LIMIT: "stopped at max_time",
     Stop.INTERRUPTED: "interrupted",
     Stop.STALLED: "gave up, since max_steps would not be enough",

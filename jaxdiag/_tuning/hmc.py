@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling.steps import Step, hashable
+from jaxdiag._sampling.programs import is_eager, run_traced
+from jaxdiag._sampling.steps import Step
 from jaxdiag._tuning.integrator import HmcState, LogDensity, integrate, state_at
 from jaxdiag._tuning.rescue import STUCK_RATE
 from jaxdiag._util import options
@@ -83,12 +84,12 @@ def tunable_hmc(
     ((3,), (4, 3), (4,))
     """
     num_steps = options.integer("num_integration_steps", num_integration_steps, 1)
-    kernel = Hmc(hashable(logdensity_fn), num_steps, options.share("jitter", jitter))
+    kernel = Hmc(logdensity_fn, num_steps, options.share("jitter", jitter))
     count_chains(initial_positions, "initial_positions")
     positions = as_floats(initial_positions)
     positions = jax.tree.map(partial(jnp.asarray, dtype=common_float(positions)), positions)
     params = {"log_step_size": _log_step_sizes(step_size, positions)}
-    state, is_usable = _start(kernel.logdensity_fn, positions)
+    state, is_usable = run_traced(partial(_start, logdensity_fn), positions)
     if not isinstance(is_usable, jax.core.Tracer) and not is_usable.all():
         raise ValueError(
             f"Chains {np.flatnonzero(~to_host(is_usable)).tolist()} of initial_positions could "
@@ -114,7 +115,6 @@ def _log_step_sizes(step_size: PyTree, positions: PyTree) -> PyTree:
         ) from error
 
 
-@partial(jax.jit, static_argnums=0)
 def _start(logdensity_fn: LogDensity, positions: PyTree) -> tuple[HmcState, Array]:
     def one_chain(position: PyTree) -> tuple[HmcState, Array]:
         state = state_at(logdensity_fn, position)
@@ -137,13 +137,12 @@ def _with_finite_cotangent(array: Array) -> Array:
 
 @dataclass(frozen=True)
 class Hmc:
-    """Equal for equal settings, so that building it again does not compile it again."""
+    """The kernel. It reads its log density anew at every call."""
 
     logdensity_fn: LogDensity
     num_integration_steps: int
     jitter: float
 
-    @partial(jax.jit, static_argnums=0)
     def __call__(
         self, key: Array, state: HmcState, params: dict[str, PyTree] | None = None
     ) -> tuple[HmcState, HmcInfo]:
@@ -152,6 +151,8 @@ class Hmc:
                 "This kernel needs params with a 'log_step_size'. Pass those that tunable_hmc or "
                 "tune returned, as in sample_until(key, kernel, tuned.state, params=tuned.params)."
             )
+        if is_eager():
+            return run_traced(self, key, state, params)
         one_position = jax.tree.map(lambda x: x[0], state.position)
         require_alike("log_step_size", params["log_step_size"], "a position", one_position)
         flat = ravel_pytree(one_position)[0]

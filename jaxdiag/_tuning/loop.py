@@ -12,7 +12,8 @@ import optax
 from jax import Array, lax
 
 from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling.steps import Step, hashable, state_and_info
+from jaxdiag._sampling.programs import run_traced
+from jaxdiag._sampling.steps import Step, state_and_info
 from jaxdiag._tuning import rescue, trial
 from jaxdiag._tuning.hmc import Hmc
 from jaxdiag._tuning.update import descend, has_broken, is_float, select
@@ -101,12 +102,12 @@ def tune(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer={optimizer!r} is unusable. Pass one like optax.adam(0.05).")
     plan = _Plan(
-        kernel=hashable(kernel),
-        objective=_jump_of if objective is None else hashable(objective),
+        kernel=kernel,
+        objective=_jump_of if objective is None else objective,
         optimizer=optimizer,
         num_steps=options.integer("num_steps", num_steps, 1),
     )
-    return _compiled(plan, key, params, state)
+    return run_traced(partial(with_auto_axes, partial(_tune, plan)), key, params, state)
 
 
 @dataclass(frozen=True)
@@ -129,11 +130,6 @@ class _Climb(NamedTuple):
     average: PyTree
     num_averaged: Array
     log_slopes: Array | None
-
-
-@partial(jax.jit, static_argnums=0)
-def _compiled(plan: _Plan, *operands: Any) -> Tuned:
-    return with_auto_axes(partial(_tune, plan), *operands)
 
 
 def _tune(plan: _Plan, key: Array, params: PyTree, state: Any) -> Tuned:

@@ -29,7 +29,7 @@ class Computation:
         self.result_tree = result_tree
         types = [f"constant {index} {var.aval}" for index, var in enumerate(jaxpr.constvars)]
         inputs = [str(var.aval) for var in jaxpr.invars]
-        self._key = hashed(digests.of(jaxpr, types), *types, *inputs)
+        self._key = hashed(*digests.of(jaxpr, types), *types, *inputs)
         self.opaque = digests.opaque
 
     def __hash__(self) -> int:
@@ -66,20 +66,26 @@ class Traced:
         return cls(constants, Computation(trace, jax.tree.structure(shapes)))
 
     def __call__(self, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(
-            self.computation.jaxpr, self.constants, *jax.tree.leaves(args)
-        )
+        jaxpr = self.computation.jaxpr
+        pairs = zip(jax.tree.leaves(args), jaxpr.invars, strict=True)
+        results = jax.core.eval_jaxpr(jaxpr, self.constants, *(_as(x, y.aval) for x, y in pairs))
         return jax.tree.unflatten(self.computation.result_tree, results)
+
+    @property
+    def result_types(self) -> Any:
+        return self.computation.result_tree.unflatten(
+            x.aval for x in self.computation.jaxpr.outvars
+        )
 
     @property
     def is_opaque(self) -> bool:
         """Whether it calls code that the trace does not show, as a callback does."""
         return bool(self.computation.opaque)
 
-    def fingerprint(self, with_constants: bool = True) -> str:
-        """The same in every process with this version of JAX. The constants must be concrete."""
+    def fingerprint(self, with_constants: bool = True, num_results: int | None = None) -> str:
+        """Of the first results, and the same in every process. The constants must be concrete."""
         names = [digest(x) if with_constants else str(np.shape(x)) for x in self.constants]
-        return _Digests().of(self.computation.jaxpr, names)
+        return hashed(*_Digests(with_constants).of(self.computation.jaxpr, names)[0][:num_results])
 
 
 def on_device(leaf: Any) -> jax.Array:
@@ -106,11 +112,14 @@ class _Digests:
         opaque: the objects met on the way that only Python can compare.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, with_values: bool = True) -> None:
+        self._with_values = with_values
         self.opaque: list[Any] = []
         self._nested: dict[int, str] = {}
 
-    def of(self, jaxpr: Any, constants: Sequence[str]) -> str:
+    def of(self, jaxpr: Any, constants: Sequence[str]) -> tuple[list[str], list[str]]:
+        """The names of the results, and of the operations that have an effect."""
+
         def name_of(atom: Any) -> str:
             return self._constant(atom.val) if isinstance(atom, Literal) else names[atom]
 
@@ -128,20 +137,22 @@ class _Digests:
                 name = inputs[0]  # a Python number in the state needs it, and a stored one does not
             names |= {var: name + "+" * index for index, var in enumerate(operation.outvars)}
             effects += [name] * bool(operation.effects)
-        return hashed(*map(name_of, jaxpr.outvars), *effects)
+        return list(map(name_of, jaxpr.outvars)), effects
 
     def _constant(self, value: Any) -> str:
         if isinstance(value, jax.core.Tracer):
             self.opaque.append(object())
             return ""
-        return digest(value)
+        return digest(value) if self._with_values else str(np.shape(value))
 
     def _options(self, value: Any, has_rules: bool) -> Iterator[Any]:
         """With `has_rules`, functions are rules for transformations, new in each trace."""
         if hasattr(value, "eqns"):
             if id(value) not in self._nested:
                 constants = list(map(self._constant, getattr(value, "consts", ())))
-                self._nested[id(value)] = self.of(getattr(value, "jaxpr", value), constants)
+                self._nested[id(value)] = hashed(
+                    *self.of(getattr(value, "jaxpr", value), constants)
+                )
             yield self._nested[id(value)]
         elif hasattr(value, "random_bits"):  # a kind of key
             yield value.name
@@ -157,6 +168,14 @@ class _Digests:
             yield value.__name__
         elif not has_rules:
             self.opaque.append(value)
+
+
+def _as(leaf: Any, like: Any) -> Any:
+    return (
+        leaf
+        if jax.typeof(leaf).dtype == like.dtype
+        else jax.lax.convert_element_type(leaf, like.dtype)
+    )
 
 
 def _keeps_dtype(operation: Any) -> bool:

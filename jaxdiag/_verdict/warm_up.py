@@ -1,5 +1,6 @@
 """A warm-up that is left in the draws: how it shows in a verdict, and how much to try dropping."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,12 +8,17 @@ import jax
 from jaxdiag._ops import xp
 
 SHARES_TO_DROP = (0.1, 0.25, 0.5)  # the first leaves a wide margin over what R-hat lets through
+_TESTS = {"no_outburst", "no_drift", "no_shared_drift"}
+
+
+def can_show_warm_up(rules: Iterable[str]) -> bool:
+    return not _TESTS.isdisjoint(rules)
 
 
 def shows_warm_up(verdict: Any) -> Any:
     """Whether a test of the verdict fails at the start of the chains. It may be traced."""
     found = xp.asarray(False)
-    for name in verdict.values.keys() & {"no_outburst", "no_drift", "no_shared_drift"}:
+    for name in sorted(verdict.values.keys() & _TESTS):
         pvalues = _side_by_side(verdict.values[name], ())
         fails = pvalues < verdict.limits[name][0]
         if name in (verdict.places or ()):

@@ -1,5 +1,7 @@
 """A failed run gets the one diagnosis that fits. Its draws here are made beforehand."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +55,16 @@ def test_there_is_one_diagnosis(case, expected, detail):
     assert [words for words in DIAGNOSES if words in text] == [expected]
     assert detail in text
     assert "for longer" not in text
+
+
+@pytest.mark.parametrize("case", [([A, NOISE - A], SCALE < -2, 1023), ([A], False, 1023)])
+def test_there_is_one_remedy_and_it_can_be_followed(case):
+    text = " ".join(str(run_of(*case)).split())
+    remedies = re.findall(r"\b(?:Raise|Reparameterise|Drop|Pass|Put|Shorten|Discard)\b[^.]*", text)
+    assert remedies in (
+        ["Reparameterise so that the combination is one variable"],
+        ["Raise the kernel's limit, max_num_doublings in BlackJAX"],
+    )
 
 
 def test_a_check_does_not_advise_a_longer_run_against_divergences():

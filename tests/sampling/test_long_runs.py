@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import jaxdiag as jd
 from jaxdiag import Stop
 from jaxdiag._sampling import watch
+from jaxdiag.criteria._modern import rhat_and_ess
 from tests.sampling.halting import after_slices, assert_identical, ctrl_c
 from tests.support import assert_trees_close
 
@@ -100,7 +101,8 @@ def test_a_time_limit_ends_a_run_but_gives_no_further_chance_to_pass():
         with after_slices(3, lambda: clock.monotonic.configure_mock(return_value=4), steps=500):
             run = sample(max_time=3, min_steps=5000)
     assert (run.stop, run.num_steps) == (Stop.TIME_LIMIT, 1501)
-    assert (bool(run.verdict), bool(run)) == (True, False)
+    assert jd.check(run.draws)
+    assert not (run or run.verdict or jd.check(run))
     assert text(run).endswith("To go on, resume it.")
 
 
@@ -122,12 +124,13 @@ def test_what_needs_the_host_is_refused_under_jit(option):
 
 def test_only_hopeless_runs_are_given_up_also_under_vmap():
     cases = np.float32([0.5, 0.5, 0.99]), np.stack([APART, 0 * APART, 0 * APART])
-    runs = jax.jit(jax.vmap(partial(sample, give_up=True)))(*cases)
+    sample_one = partial(sample, give_up=True, criterion=rhat_and_ess())
+    runs = jax.jit(jax.vmap(sample_one))(*cases)
     assert runs.stop.tolist() == [Stop.STALLED, Stop.CONVERGED, Stop.CONVERGED]
     assert runs.num_steps[0] < 10_000
     assert runs.forecast.tolist() == [np.inf, *runs.num_steps[1:]]
     for run, *case in zip(runs, *cases, strict=True):
-        assert run.num_steps == sample(*case, give_up=True).num_steps
+        assert run.num_steps == sample_one(*case).num_steps
     assert (len(runs), len(runs[1:]), runs[-1].num_steps) == (3, 2, runs.num_steps[2])
     with pytest.raises(TypeError, match="one run"):
         runs[0][0]
@@ -150,7 +153,7 @@ def test_chains_in_separate_places_are_named():
 
 
 def test_a_far_start_is_told_from_slowness_and_from_a_ridge():
-    assert "warm-up never settled" in text(sample(0.98, 100.0, max_steps=1000))
+    assert "warm-up never settled" in text(sample(0.98, 100.0, max_steps=1000, discard=0))
 
 
 def test_the_bar_shows_the_phase_the_figures_and_the_time_left(capsys):

@@ -39,7 +39,8 @@ def step(key, state, params):
 
 
 def without_energy(key, state, params):
-    return state, {"seen": state[0]}
+    state, info = step(key, state, params)
+    return state, {"seen": info["seen"]}
 
 
 def observe(state, info):
@@ -47,7 +48,7 @@ def observe(state, info):
 
 
 def sample(criterion=None, state=(START, 0), key=KEY, **options):
-    options.setdefault("params", SETTINGS)
+    options = {"params": SETTINGS, "allow_divergences": True} | options
     return jd.sample_until(key, step, state, criterion, observe=observe, **options)
 
 
@@ -125,8 +126,13 @@ def test_stats_are_those_of_the_draws_and_keep_every_divergence(steps):
     np.testing.assert_array_equal(run.stats["is_divergent"], expected, strict=True)
 
 
-def test_divergences_make_a_converged_run_unreliable():
-    assert (sample().converged, sample().reliable) == (True, False)
+def test_divergences_fail_a_run_unless_they_are_allowed():
+    allowed, run = sample(), sample(allow_divergences=False)
+    assert (allowed.stop, allowed.converged, allowed.reliable) == (Stop.CONVERGED, True, False)
+    assert (run.stop, run.num_steps) == (Stop.DIVERGENT, allowed.num_steps)
+    assert not (run or run.verdict or run.reliable or jd.check(run))
+    assert jd.check(run, allow_divergences=True)
+    assert run.forecast == np.inf
     assert sample(params=settings(centre=-9.0), state=(START - 9, 0)).reliable
 
 
@@ -157,10 +163,7 @@ def test_a_stricter_criterion_enlarges_the_buffer_of_a_resumed_run():
 
 
 def test_new_values_do_not_compile_again():
-    traces = []
-
     def one_chain(key, x, scale):
-        traces.append(None)
         return scale * jax.random.normal(key), None
 
     for scale in (1.0, 2.0):
@@ -174,7 +177,7 @@ def test_new_values_do_not_compile_again():
                 max_steps=int(900 * scale),
                 growth=1 + scale,
             )
-    assert (len(traces), compiled) == (1, [])
+    assert compiled == []
     assert run.verdict.limits["psrf"][1] == run.verdict.criterion.parts[0].max == 0.5
     np.testing.assert_allclose(run.draws.std(axis=1), [2, 4, 6, 8], rtol=0.1)
     assert (run.ebfmi, run.num_divergent, run.info) == (None, None, {})

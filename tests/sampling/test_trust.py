@@ -126,6 +126,7 @@ def test_sound_chains_raise_no_alarm(move, number, num_steps):
     runs, reliable = batch(move, number, num_steps)
     assert not runs._hidden().any()
     assert reliable.tolist() == runs.reliable.tolist() == runs.converged.tolist()
+    assert jd.Stop.BROKEN_STEP not in runs.stop
     assert "Warning" not in str(runs)
 
 
@@ -145,14 +146,19 @@ def test_a_cycle_never_converges_and_is_named():
         ("one key", 0.2, "move together in x[1]"),
     ],
 )
-def test_a_broken_step_that_converges_is_not_reliable(move, number, words):
+def test_a_broken_step_fails_although_its_draws_pass(move, number, words, tmp_path):
     run = sample(move, number, min_steps=100)
-    assert run.converged
-    assert not run.reliable
+    assert jd.check(run.draws, CRITERION)
+    assert (run.stop, run.converged, run.reliable) == (jd.Stop.BROKEN_STEP, False, False)
+    run.save(tmp_path / "run.npz")
+    for holder in (run, jd.load(tmp_path / "run.npz"), jd.read(tmp_path / "run.npz")):
+        verdict = jd.check(holder, CRITERION, allow_divergences=True)
+        assert not verdict
+        assert words in text(verdict)
     assert words in text(run)
     runs, reliable = batch(move, number, 400)
-    assert runs.converged.any()
-    assert not reliable.any()
+    assert (runs.stop == jd.Stop.BROKEN_STEP).any()
+    assert not (runs.converged | reliable).any()
     assert "signs of a broken step" in str(runs)
 
 
@@ -187,5 +193,5 @@ def walk(key, x):
 )
 def test_it_is_the_samplers_own_position_that_must_move(step, state, observe, is_reliable):
     run = jd.sample_until(KEY, step, state, Psrf(upper=False), observe=observe)
-    assert run.converged
+    assert run.stop == (jd.Stop.CONVERGED if is_reliable else jd.Stop.BROKEN_STEP)
     assert run.reliable == is_reliable

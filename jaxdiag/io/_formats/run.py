@@ -1,6 +1,8 @@
 """The file of `Run.save` and of a checkpoint. Its draws are read without rebuilding the run."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -21,12 +23,12 @@ def read_run(source: str, shapes: dict[str, tuple[int, ...]], options: Options) 
     options.memory.reserve(source, values=sum(map(math.prod, wanted)), names=names)
     try:
         with storage.opened(source) as file:
-            return _reading(source, file)
+            return _reading(source, file, options)
     except storage.Unloadable as error:
         raise refusal(source, error.cause) from error
 
 
-def _reading(source: str, file: storage.RunFile) -> Reading:
+def _reading(source: str, file: storage.RunFile, options: Options) -> Reading:
     header = file.header
     if header["draws"] is None:
         cause = "it holds a batch of runs. Save one of them, as with jaxdiag.load(path)[0].save."
@@ -43,6 +45,9 @@ def _reading(source: str, file: storage.RunFile) -> Reading:
     if header["max_tree_depth"] and "num_steps" in stats:  # all that NumPyro tells of the depth
         stats.setdefault("tree_depth", np.floor(np.log2(np.maximum(stats["num_steps"], 1))) + 1)
     columns = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for _, x in draws]
+    if "faults" not in header:  # only the run itself knows what its health checks found
+        options.memory.check(source, sum(map(math.prod, _shapes_in(header["run"]))))
+        header = header | file.run()._objections()
     counts = header["num_divergent"]
     return Reading(
         source,
@@ -53,4 +58,12 @@ def _reading(source: str, file: storage.RunFile) -> Reading:
         stats={**stats},
         max_tree_depth=header["max_tree_depth"],
         num_divergent=None if counts is None else np.array(counts, int),
+        faults=header["faults"],
     )
+
+
+def _shapes_in(node: Any) -> Iterator[list[int]]:
+    if node is not None and "leaf" in node:
+        yield node["leaf"]["shape"]
+    elif node is not None:
+        yield from (shape for child in node["children"] for shape in _shapes_in(child))
