@@ -46,6 +46,7 @@ def account_of(run: Any) -> list[str]:
         *[f"Left out as warm-up: the first {plural(skipped * int(run.thin), 'step')}."]
         * (skipped > 0),
         *([] if run.warmup is None else run.warmup._remarks(run)),
+        *_unused_entries(run.verdict.status),
         *report.warnings(
             not (diagnosis or is_plain), case.place_of_divergences() if is_divergent else ""
         ),
@@ -53,6 +54,18 @@ def account_of(run: Any) -> list[str]:
     ]
     with_advice = is_plain or not (diagnosis or is_divergent or report.doubts)
     return [*run.verdict._findings(with_advice), *map(wrapped, paragraphs)]
+
+
+def _unused_entries(status: Any) -> list[str]:
+    """NumPyro's `obs_mask` makes a latent site with an entry for each value, observed or not."""
+    names = status if isinstance(status, dict) else ()
+    sites = {own: status[own] for name in names if (own := f"{name}_unobserved") in names}
+    rows = np.flatnonzero(flatten(sites) == Status.CONSTANT) if sites else ()
+    if not len(rows):
+        return []
+    labels = Labels(sites)
+    unused = some_of((short_name(labels[row]) for row in rows), len(rows))
+    return [f"{unused} {'are' if len(rows) > 1 else 'is'} unused: obs_mask gives the value there."]
 
 
 class _Case:

@@ -90,6 +90,10 @@ class Checkpoint:
             self._lock.close()
             self._lock = None
 
+    def peek(self) -> Run | None:
+        """The stored run, if there is one, without asking whose it is."""
+        return load(self._path) if os.path.exists(self._path) else None
+
     def write(self, run: Run) -> None:
         """A failure must not end the run, so it only warns, and once until a write succeeds."""
         members = storage.members_of(run, self._call)  # all processes take part in gathering them

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import Buffer, choose_capacity, require_room
 from jaxdiag._sampling.checkpoint import Checkpoint
 from jaxdiag._sampling.conclusion import Checks, calls_user
+from jaxdiag._sampling.float64 import in_numpy
 from jaxdiag._sampling.live import Bar
 from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.paced import Paced
@@ -74,6 +76,7 @@ class Job:
         self.report: Any = None  # that of the warm-up
         self._unfinished: Unfinished | None = None
         self._capacity = 0
+        self._modes, self._is_widened, self._starts_over = ExitStack(), False, False
         self._is_refused: Any = False  # under `jit`, where a wrong `resume` cannot raise
 
     def carry_out(self, work: Callable[[], Run]) -> Run:
@@ -81,10 +84,11 @@ class Job:
             with without_guards():
                 return self._dressed(work())
         try:
-            with self.watch.deferring_interrupts(), without_guards():
+            with self.watch.deferring_interrupts(), without_guards(), self._modes:
                 run = self._with_sketch(work())
                 self._save(run)
                 run = self._dressed(run)
+                run = in_numpy(run) if self._is_widened else run
         except KeyboardInterrupt as interrupt:
             vars(interrupt).setdefault("run", None)
             raise
@@ -97,6 +101,20 @@ class Job:
             _announce_interrupt(run, self._ending)
         return run
 
+    def in_float64(self, work: Callable[..., Run], *args: Any) -> Run:
+        """`work(*args)`, and the rest of this call, in 64-bit mode."""
+        self._modes.enter_context(jax.enable_x64(True))
+        self._is_widened = True
+        return work(*args)
+
+    def stored(self) -> Run | None:
+        """The run in the checkpoint, whichever call it is of."""
+        return None if self._checkpoint is None else self._checkpoint.peek()
+
+    def start_over(self) -> None:
+        """The next `prepare` ignores the checkpoint, which the last found to be of this call."""
+        self._starts_over, self._capacity = True, 0
+
     def prepare(self, task: Task) -> tuple[Any, Any]:
         """The `start` and `params` to sample from, after any checkpoint and any warm-up."""
         self._task, self._sampler = task, TaskSampler(task, self.criterion, self._observe)
@@ -107,7 +125,7 @@ class Job:
             require_single_run(start)
             start = self._on_the_same_target(start)
             params = start.params if params is None else params
-        if self._checkpoint is not None:
+        if self._checkpoint is not None and not self._starts_over:
             start, params = self._from_checkpoint(self._checkpoint, start, params)
         if isinstance(start, Run):
             self._task = replace(task, notes=task.notes.after(start.notes))

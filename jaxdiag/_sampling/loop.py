@@ -4,10 +4,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 from jax import Array
 
 from jaxdiag._sampling import identity
 from jaxdiag._sampling.job import Job
+from jaxdiag._sampling.programs import is_eager
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.steps import Observe, Step
 from jaxdiag._sampling.task import Task
@@ -79,8 +81,13 @@ def sample_until(
             return identity.of_data("params", params) | identity.of_start(state)
         return identity.of_data("params", state.params if params is None else params)
 
-    task = Task(key, step, state, params, facts=facts)
-    return job.carry_out(lambda: job.sample(*job.prepare(task)))
+    def sample() -> Run:
+        return job.sample(*job.prepare(Task(key, step, state, params, facts=facts)))
+
+    # The step of a `warm_up` that rounding has driven to float64.
+    if getattr(step, "needs_float64", False) and is_eager() and not jax.enable_x64.value:
+        return job.carry_out(lambda: job.in_float64(sample))
+    return job.carry_out(sample)
 
 
 _DEFAULTS = {k: x for k, x in (sample_until.__kwdefaults__ or {}).items() if k != "params"}

@@ -26,7 +26,7 @@ from jaxdiag._sampling.tally import Info, Shapes, Tally, fingerprint_in, unpack
 from jaxdiag._sampling.warming import Unfinished
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, holds_tracers, is_concrete, to_host
-from jaxdiag._util.words import plural, short_name
+from jaxdiag._util.words import plural, short_name, wrapped
 from jaxdiag._verdict.findings import describe_batch
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import SamplerReport
@@ -34,6 +34,10 @@ from jaxdiag._verdict.sampler import SamplerReport
 # What a check of a run must say if the run did not end at a check that it passed or merely missed.
 _OF_STOPS = {
     Stop.NON_FINITE: "The run met a NaN or infinite draw. Print it to see where.",
+    Stop.ROUNDING: (
+        "Rounding in the log density is as large as its changes, so the draws are biased. Set "
+        "jax_enable_x64, or sample outside jit and vmap, where that is done for you."
+    ),
     **dict.fromkeys(
         HALTS, "The run was stopped between two checks, so it has not passed one. Resume it."
     ),
@@ -317,6 +321,8 @@ def _describe(run: Run) -> str:
         return f"{ending} after {steps} of warm-up. There are no draws yet. To go on, resume it."
     thinned = f", thinned by {int(run.thin):,}" if int(run.thin) > 1 else ""
     lines = [f"{ending} after {steps} ({run.verdict._extent()}{thinned})."]
+    if stop == Stop.ROUNDING:
+        return "\n".join([*lines, wrapped(_OF_STOPS[stop])])
     if stop == Stop.NON_FINITE:
         lines += _first_non_finite(run)
     with without_guards():

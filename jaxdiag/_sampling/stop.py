@@ -14,6 +14,7 @@ class Stop(enum.IntEnum):
     INTERRUPTED = 5  # by Ctrl-C; also a checkpoint of a run that was still going
     STALLED = 6  # it gave up, because max_steps would not be enough
     BROKEN_STEP = 7  # the draws look mixed, but the step does not sample its target
+    ROUNDING = 8  # under `jit`, the log density was rounded by as much as it changes
 
     @property
     def in_words(self) -> str:
@@ -26,6 +27,7 @@ _WORDS = {
     Stop.NON_FINITE: "stopped by a NaN or infinite draw",
     Stop.DIVERGENT: "stopped by divergences",
     Stop.BROKEN_STEP: "stopped by a broken step",
+    Stop.ROUNDING: "stopped by rounding in the log density",
     Stop.TIME_LIMIT: "stopped at max_time",
     Stop.INTERRUPTED: "interrupted",
     Stop.STALLED: "gave up, since max_steps would not be enough",

@@ -11,7 +11,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Arguments:
-    """The structure of `(args, kwargs)` and the leaves that are not traced, as a key for `jit`."""
+    """The structure of `(args, kwargs)` and the leaves that are not traced. Pickles hold it."""
 
     treedef: Any
     settings: tuple[tuple[type, Any] | None, ...]
@@ -28,34 +28,15 @@ class Arguments:
             return isinstance(leaf, jax.core.Tracer) or (is_array and trace_arrays)
 
         leaves, treedef = jax.tree.flatten(_in_order((tuple(args), dict(kwargs))))
-        # The type is part of the key, because 1, 1.0 and True are equal.
-        settings = tuple(None if is_data(x) else (type(x), _as_key(x)) for x in leaves)
+        # With their types, because 1, 1.0 and True are equal.
+        settings = tuple(None if is_data(x) else (type(x), x) for x in leaves)
         return cls(treedef, settings), list(filter(is_data, leaves))
 
     def restore(self, data: list[Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         arrays = iter(data)
-        leaves = (next(arrays) if own is None else _from_key(own[1]) for own in self.settings)
+        leaves = (next(arrays) if own is None else own[1] for own in self.settings)
         args, kwargs = self.treedef.unflatten(leaves)
         return args, dict(kwargs)
-
-
-@dataclass(frozen=True, eq=False)
-class _Mutable:
-    """Equal to no other, so that a value changed in place never meets a stale program."""
-
-    value: Any
-
-
-def _as_key(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return _Mutable(value)
-    return value
-
-
-def _from_key(key: Any) -> Any:
-    return key.value if isinstance(key, _Mutable) else key
 
 
 def _in_order(tree: Any) -> Any:

@@ -2,18 +2,19 @@
 
 import hashlib
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdiag._sampling.identity import digest
-from jaxdiag._sampling.resume import require_same_target
-from jaxdiag._sampling.run import Run
+from jaxdiag._util.traced import digest, on_device
 from jaxdiag._util.trees import holds_tracers, to_host
 from jaxdiag._util.words import listed, plural, quoted
+from jaxdiag.samplers._numpyro_arguments import Arguments
+
+T = TypeVar("T")
 
 
 class ModelData(list[Any]):
@@ -42,6 +43,11 @@ class ModelData(list[Any]):
                 contents.append((name + jax.tree_util.keystr(path), place))
         return cls(arrays, tuple(contents))
 
+    @property
+    def bare(self) -> "ModelData":
+        """For compiled programs, which other `contents` would compile anew."""
+        return ModelData(self)
+
     def by_name(self) -> dict[str, Any]:
         return {name: x if isinstance(x, str) else self[x] for name, x in self.contents}
 
@@ -57,32 +63,63 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def require_same_data(run: Run, data: ModelData) -> Run:
-    """`run`, if it was made with `data`. Its `params` are a plain list in the first release."""
-    earlier = run.params
+def with_data(
+    action: Callable[[Arguments, ModelData], T],
+    function: Any,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    cast: Callable[[Any], Any],
+) -> T:
+    """Call `action` with the arrays among the arguments as data, or else with none."""
+
+    def attempt(trace_arrays: bool) -> T:
+        arguments, arrays = Arguments.of(args, kwargs, trace_arrays=trace_arrays)
+        contents = ModelData.of(function, args, kwargs, arrays).contents
+        with jax.core.eval_context():
+            copies = list(map(on_device, cast(arrays)))
+        return action(arguments, ModelData(copies, contents))
+
+    try:
+        return attempt(trace_arrays=True)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        pass  # the function needs the values of its data, as in len(np.unique(group))
+    return attempt(trace_arrays=False)
+
+
+def has_same_data(earlier: list[Any], data: ModelData) -> Any:
+    """True, or a traced flag. It raises an error that names the argument if it can tell.
+
+    The first release kept a plain list.
+    """
     if not isinstance(earlier, ModelData):
         if len(earlier) not in (0, len(data)):
-            complaint = (
+            _refuse(
                 f"The run being continued had {plural(len(earlier), 'array')} for its model, but "
                 f"there are {len(data)} in {listed(list(data.by_name())) or 'this call'}."
             )
-            return require_same_target(run, False, complaint)
         earlier = ModelData(earlier or data, data.contents)
-    before, now = earlier.by_name(), data.by_name()
+    before, now, are_same = earlier.by_name(), data.by_name(), True
     for name in before | now:
         is_same = name in before and name in now and _is_same(before[name], now[name])
-        fault = "is missing" if name not in now else "has changed"
-        run = require_same_target(run, is_same, f"The model's argument {quoted(name)} {fault}.")
-        if isinstance(is_same, jax.core.Tracer):  # from NaN a trajectory might never end
-            warmup_left = jnp.where(is_same, run.state.warmup_left, -1)
-            run = replace(run, state=run.state._replace(warmup_left=warmup_left))
-    return run
+        if is_same is False:
+            fault = "is missing" if name not in now else "has changed"
+            _refuse(f"The model's argument {quoted(name)} {fault}.")
+        are_same &= is_same
+    return are_same
+
+
+def _refuse(complaint: str) -> NoReturn:
+    raise ValueError(
+        f"{complaint} The draws so far are of another posterior: pass what the run being "
+        "continued was given, or leave out resume."
+    )
 
 
 def _is_same(before: Any, now: Any) -> Any:
     if not holds_tracers((before, now)):
         first, second = (x if isinstance(x, str) else _digest(x) for x in (before, now))
-        return first == second
+        is_text = isinstance(before, str) or isinstance(now, str)
+        return first == second or (not is_text and np.array_equal(to_host(before), to_host(now)))
     if isinstance(before, str) or isinstance(now, str):
         return True  # traced in one call and compiled into the other, so there is no telling
     return jnp.shape(before) == jnp.shape(now) and jnp.array_equal(before, now, equal_nan=True)

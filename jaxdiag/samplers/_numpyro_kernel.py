@@ -1,6 +1,7 @@
 """What every use of a NumPyro kernel has to know about it."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,6 +24,17 @@ def private_copy(kernel: Any) -> Any:
     if getattr(fresh, "_randomize_split", False):
         # NumPyro leaves the walkers shuffled, which makes those in separate modes look mixed.
         fresh._randomize_split = False
+    return fresh
+
+
+def with_model_wrapped(kernel: Any, wrapper: Callable[[Any], Any]) -> Any:
+    """A `private_copy` whose model, if it has one, has gone through `wrapper`."""
+    fresh, model = private_copy(kernel), getattr(kernel, "model", None)
+    if model is None:
+        return fresh
+    if type(kernel).wrap_model is not MCMCKernel.wrap_model:
+        return fresh.wrap_model(wrapper)
+    vars(fresh).update({name: wrapper(x) for name, x in vars(fresh).items() if x is model})
     return fresh
 
 

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdiag._sampling.programs import is_eager, program
+from jaxdiag._sampling.programs import cold_program
 from jaxdiag._sampling.warming import Warmed
 from jaxdiag._util.optional import require
+from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._chains import each_chain
+from jaxdiag.samplers._density import full_precision
 from jaxdiag.samplers._numpyro_arguments import Arguments
-from jaxdiag.samplers._numpyro_kernel import MCMCKernel, fields_named, private_copy, sites
+from jaxdiag.samplers._numpyro_kernel import MCMCKernel, fields_named, sites, with_model_wrapped
+from jaxdiag.samplers._numpyro_model import as_written, prepared
 
 _REPORTED = ("energy", "potential_energy", "accept_prob", "num_steps", "step_size")
 
@@ -38,7 +41,7 @@ class NumPyroState(NamedTuple):
 
 @dataclass(frozen=True)
 class NumPyroStep:
-    """Equal for the same model and settings, so that new data do not compile anew."""
+    """A kernel may hold any of the user's functions, so all of it is traced at each call."""
 
     model_or_kernel: Any
     arguments: Arguments
@@ -49,9 +52,15 @@ class NumPyroStep:
     def __call__(
         self, key: Array, state: NumPyroState, data: list[Any]
     ) -> tuple[NumPyroState, dict[str, Array]]:
+        with full_precision():
+            return self._step(key, state, data)
+
+    def _step(
+        self, key: Array, state: NumPyroState, data: list[Any]
+    ) -> tuple[NumPyroState, dict[str, Array]]:
         args, kwargs = self.arguments.restore(data)
         # A kernel can sample only after init. The compiler drops the state that this one makes.
-        kernel = self._new_kernel()
+        kernel = self.new_kernel()
         has_model = getattr(kernel, "model", None) is not None
         any_start = None if has_model else getattr(state.kernel_state, kernel.sample_field)
         unused = self._init(kernel, key, any_start, args, kwargs)
@@ -84,15 +93,15 @@ class NumPyroStep:
 
     def start(self, key: Array, init_params: PyTree, data: list[Any]) -> tuple[NumPyroState, Array]:
         """The state before warm-up, and which chains can start. Steps get `key`'s second half."""
-        # This runs once, so optimising costs more than it saves. Only an outermost jit can say so.
-        start = _unoptimised_start if is_eager() and jax.default_backend() == "cpu" else _start
-        return start(self, key, init_params, data)
+        with full_precision():
+            start = Traced.of(self._start, key, init_params, data)
+        return _call_once(start, key, init_params, data)
 
     def _start(
         self, key: Array, init_params: PyTree, data: list[Any]
     ) -> tuple[NumPyroState, Array]:
         args, kwargs = self.arguments.restore(data)
-        kernel = self._new_kernel()
+        kernel = self.new_kernel()
         start_key, sampling_key = jax.random.split(key)
         inner = self._init(kernel, start_key, init_params, args, kwargs)
         inner = _sharing_starts(inner, self.superchain_size)
@@ -110,10 +119,10 @@ class NumPyroStep:
         warmup_left = jnp.where(usable.all(), self.num_warmup, -1)
         return _state(kernel, inner, args, kwargs, warmup_left), usable
 
-    def _new_kernel(self) -> Any:
+    def new_kernel(self) -> Any:
         if isinstance(self.model_or_kernel, MCMCKernel):
-            return private_copy(self.model_or_kernel)
-        return require("numpyro.infer", "numpyro").NUTS(self.model_or_kernel)
+            return with_model_wrapped(self.model_or_kernel, prepared)
+        return require("numpyro.infer", "numpyro").NUTS(prepared(self.model_or_kernel))
 
     def _init(self, kernel: Any, key: Array, init_params: PyTree, args: Any, kwargs: Any) -> Any:
         def init(key: Array, init_params: PyTree) -> Any:
@@ -123,10 +132,9 @@ class NumPyroStep:
         return (init if kernel.is_ensemble_kernel else jax.vmap(init))(keys, init_params)
 
 
-_start = program(NumPyroStep._start)
-_unoptimised_start = program(
-    NumPyroStep._start, compiler_options={"xla_backend_optimization_level": 0}
-)
+@cold_program
+def _call_once(function: Traced, *operands: Any) -> Any:
+    return function(*operands)
 
 
 def _keys_like(inner: Any, key: Array) -> Array:
@@ -147,7 +155,7 @@ def _sharing_starts(inner: Any, size: int) -> Any:
 
 def _state(kernel: Any, inner: Any, args: Any, kwargs: Any, warmup_left: Array) -> NumPyroState:
     storable = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, inner)
-    position = sites(kernel, inner, args, kwargs, batched=True)
+    position = as_written(sites(kernel, inner, args, kwargs, batched=True))
     return NumPyroState(position, storable, warmup_left.astype(jnp.int32))
 
 

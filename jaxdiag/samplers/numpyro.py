@@ -13,22 +13,26 @@ from jax import Array
 from jaxdiag._draws.holders import grouped_samples, require_single_run
 from jaxdiag._sampling import identity
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
-from jaxdiag._sampling.job import Task
 from jaxdiag._sampling.loop import job_for
 from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.steps import hashable
+from jaxdiag._sampling.task import Task
 from jaxdiag._sampling.warming import Unfinished
 from jaxdiag._util import options as checks
+from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree, count_chains, to_host
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._numpyro_arguments import Arguments
-from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
+from jaxdiag.samplers._numpyro_data import ModelData, has_same_data, with_data
+from jaxdiag.samplers._numpyro_density import KernelDensity, points_of
 from jaxdiag.samplers._numpyro_export import ModelOfRun
 from jaxdiag.samplers._numpyro_kernel import MCMCKernel
+from jaxdiag.samplers._numpyro_model import prepared
 from jaxdiag.samplers._numpyro_monitored import Monitored
 from jaxdiag.samplers._numpyro_sites import sites_without_density
 from jaxdiag.samplers._numpyro_step import NumPyroState, NumPyroStep
+from jaxdiag.samplers._nuts.transition import MAX_TREE_DEPTH
+from jaxdiag.samplers._precision import Cast, RoundingCheck, with_enough_precision
 
 __all__ = ["Monitored", "from_numpyro", "sample_numpyro"]
 
@@ -49,6 +53,7 @@ def sample_numpyro(
     """Adapt a kernel, then sample until `criterion` is met. Needs the extra `numpyro`.
 
     The draws are constrained, and include deterministic sites. Print the run for its warnings.
+    Rounding in the log density is dealt with as in `sample`.
 
     Args:
         model_or_kernel: a model, which gets NUTS, or any kernel, which is left as it is.
@@ -89,36 +94,49 @@ def sample_numpyro(
         )
         size = 1
 
-    def sample(trace_arrays: bool) -> Run:
-        arguments, arrays = Arguments.of(args, kwargs, trace_arrays=trace_arrays)
-        data = ModelData.of(model, args, kwargs, arrays)
-        step = NumPyroStep(hashable(model_or_kernel), arguments, num_chains, num_warmup)
+    def sample(cast: Cast, arguments: Arguments, data: ModelData) -> Run:
+        step = NumPyroStep(model_or_kernel, arguments, num_chains, num_warmup)
         start: Run | Unfinished
         if resume is not None:
-            start = require_same_data(resume, data)
+            is_same, start, state = has_same_data(resume.params, data), resume, resume.state
         else:
-            state, usable = replace(step, superchain_size=size).start(key, init_params, data)
+            state, usable = replace(step, superchain_size=size).start(
+                key, cast(init_params), data.bare
+            )
             if not isinstance(usable, jax.core.Tracer) and not to_host(usable).all():
                 raise ValueError(_why_no_start(model, args, kwargs, usable))
-            start = Unfinished(state)
+            is_same, start = True, Unfinished(state)
 
         def facts() -> dict[str, Any]:
             starts = identity.of_start(init_params) if resume is None else {}
             return data.facts() | {"num_warmup": num_warmup} | starts
 
-        notes = Notes(None, _depth_limit(model_or_kernel), model and ModelOfRun(model, arguments))
-        warm = partial(step.warm, job.first_step, data)
-        task = Task(jax.random.split(key)[1], step, start, data, warm, facts, notes)
-        return job.sample(*job.prepare(task))
+        def fits(state: NumPyroState) -> Any:
+            return is_same & (known.fits(state) if known.can_compare(state) else True)
 
-    def either_way() -> Run:
-        try:
-            return sample(trace_arrays=True)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            pass  # the model needs the values of its data, as in len(np.unique(group))
-        return sample(trace_arrays=False)
+        known = KernelDensity.of(step.new_kernel(), arguments, data, state)
+        rounding = known.density and RoundingCheck(known.density, points_of)
+        warm = partial(step.warm, job.first_step, data.bare)
+        exported = model and ModelOfRun(prepared(model), arguments)
+        task = Task(
+            jax.random.split(key)[1],
+            step,
+            start,
+            data.bare,
+            warm=rounding.during(warm) if rounding else warm,
+            facts=facts,
+            notes=Notes(max_tree_depth=_depth_limit(model_or_kernel), model=exported),
+            annotate=lambda run: replace(run, params=data),
+            density=known.whole,
+            fits=fits if known.can_compare(state) or is_same is not True else None,
+        )
+        run = job.sample(*job.prepare(task))
+        return rounding.after(run) if rounding else run
 
-    return job.carry_out(either_way)
+    def work(cast: Cast) -> Run:
+        return with_data(partial(sample, cast), model, args, kwargs, cast)
+
+    return job.carry_out(lambda: with_enough_precision(work, job, resume))
 
 
 def from_numpyro(mcmc: Any) -> PyTree:
@@ -184,8 +202,8 @@ def _model_of(model_or_kernel: Any) -> Any:
 def _depth_limit(model_or_kernel: Any) -> int | None:
     """That of NUTS after its warm-up."""
     if not isinstance(model_or_kernel, MCMCKernel):
-        return 10
-    if getattr(model_or_kernel, "_algo", None) != "NUTS":
+        return MAX_TREE_DEPTH
+    if not isinstance(model_or_kernel, require("numpyro.infer", "numpyro").NUTS):
         return None
     return int(np.ravel(model_or_kernel._max_tree_depth)[-1])
 

@@ -6,6 +6,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpyro
 import pytest
 
 import jaxdiag as jd
@@ -42,13 +43,11 @@ def all_loops(key, x):
     run = jd.sample_until(key, kernel, tuned.state, params=tuned.params, discard=0.1)
     draws = run.buffer
     objectives = jd.smooth.ess(draws, 10), jd.smooth.rhat(draws, 0.1), jd.smooth.ksd(draws, -draws)
-    nuts = jd.sample_blackjax(key, logdensity, x, jd.criteria.Psrf())
     return (
         monitor.result(state).ess_mean,
         monitor.converged(state),
         run.converged,
         objectives,
-        nuts.buffer,
     )
 
 
@@ -72,6 +71,33 @@ def test_loops_lower(target):
     )
     assert exported.platforms == (target,)
     assert "callback" not in exported.mlir_module()
+
+
+def regression(design):
+    slopes = numpyro.sample("slopes", numpyro.distributions.Normal().expand([3]))
+    numpyro.sample(
+        "y", numpyro.distributions.Normal(numpyro.deterministic("fit", design @ slopes)), obs=1.0
+    )
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda key, x, rule: jd.sample(key, jd.numpyro_model(regression, x), criterion=rule),
+        lambda key, x, rule: jd.sample_numpyro(key, regression, (x,), criterion=rule),
+        lambda key, x, rule: jd.sample_blackjax(key, lambda b: -(x @ b) @ (x @ b), x, rule),
+    ],
+    ids=["sample", "sample_numpyro", "sample_blackjax"],
+)
+def test_samplers_lower_with_every_product_in_full_precision(fit):
+    run = jax.jit(lambda key, x: jax.tree.leaves(fit(key, x, jd.criteria.Psrf())))
+    for target in ("cuda", "tpu"):
+        exported = jax.export.export(run, platforms=[target])(jax.random.key(0), jnp.ones((4, 3)))
+        lines = exported.mlir_module().splitlines()
+        products = [line for line in lines if "stablehlo.dot_general" in line]
+        assert products
+        assert all("HIGHEST" in line for line in products)
+        assert not any("callback" in line for line in lines)
 
 
 def test_an_accelerator_takes_a_large_batch_in_one_block():

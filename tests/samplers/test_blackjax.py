@@ -9,6 +9,7 @@ import pytest
 import jaxdiag as jd
 from jaxdiag.criteria import NestedRhat, Psrf
 from jaxdiag.samplers import _window
+from jaxdiag.samplers._density import TracedPartial
 from tests.samplers.pausing import assert_warm_up_can_pause
 from tests.samplers.truth import (
     MEAN,
@@ -66,8 +67,23 @@ def test_stats_describe_the_draws(nuts_run):
 
 
 def test_a_run_does_not_continue_on_another_density(nuts_run):
-    with pytest.raises(ValueError, match=r"logdensity_fn does not give.*another posterior"):
+    with pytest.raises(ValueError, match="another posterior"):
         fit(density=lambda x: logdensity(x - 1), resume=nuts_run)
+
+
+def test_what_the_density_reads_is_read_anew_and_the_depth_is_obeyed():
+    shift = np.zeros(2, "f4")
+
+    def shifted(x):
+        return logdensity(x - shift)
+
+    fit(density=shifted, max_tree_depth=2, max_steps=5)
+    shift += 5
+    with compilations() as compiled:
+        run = fit(density=shifted, max_tree_depth=2)
+    assert compiled == []
+    assert_found(run, MEAN + 5)
+    assert run.stats.num_integration_steps.max() == 3
 
 
 def test_starts_that_differ_within_a_superchain_give_a_warning():
@@ -160,8 +176,9 @@ def test_the_warm_up_is_blackjaxs_own():
     """For so few steps that rounding has not yet parted the chains, but with a slow window."""
     with jax.enable_x64(True):
         positions = jnp.asarray(starts(), float)
-        warm = _window.warm_of(KEY, logdensity, 22, 0.7)
-        ours = warm(_window.first_carry(logdensity, positions), 99)
+        density = jax.value_and_grad(lambda _, x: logdensity(x), argnums=1)
+        nuts = _window.Nuts(TracedPartial.of(density, [], positions[0]), 10)
+        ours = _window.warm_of(KEY, nuts, 22, 0.7)(_window.first_carry(nuts, positions), 99)
         adaptation = blackjax.window_adaptation(
             blackjax.nuts, logdensity, target_acceptance_rate=0.7
         )

@@ -11,17 +11,17 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS
+from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS, DiscreteHMCGibbs
 
 import jaxdiag as jd
 from jaxdiag.criteria import NestedRhat, Rhat
 from jaxdiag.samplers._numpyro_arguments import Arguments
-from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
+from jaxdiag.samplers._numpyro_data import ModelData, has_same_data
 from jaxdiag.samplers._numpyro_kernel import private_copy
-from tests.samplers.models import gaussian, two_modes
+from tests.samplers.models import assert_awkward_found, awkward, gaussian, two_modes
 from tests.samplers.pausing import assert_warm_up_can_pause
 from tests.samplers.truth import MEAN, QUICK, SD, assert_found, assert_same_run, logdensity, starts
-from tests.support import ROOT
+from tests.support import ROOT, compilations
 
 KEY = jax.random.key(0)
 
@@ -139,9 +139,50 @@ def test_arguments_are_compared_by_name_and_value(args, kwargs, complaint):
             regression, args, kwargs, Arguments.of(args, kwargs, trace_arrays=True)[1]
         )
 
-    run = SimpleNamespace(params=pickle.loads(pickle.dumps(jax.device_put(data(X, np.arange(2))))))
+    earlier = pickle.loads(pickle.dumps(jax.device_put(data(X, np.arange(2)))))
     with pytest.raises(ValueError, match=complaint) if complaint else nullcontext():
-        assert require_same_data(run, data(*args, **kwargs)) is run
+        assert has_same_data(earlier, data(*args, **kwargs)) is True
+
+
+def test_supports_params_and_masks_are_as_the_model_has_them():
+    assert_awkward_found(jd.sample_numpyro(KEY, awkward, criterion=QUICK, num_warmup=300))
+
+
+def test_what_the_model_reads_is_read_anew():
+    centre = np.zeros(2, "f4")
+
+    def make():
+        def model(labels):
+            numpyro.sample("x", dist.Normal(centre, len(np.unique(labels))))
+
+        return AIES(model)
+
+    fit, kernel = partial(jd.sample_numpyro, KEY, criterion=QUICK, num_chains=8), make()
+    first = fit(kernel, (np.array([7, 7, 8]),))
+    centre += 5
+    with compilations() as compiled:
+        moved, again = fit(kernel, (np.array([7, 7, 8]),)), fit(make(), (np.array([1, 2, 2]),))
+    assert compiled == []
+    assert_found(moved, 5, 2, site="x")
+    assert_same_run(again, moved)
+    with pytest.raises(ValueError, match="another posterior"):
+        fit(kernel, (np.array([7, 7, 8]),), resume=first)
+
+
+def test_a_gibbs_kernel_resumes_only_on_its_own_data():
+    def model(data):
+        side = numpyro.sample("side", dist.Bernoulli(0.5))
+        numpyro.sample("x", dist.Normal(side + data.centre))
+
+    def fit(centre, **options):
+        kernel = DiscreteHMCGibbs(HMC(model, num_steps=3, trajectory_length=None))
+        data = SimpleNamespace(centre=np.float32([centre]))
+        return jd.sample_numpyro(KEY, kernel, (data,), None, QUICK, num_warmup=200, **options)
+
+    stopped = fit(3, max_steps=20)
+    assert_found(fit(3, resume=stopped), 3.5, 1.25**0.5, site="x")
+    with pytest.raises(ValueError, match="another posterior"):
+        fit(4, resume=stopped)
 
 
 def test_drawn_starts_are_shared_within_a_superchain():
@@ -200,8 +241,6 @@ def test_arguments_keep_their_order_and_only_arrays_are_traced():
     assert kwargs == {"link": "logit"}
     assert static == parted({"b": np.zeros(2), "a": 3}, None, link="logit")[0]
     assert parted(1)[0] != parted(1.0)[0]
-    mutable = {"a set"}
-    assert parted(mutable)[0] != parted(mutable)[0]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import weakref
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,9 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxdiag as jd
+from tests.samplers.models import assert_awkward_found, awkward
 from tests.samplers.pausing import assert_warm_up_can_pause
+from tests.samplers.truth import QUICK, assert_found
 from tests.sampling.halting import KilledError, after_slices, assert_identical, kill
 from tests.support import assert_trees_close, compilations
 
@@ -148,6 +151,41 @@ def test_new_data_compile_nothing_even_with_retries():
     assert compiled == []
 
 
+def test_what_the_target_reads_is_read_anew():
+    centre, scale = np.zeros(2, "f4"), SimpleNamespace(value=1.0)
+
+    def make():
+        return lambda x: -jnp.sum(((x - centre) / scale.value) ** 2) / 2
+
+    fit, logdensity = partial(jd.sample, KEY, criterion=QUICK, metric="diagonal"), make()
+    first = fit(logdensity, STARTS)
+    centre += 50
+    with compilations() as compiled:
+        moved, again = fit(logdensity, STARTS), fit(make(), STARTS)
+    assert compiled == []
+    assert_found(moved, 50, 1)
+    assert_identical(again, moved)
+    with pytest.raises(ValueError, match="another posterior"):
+        fit(logdensity, resume=first)
+    scale.value = 3.0
+    warm = jd.warm_up(KEY, logdensity, STARTS, metric="diagonal")
+    assert_found(jd.sample_until(KEY, warm.step, warm.state, QUICK, params=warm.params), 50, 3)
+
+
+def test_the_depth_of_the_trees_can_be_limited_and_raised_again():
+    fit = partial(jd.sample, KEY, target("ridge"), STARTS, QUICK, metric="diagonal")
+    short = fit(max_tree_depth=2, max_warmup=100, max_steps=100)
+    assert short.stats.num_integration_steps.max() == 3
+    assert short.warmup.num_gradients < 4 * (100 * 3 + 250)
+    longer = fit(resume=short, max_tree_depth=11, max_steps=120)
+    assert longer.stats.num_integration_steps.max() > 3
+
+
+def test_allowed_divergences_cause_no_retry():
+    run = run_of("cliff", allow_divergences=True)
+    assert (run.converged, run.reliable, run.params.num_retries) == (True, False, 0)
+
+
 def test_every_gradient_is_counted_and_the_closure_is_freed():
     calls = []
 
@@ -193,6 +231,11 @@ def test_a_numpyro_model_gives_its_conjugate_posterior():
         jd.sample(KEY, jd.numpyro_model(counts, y=np.float32([2, np.nan, 4])))
 
 
+def test_entries_that_obs_mask_leaves_unused_are_named_and_set_aside():
+    run = jd.sample(KEY, jd.numpyro_model(awkward), criterion=QUICK, metric="diagonal")
+    assert_awkward_found(run)
+
+
 def coin():
     numpyro.sample("heads", dist.Bernoulli(numpyro.sample("p", dist.Uniform())))
 
@@ -216,6 +259,9 @@ def subsampled():
         ({"target": jd.numpyro_model(subsampled)}, "rows. subsamples"),
         ({"target": jd.numpyro_model(counts, np.ones(3))}, "the model's unconstrained position"),
         ({"num_chains": 8}, "has 4 chains"),
+        ({"initial_positions": np.tile(STARTS, (2, 1)), "num_chains": 4}, "has 8 chains"),
+        ({"max_tree_depth": 0}, "max_tree_depth=0 is too small"),
+        ({"max_tree_depth": 99}, "max_tree_depth=99 is too large"),
         ({"metric": "full"}, "metric='full' is unknown"),
         ({"target_acceptance_rate": 80}, "out of range"),
         ({"num_warmup": 10}, "no option 'num_warmup'"),

@@ -19,7 +19,6 @@ from jaxdiag.samplers._nuts.evidence import Fit, arrival, change_between, fit_of
 from jaxdiag.samplers._nuts.history import History, Window
 from jaxdiag.samplers._nuts.metric import Metric
 from jaxdiag.samplers._nuts.transition import (
-    MOST_DOUBLINGS,
     STRICT_ERROR,
     USUAL_ERROR,
     Point,
@@ -61,7 +60,13 @@ class Adaptation(NamedTuple):
 
 
 def adapt(
-    point_at: PointAt, key: Array, start: Adaptation, until: Array, max_steps: Array, rate: Array
+    point_at: PointAt,
+    key: Array,
+    start: Adaptation,
+    until: Array,
+    max_steps: Array,
+    rate: Array,
+    max_tree_depth: int,
 ) -> Adaptation:
     """Go on to the end, or to step `until`. An acceptance `rate` of NaN is ours to choose."""
 
@@ -70,7 +75,7 @@ def adapt(
 
     def one_step(now: Adaptation) -> Adaptation:
         points, info = transition(
-            point_at, jax.random.fold_in(key, now.num_steps), now.points, now.tuning
+            point_at, jax.random.fold_in(key, now.num_steps), now.points, now.tuning, max_tree_depth
         )
         step_size = now.tuning.step_size * _nudge(now, info.acceptance_rate, rate)
         return now._replace(
@@ -84,7 +89,7 @@ def adapt(
     def one_stretch(now: Adaptation) -> Adaptation:
         now = lax.while_loop(goes_on, one_step, now)
         is_due = (now.num_steps == now.plan.stretch_end) & ~now.plan.is_last
-        return lax.cond(is_due, lambda: _review(now, max_steps), lambda: now)
+        return lax.cond(is_due, lambda: _review(now, max_steps, max_tree_depth), lambda: now)
 
     return lax.while_loop(goes_on, one_stretch, start)
 
@@ -128,7 +133,7 @@ def _nudge(now: Adaptation, acceptance: Array, rate: Array) -> Array:
     return jnp.exp(jnp.where(plan.is_last, precise, quick))
 
 
-def _review(now: Adaptation, max_steps: Array) -> Adaptation:
+def _review(now: Adaptation, max_steps: Array, max_tree_depth: int) -> Adaptation:
     window, old = now.history.since(now.plan.window_start), now.tuning.metric
     agree, are_level = arrival(window)
     have_met = agree & are_level
@@ -153,8 +158,8 @@ def _review(now: Adaptation, max_steps: Array) -> Adaptation:
     limit = jnp.where(is_hopeless, now.num_steps + _SHORTEST_LAST_STRETCH, max_steps)
     plan = _next_plan(now.plan, agree, have_met, settled, jnp.minimum(limit, max_steps))
     step_size = _carried_over(now.tuning, metric, window, have_met)
-    growing = jnp.minimum(_FIRST_DOUBLINGS + now.num_steps // _STEPS_PER_DOUBLING, MOST_DOUBLINGS)
-    doublings = jnp.where(settled, _doublings_needed(step_size, fit), growing)
+    growing = jnp.minimum(_FIRST_DOUBLINGS + now.num_steps // _STEPS_PER_DOUBLING, max_tree_depth)
+    doublings = jnp.where(settled, _doublings_needed(step_size, fit, max_tree_depth), growing)
     tuning = Tuning(step_size, metric, doublings, now.tuning.divergence_threshold)
     return now._replace(tuning=tuning, plan=plan, fit=fit)
 
@@ -186,25 +191,26 @@ def _carried_over(old: Tuning, metric: Metric, window: Window, have_met: Array) 
     return jnp.exp(jnp.where(have_met, logs.mean(), logs))
 
 
-def _doublings_needed(step_size: Array, fit: Fit) -> Array:
+def _doublings_needed(step_size: Array, fit: Fit, max_tree_depth: int) -> Array:
     """On a Gaussian, the depth at which a draw lies about a quarter of a period from the last.
 
     That makes both it and its square independent. Going on to a U-turn takes twice the gradients
     and mirrors the draw, which leaves its square as it was.
     """
     needed = jnp.ceil(1 + jnp.log2(1.2 * fit.width / step_size.min()))
-    needed = jnp.where(fit.misfit < _ROUGHLY_GAUSSIAN, needed, MOST_DOUBLINGS)
-    return jnp.clip(needed, 2, MOST_DOUBLINGS).astype(jnp.int32)
+    needed = jnp.where(fit.misfit < _ROUGHLY_GAUSSIAN, needed, max_tree_depth)
+    return jnp.clip(needed, 2, max_tree_depth).astype(jnp.int32)
 
 
-def for_sampling(end: Adaptation, may_shorten: Array) -> Tuning:
+def for_sampling(end: Adaptation, may_shorten: Array, max_tree_depth: int) -> Tuning:
     step_size = end.tuning.step_size
-    doublings = jnp.where(end.plan.settled, _doublings_needed(step_size, end.fit), MOST_DOUBLINGS)
+    needed = _doublings_needed(step_size, end.fit, max_tree_depth)
+    doublings = jnp.where(end.plan.settled, needed, max_tree_depth)
     # Where no tree will ever turn, deep ones would only put off the verdict.
     doublings = jnp.where(has_run_away(end.tuning.metric), _FIRST_DOUBLINGS, doublings)
     # A step that overshoots the quarter period buys nothing, and is rejected more often.
     enough = 3.5 * end.fit.width / jnp.exp2(doublings.astype(step_size.dtype))
-    is_ample = may_shorten & end.plan.settled & (doublings < MOST_DOUBLINGS) & (enough < step_size)
+    is_ample = may_shorten & end.plan.settled & (doublings < max_tree_depth) & (enough < step_size)
     is_tame = end.plan.settled & (end.fit.misfit < _ROUGHLY_GAUSSIAN)
     threshold = jnp.where(is_tame, end.tuning.divergence_threshold, STRICT_ERROR)
     return Tuning(jnp.where(is_ample, enough, step_size), end.tuning.metric, doublings, threshold)

@@ -11,8 +11,8 @@ from jaxdiag._sampling.run import Run
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import quoted
-from jaxdiag.samplers._numpyro_data import ModelData
 from jaxdiag.samplers._numpyro_export import extras_of
+from jaxdiag.samplers._numpyro_model import as_written, prepared
 from jaxdiag.samplers._numpyro_sites import sites_without_density, started_trace
 from jaxdiag.samplers._nuts.target import Target
 
@@ -27,7 +27,7 @@ class NumPyroModel:
     kwargs: dict[str, Any]
 
     def _extras(self, run: Run, log_likelihood: bool) -> Extras | None:
-        return extras_of(run, self.model, self.args, self.kwargs, log_likelihood)
+        return extras_of(run, prepared(self.model), self.args, self.kwargs, log_likelihood)
 
 
 def numpyro_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> NumPyroModel:
@@ -55,16 +55,16 @@ def numpyro_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Nu
 class ModelTarget(Target):
     """A position is a dict of the latent sites, on NumPyro's unconstrained scales."""
 
-    def logdensity(self, data: ModelData, position: PyTree) -> Any:
+    def logdensity(self, data: list[Any], position: PyTree) -> Any:
         return -self._run("potential_energy", data, position)
 
-    def draw(self, data: ModelData, position: PyTree) -> PyTree:
-        return self._run("constrain_fn", data, position, return_deterministic=True)
+    def draw(self, data: list[Any], position: PyTree) -> PyTree:
+        return as_written(self._run("constrain_fn", data, position, return_deterministic=True))
 
-    def shapes(self, data: ModelData) -> PyTree:
+    def shapes(self, data: list[Any]) -> PyTree:
         biject_to = require("numpyro.distributions", "numpyro").biject_to
 
-        def unconstrained(data: ModelData) -> PyTree:
+        def unconstrained(data: list[Any]) -> PyTree:
             trace = started_trace(self.function, *self.arguments.restore(data))
             return {
                 name: biject_to(site["fn"].support).inv(site["value"])
@@ -74,7 +74,7 @@ class ModelTarget(Target):
         shapes = jax.eval_shape(unconstrained, data)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
 
-    def advice(self, data: ModelData) -> str:
+    def advice(self, data: list[Any]) -> str:
         suspects = sites_without_density(self.function, *self.arguments.restore(data))
         return (
             f"Look at the sites {suspects}. "
@@ -83,11 +83,9 @@ class ModelTarget(Target):
             "other initial_positions, on the unconstrained scale."
         )
 
-    def _run(self, name: str, data: ModelData, position: PyTree, **options: Any) -> Any:
-        numpyro = require("numpyro", "numpyro")
-        function = getattr(numpyro.infer.util, name)
-        with numpyro.handlers.seed(rng_seed=0):  # a module's parameters may ask for a key
-            return function(self.function, *self.arguments.restore(data), position, **options)
+    def _run(self, name: str, data: list[Any], position: PyTree, **options: Any) -> Any:
+        function = getattr(require("numpyro.infer.util", "numpyro"), name)
+        return function(prepared(self.function), *self.arguments.restore(data), position, **options)
 
 
 def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:

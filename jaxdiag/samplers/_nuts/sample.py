@@ -11,30 +11,40 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdiag._draws.holders import require_single_run
-from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling import identity
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
-from jaxdiag._sampling.job import Task
 from jaxdiag._sampling.loop import job_for
 from jaxdiag._sampling.notes import Notes
-from jaxdiag._sampling.programs import is_eager, program
-from jaxdiag._sampling.resume import require_same_target
+from jaxdiag._sampling.programs import is_eager
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.stop import Stop
+from jaxdiag._sampling.task import Task
 from jaxdiag._sampling.warming import Unfinished
 from jaxdiag._sampling.watch import Watch
 from jaxdiag._util import options as checks
 from jaxdiag._util.trees import PyTree, count_chains, holds_tracers, to_host
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.samplers._numpyro_data import ModelData, require_same_data
+from jaxdiag.samplers._density import has_logdensity
+from jaxdiag.samplers._numpyro_data import ModelData, has_same_data
 from jaxdiag.samplers._numpyro_export import ModelOfRun
+from jaxdiag.samplers._numpyro_model import prepared
 from jaxdiag.samplers._nuts.counting import total_gradients
 from jaxdiag.samplers._nuts.model import ModelTarget
-from jaxdiag.samplers._nuts.step import NutsParams, NutsState, NutsStep
+from jaxdiag.samplers._nuts.step import NutsKernel, NutsParams, NutsState
 from jaxdiag.samplers._nuts.target import Target
-from jaxdiag.samplers._nuts.transition import MOST_DOUBLINGS, STRICT_ERROR
-from jaxdiag.samplers._nuts.warmup import Settings, first_carry, warm_of, with_target
+from jaxdiag.samplers._nuts.transition import MAX_TREE_DEPTH, STRICT_ERROR, Tuning
+from jaxdiag.samplers._nuts.warmup import (
+    Settings,
+    first_carry,
+    nan_if,
+    position_like,
+    rounding_check,
+    warm_of,
+    with_target,
+)
+from jaxdiag.samplers._precision import Cast, with_enough_precision
 
+_NUM_CHAINS = 4
 _MOST_RETRIES, _SHORTENING = 3, 0.6
 _PATIENCE = np.int32(0), np.int32(500)  # the last attempt goes on, to show where it diverges
 _MAX_STEPS, _MAX_STEPS_UNSETTLED = np.int32(100_000), np.int32(2000)
@@ -46,10 +56,11 @@ def sample(
     initial_positions: PyTree = None,
     criterion: Criterion | None = None,
     *,
-    num_chains: int = 4,
+    num_chains: int | None = None,
     target_acceptance_rate: float | None = None,
     max_warmup: int = 2000,
     metric: str = "auto",
+    max_tree_depth: int = MAX_TREE_DEPTH,
     resume: Run | None = None,
     **options: Any,
 ) -> Run:
@@ -58,25 +69,27 @@ def sample(
     It needs the extra `blackjax`, and works under `jit` and `vmap`. Print the run for its verdict.
 
     Args:
-        target: the log density of one unconstrained position, or a `numpyro_model`. Arrays bound
-            by `jax.tree_util.Partial` or given to the model are operands, so new data of the same
-            shapes compile nothing.
+        target: the log density of one unconstrained position, or a `numpyro_model`. It is read
+            anew at each call, and new data of the same shapes compile nothing.
         initial_positions: a pytree of unconstrained starts, with chains first. Spread them widely.
-            A `numpyro_model` needs none, and then starts `num_chains` chains in U(-2, 2).
+            A `numpyro_model` needs none, and then starts its chains in U(-2, 2).
+        num_chains: by default as many as `initial_positions` has, or 4.
         target_acceptance_rate: with None, a divergence makes it drop the draws, shorten the step
             and sample again, up to three times. A number fixes the rate. Either way, a run whose
             draws have a divergence stops as `Stop.DIVERGENT`, and is not `converged`.
-        max_warmup, metric: the `max_steps` and `metric` of `warm_up`.
+            `allow_divergences=True` waives that, and the retries.
+        max_warmup, metric, max_tree_depth: the `max_steps` and the other options of `warm_up`.
         resume: an earlier run to continue. Pass the same other arguments again.
         options: those of `sample_until`. Here the defaults are `give_up=True`,
             `on_interrupt="return"`, and `max_steps=2000` if the warm-up has not settled.
 
     Returns:
-        A `Run`, with its `warmup` and `num_gradients`.
+        A `Run`, with its `warmup` and `num_gradients`. If float32 rounds the log density too
+        coarsely, the run is made in float64, and holds NumPy arrays.
 
     Raises:
-        ValueError: if the density or its gradient is not finite at a start. Under `jit` the run
-            stops as `Stop.NON_FINITE` instead.
+        ValueError: if the density or its gradient is not finite at a start, or if float64 is no
+            cure for rounding. Under `jit` the run stops as `Stop.NON_FINITE` or `Stop.ROUNDING`.
 
     >>> def logdensity(x):
     ...     return -jnp.sum((x - 3) ** 2) / 2
@@ -84,9 +97,9 @@ def sample(
     >>> bool(run.converged), round(float(run.draws.mean()))
     (True, 3)
     """
-    settings = Settings.of("max_warmup", max_warmup, metric, target_acceptance_rate)
+    settings = Settings.of("max_warmup", max_warmup, metric, target_acceptance_rate, max_tree_depth)
     defaults = {"give_up": True, "on_interrupt": "return" if is_eager() else "raise"}
-    job = job_for("sample", criterion, defaults | options)
+    job, depth = job_for("sample", criterion, defaults | options), settings.max_tree_depth
     if resume is not None:
         _require_resumable(resume)
     else:
@@ -95,35 +108,58 @@ def sample(
         settings = settings._replace(num_chains=num_chains, superchain_size=size)
         if initial_positions is not None:
             warn_unless_shared(initial_positions, size, "initial_positions")
-    most_retries = _MOST_RETRIES if target_acceptance_rate is None else 0
+    is_lenient = options.get("allow_divergences", False)
+    most_retries = 0 if is_lenient or target_acceptance_rate is not None else _MOST_RETRIES
 
-    def facts(data: ModelData) -> dict[str, Any]:
+    def facts(data: ModelData, positions: PyTree) -> dict[str, Any]:
         rate = None if target_acceptance_rate is None else float(target_acceptance_rate)
         chosen = {"metric": metric, "target_acceptance_rate": rate, "max_warmup": int(max_warmup)}
-        starts = {} if resume is not None else identity.of_start(initial_positions)
-        return data.facts() | chosen | starts
+        starts = {} if resume is not None else identity.of_start(positions)
+        return data.facts() | chosen | {"max_tree_depth": depth} | starts
 
-    def run_on(target: Target, data: ModelData) -> Run:
+    def run_on(cast: Cast, target: Target, data: ModelData) -> Run:
         warmup_key, sampling_key = jax.random.split(key)
+        is_same = resume is None or has_same_data(resume.params.data, data)
+        positions = (
+            cast(initial_positions) if resume is None else resume.state.kernel_state.position
+        )
+        posterior = target.posterior(data, position_like(positions, target.shapes(data)))
+        kernel = NutsKernel(posterior, depth)
         start: Unfinished | Run
         if resume is None:
-            start = Unfinished(first_carry(warmup_key, initial_positions, settings, target, data))
+            start = Unfinished(first_carry(warmup_key, positions, settings, kernel, target, data))
         else:
-            start = _on_the_same_posterior(resume, target, data)
-            start = replace(start, params=start.params._replace(data=data))
+            tuning = _with_depth(resume.params.tuning, resume.notes.max_tree_depth, depth)
+            start = replace(resume, params=resume.params._replace(tuning=tuning, data=data.bare))
+
+        def annotate(run: Run) -> Run:
+            total, params = _total(run.state.num_gradients), run.params._replace(data=data)
+            return replace(run, num_gradients=total, params=params)
+
+        def fits(state: NutsState) -> Any:
+            position = state.kernel_state.position
+            return is_same & has_logdensity(posterior.density, state.logdensity, position)
+
         is_model = isinstance(target, ModelTarget)
-        model = ModelOfRun(target.function, target.arguments) if is_model else None
+        model = ModelOfRun(prepared(target.function), target.arguments) if is_model else None
         task = Task(
             sampling_key,
-            NutsStep(target),
+            kernel,
             start,
-            warm=warm_of(warmup_key, settings, target, data),
-            facts=partial(facts, data),
-            notes=Notes(max_tree_depth=MOST_DOUBLINGS, model=model),
+            warm=warm_of(warmup_key, settings, kernel, data),
+            facts=partial(facts, data, positions),
+            notes=Notes(max_tree_depth=depth, model=model),
             is_impatient=True,
-            annotate=lambda run: replace(run, num_gradients=_total(run.state.num_gradients)),
+            annotate=annotate,
+            is_traced=True,
+            density=posterior.whole(),
+            fits=fits,
         )
         state, params = job.prepare(task)
+        rounding, is_rounded = rounding_check(kernel), False
+        if not (is_eager() or isinstance(state, Run)):
+            is_rounded = rounding.fails(state)
+            state = nan_if(is_rounded, state)
         # Chains that have not met in a whole warm-up may take long trees to nowhere for hours.
         limit = _select(job.report.settled, _MAX_STEPS, _MAX_STEPS_UNSETTLED)
         limits = {} if "max_steps" in options else {"max_steps": limit}
@@ -133,19 +169,22 @@ def sample(
             own_key = jax.random.fold_in(sampling_key, jax.device_put(params.num_retries))
             return job.sample(start, params, own_key, patience=patience, **limits)
 
-        return _with_retries(job.watch, attempt, state, params, most_retries)
+        run = _with_retries(job.watch, attempt, state, params, most_retries, depth)
+        was_checked = is_eager() and job.report.settled and not isinstance(state, Run)
+        return run if was_checked else rounding.after(run, is_rounded)
 
-    return job.carry_out(lambda: with_target(target, run_on))
+    work = partial(with_target, target, run_on)
+    return job.carry_out(lambda: with_enough_precision(work, job, resume))
 
 
 def _with_retries(
-    watch: Watch, attempt: Callable[..., Run], start: Any, params: NutsParams, most: int
+    watch: Watch, attempt: Callable[..., Run], start: Any, params: NutsParams, most: int, depth: int
 ) -> Run:
     def deserves_another(run: Run) -> Any:
         return (_plain(run.stop) == int(Stop.DIVERGENT)) & (_plain(run.params.num_retries) < most)
 
     def retry(run: Run) -> Run:
-        return attempt(run.state, _shortened(run.params))
+        return attempt(run.state, _shortened(run.params, depth))
 
     if isinstance(start, Run) or not holds_tracers(start):
         run = attempt(start, params)
@@ -162,16 +201,24 @@ def _with_retries(
     return run
 
 
-def _shortened(params: NutsParams) -> NutsParams:
+def _shortened(params: NutsParams, max_tree_depth: int) -> NutsParams:
     """For the next attempt, if that is not the first. Having diverged, it is judged strictly."""
     num_retries, old = _plain(params.num_retries) + 1, params.tuning
     changes = {
         "step_size": _SHORTENING * _plain(old.step_size),
-        "max_num_doublings": (_plain(old.max_num_doublings) + 1).clip(max=MOST_DOUBLINGS),
+        "max_num_doublings": (_plain(old.max_num_doublings) + 1).clip(max=max_tree_depth),
         "divergence_threshold": np.asarray(STRICT_ERROR, old.step_size.dtype),
     }
     changes = {name: _select(num_retries > 0, x, getattr(old, name)) for name, x in changes.items()}
     return NutsParams(old._replace(**changes), params.data, num_retries)
+
+
+def _with_depth(tuning: Tuning, earlier: int | None, now: int) -> Tuning:
+    """For a resumed run. Trees that the warm-up has not cut short follow the new limit."""
+    if (earlier := earlier or MAX_TREE_DEPTH) == now:
+        return tuning
+    old = _plain(tuning.max_num_doublings)
+    return tuning._replace(max_num_doublings=_select(old >= earlier, np.int32(now), old))
 
 
 def _plain(array: Any) -> Any:
@@ -189,35 +236,20 @@ def _select(flag: Any, if_true: Any, if_false: Any) -> Any:
 _total = jax.jit(total_gradients)
 
 
-def _on_the_same_posterior(run: Run, target: Target, data: ModelData) -> Run:
-    if not holds_tracers((run, data)):  # this check can name the argument
-        require_same_data(replace(run, params=run.params.data), data)
-    complaint = "The target does not give the log densities at which the chains stopped."
-    return require_same_target(run, _has_density_of(target, data, run.state), complaint)
-
-
-@program
-def _has_density_of(target: Target, data: ModelData, state: NutsState) -> Array:
-    """Whether some chain's log density is as stored. Another program may round it differently."""
-    logdensities = jax.vmap(target.logdensity, in_axes=(None, 0))
-    now = with_auto_axes(logdensities, data, state.kernel_state.position)
-    return jnp.isclose(now, state.logdensity, rtol=1e-5, atol=1e-2, equal_nan=True).any()
-
-
 def _require_resumable(run: Any) -> None:
     if not isinstance(run, Run) or run.warmup is None:
         raise TypeError("resume is not a Run of sample. Pass what an earlier call returned.")
     require_single_run(run)
 
 
-def _count_chains(positions: PyTree, num_chains: int) -> int:
-    num_chains = checks.integer("num_chains", num_chains, 1)
+def _count_chains(positions: PyTree, num_chains: int | None) -> int:
+    asked = None if num_chains is None else checks.integer("num_chains", num_chains, 1)
     if positions is None:
-        return num_chains
+        return asked or _NUM_CHAINS
     given = count_chains(positions, "initial_positions")
-    if num_chains not in (4, given):
+    if asked not in (None, given):
         raise ValueError(
-            f"initial_positions has {given} chains on its first axis, but num_chains={num_chains}. "
+            f"initial_positions has {given} chains on its first axis, but num_chains={asked}. "
             "Leave num_chains out."
         )
     return given

@@ -1,9 +1,8 @@
-"""What is sampled: a function to compile in, and its data to trace."""
+"""What is sampled: a function with its arguments, and the posterior that it gives now."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
@@ -11,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiag._sampling.steps import hashable
+from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree
+from jaxdiag.samplers._density import Layout, TracedPartial, traced
 from jaxdiag.samplers._numpyro_arguments import Arguments
-from jaxdiag.samplers._numpyro_data import ModelData
+from jaxdiag.samplers._numpyro_data import ModelData, with_data
 from jaxdiag.samplers._nuts.transition import Point, PointAt
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Target:
-    """A log density. It is equal for new data of the same shapes, so those compile nothing."""
+    """A log density without its data. The pickle of a `WarmUp` holds it."""
 
     function: Callable[..., Any]
     arguments: Arguments
@@ -31,70 +31,84 @@ class Target:
     def apply(
         cls,
         action: Callable[["Target", ModelData], T],
+        cast: Callable[[Any], Any],
         function: Callable[..., Any],
         args: tuple[Any, ...] = (),
         kwargs: Mapping[str, Any] | None = None,
     ) -> T:
-        """Call `action` with the data traced, or else compiled in."""
+        """Call `action` with the target and its data, as `with_data` does."""
         kwargs = kwargs or {}
         if isinstance(function, functools.partial):  # as jax.tree_util.Partial is
             args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
             function = function.func
+        return with_data(
+            lambda arguments, data: action(cls(function, arguments), data),
+            function,
+            args,
+            kwargs,
+            cast,
+        )
 
-        def attempt(trace_arrays: bool) -> T:
-            arguments, arrays = Arguments.of(args, kwargs, trace_arrays=trace_arrays)
-            data = ModelData.of(function, args, kwargs, arrays)
-            return action(cls(hashable(function), arguments), data)
+    def posterior(self, data: list[Any], like: PyTree) -> "Posterior":
+        """As it is now, for positions such as `like`."""
 
-        try:
-            return attempt(trace_arrays=True)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            pass  # the function needs the values of its data, as in len(np.unique(group))
-        return attempt(trace_arrays=False)
+        def logdensity(data: list[Any], position: PyTree) -> Array:
+            return _one_number(self.logdensity(data, position))
 
-    def logdensity(self, data: ModelData, position: PyTree) -> Any:
+        density = jax.value_and_grad(logdensity, argnums=1)
+        leaves, structure = jax.tree.flatten(like)
+        functions = (TracedPartial.of(x, data, like) for x in (density, self.draw))
+        return Posterior(*functions, shapes=(structure, *leaves))
+
+    def logdensity(self, data: list[Any], position: PyTree) -> Any:
         args, kwargs = self.arguments.restore(data)
         return self.function(*args, position, **kwargs)
 
-    def draw(self, data: ModelData, position: PyTree) -> PyTree:
+    def draw(self, data: list[Any], position: PyTree) -> PyTree:
         """What is stored of one unconstrained position."""
         return position
 
-    def shapes(self, data: ModelData) -> PyTree | None:
+    def shapes(self, data: list[Any]) -> PyTree | None:
         """Those of one position, if the target knows them."""
         return None
 
-    def advice(self, data: ModelData) -> str:
+    def advice(self, data: list[Any]) -> str:
         """What to do if no start is finite."""
         return (
             "Start inside the support, sample constrained parameters on an unconstrained scale, "
             "and check the data for NaN."
         )
 
-    def evaluator(self, data: ModelData, layout: "Layout") -> PointAt:
-        def logdensity(vector: Array) -> Array:
-            return _one_number(self.logdensity(data, layout.tree(vector))).astype(vector.dtype)
 
-        return jax.jit(lambda vector: Point(vector, *jax.value_and_grad(logdensity)(vector)))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Functions of one unconstrained position. Equal computations share their programs.
 
+    Attributes:
+        density: gives the log density and its gradient.
+        draw: gives what is stored.
+    """
 
-class Layout:
-    """Between trees like a position and vectors of JAX's widest float, with any leading axes."""
+    density: TracedPartial
+    draw: TracedPartial
+    shapes: tuple[Any, ...] = field(metadata={"static": True})
 
-    def __init__(self, positions: PyTree, num_leading: int = 1) -> None:
-        leaves, self._structure = jax.tree.flatten(positions)
-        self._leaves = [(x.shape[num_leading:], x.dtype) for x in leaves]
-        self._ends = np.cumsum([math.prod(shape) for shape, _ in self._leaves])
-        self.size = int(self._ends[-1]) if leaves else 0
+    @property
+    def like(self) -> PyTree:
+        """The shapes and types of a position."""
+        return jax.tree.unflatten(self.shapes[0], self.shapes[1:])
 
-    def vectors(self, trees: PyTree) -> Array:
-        leaves = jax.tree.leaves(trees)
-        return jnp.hstack([x.reshape(len(x), x.size // len(x)).astype(float) for x in leaves])
+    def evaluator(self, layout: Layout) -> PointAt:
+        def point_at(vector: Array) -> Point:
+            value, gradient = self.density(layout.tree(vector))
+            return Point(vector, value.astype(vector.dtype), layout.vector(gradient))
 
-    def tree(self, vector: Array) -> PyTree:
-        parts = zip(jnp.split(vector, self._ends[:-1], axis=-1), self._leaves, strict=True)
-        leaves = [x.reshape((*x.shape[:-1], *shape)).astype(dtype) for x, (shape, dtype) in parts]
-        return jax.tree.unflatten(self._structure, leaves)
+        return jax.jit(point_at)
+
+    def whole(self) -> Traced:
+        """Both functions with their data, for a fingerprint."""
+        return traced(lambda x: (self.density(x), self.draw(x)), self.like)
 
 
 def _one_number(value: Any) -> Array:
@@ -108,4 +122,4 @@ def _one_number(value: Any) -> Array:
             f"The log density returned {jax.typeof(value).str_short()}, not a real scalar. It gets "
             "the position of one chain: sum its terms, as with jnp.sum."
         )
-    return jnp.asarray(value)
+    return jnp.asarray(value, jnp.result_type(value, float))

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiag._util import options
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._chains import each_chain
+from jaxdiag.samplers._density import full_precision
 from jaxdiag.samplers._nuts.metric import Metric
 
-MOST_DOUBLINGS = 10
+MAX_TREE_DEPTH = 10  # by default, as in Stan, BlackJAX and NumPyro
+_DEEPEST = 30  # the steps of a trajectory are counted in 32 bits
 # Errors of the energy that count as a divergence. The usual one is Stan's. In a funnel, chains can
 # stay out of the neck for thousands of steps without reaching it, and they do reach the strict one.
 USUAL_ERROR, STRICT_ERROR = 1000, 100
@@ -53,19 +56,31 @@ class NutsInfo(NamedTuple):
     step_size: Array
 
 
+def tree_depth(value: Any) -> int:
+    """The option `max_tree_depth`, checked."""
+    if (depth := options.integer("max_tree_depth", value, 1)) > _DEEPEST:
+        raise ValueError(f"max_tree_depth={depth} is too large. Pass at most {_DEEPEST}.")
+    return depth
+
+
 def transition(
-    point_at: PointAt, key: Array, points: Point, tuning: Tuning
+    point_at: PointAt, key: Array, points: Point, tuning: Tuning, max_tree_depth: int
 ) -> tuple[Point, NutsInfo]:
     def one_chain(own: tuple[Array, Point, Array, Array]) -> tuple[Point, NutsInfo]:
         key, point, step_size, scale = own
         metric = tuning.metric._replace(scale=scale)
-        return _nuts(point_at, key, point, tuning._replace(step_size=step_size, metric=metric))
+        own_tuning = Tuning(step_size, metric, doublings, tuning.divergence_threshold)
+        return _nuts(point_at, key, point, own_tuning, max_tree_depth)
 
+    doublings = jnp.minimum(tuning.max_num_doublings, max_tree_depth)
     keys = jax.random.split(key, len(points.position))
-    return each_chain(one_chain, (keys, points, tuning.step_size, tuning.metric.scale))
+    with full_precision():
+        return each_chain(one_chain, (keys, points, tuning.step_size, tuning.metric.scale))
 
 
-def _nuts(point_at: PointAt, key: Array, point: Point, tuning: Tuning) -> tuple[Point, NutsInfo]:
+def _nuts(
+    point_at: PointAt, key: Array, point: Point, tuning: Tuning, max_tree_depth: int
+) -> tuple[Point, NutsInfo]:
     """BlackJAX's kernel put together from its parts, since whole it cannot trace the depth."""
     mcmc = require("blackjax", "blackjax").mcmc
     metric = tuning.metric
@@ -100,7 +115,7 @@ def _nuts(point_at: PointAt, key: Array, point: Point, tuning: Tuning) -> tuple[
         0,
         mcmc.proposal.Proposal(start, energy, 0.0, -jnp.inf),
         mcmc.trajectory.Trajectory(start, start, momentum, 0),
-        no_turns(start, MOST_DOUBLINGS),
+        no_turns(start, max_tree_depth),
     )
     tree, (is_divergent, _) = expand(tree_key, tree, energy, tuning.step_size)
     chosen, num_steps = tree.proposal.state, tree.trajectory.num_states
