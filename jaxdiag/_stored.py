@@ -103,7 +103,9 @@ class _Slot:
     def free(self, axis: int | None) -> "_Slot":
         if axis is None or self.shape is None:
             return replace(self, shape=None)
-        return replace(self, shape=tuple(None if i == axis else n for i, n in enumerate(self.shape)))
+        return replace(
+            self, shape=tuple(None if i == axis else n for i, n in enumerate(self.shape))
+        )
 
     def fits(self, leaf: Any) -> bool:
         """In either mode of JAX, so a type of another width will do."""
@@ -182,7 +184,9 @@ def _judged_by(criterion: Criterion, verdict: Verdict) -> Verdict:
         return {name: by_rule[name] for name in Rules.of(criterion) if name in (by_rule or ())}
 
     values, limits, places = map(kept, (verdict.values, verdict.limits, verdict.places))
-    return replace(verdict, criterion=criterion, values=values, limits=limits, places=places or None)
+    return replace(
+        verdict, criterion=criterion, values=values, limits=limits, places=places or None
+    )
 
 
 def _reports(result: Any) -> list[SamplerReport | None]:

@@ -249,7 +249,7 @@ def test_an_old_checkpoint_of_other_data_is_refused(files, tmp_path):
 @pytest.mark.parametrize("folder", FOLDERS[::2])
 def test_an_old_run_does_not_continue_on_other_data(files, folder):
     for y in (calls.OBSERVED + 1, None):
-        with pytest.raises(ValueError, match="another posterior|had 1 array"):
+        with pytest.raises(ValueError, match=r"another posterior|had 1 array"):
             calls.of_numpyro(40, files.pickled(folder, "of_numpyro"), y=y)
 
 
@@ -300,7 +300,9 @@ def test_the_leaves_of_a_verdict_give_what_its_pickle_holds(files, folder, mode)
 @pytest.mark.parametrize("folder", FOLDERS[::2])
 def test_a_users_tree_and_a_batch_are_rebuilt(files, folder):
     names = {"a": "mixed", "b": "verdict", "d": "mixed_monitor", "e": "plain"}
-    tree = {key: files.pickled(folder, name) for key, name in names.items()} | {"c": [np.ones(3), 7]}
+    tree = {key: files.pickled(folder, name) for key, name in names.items()} | {
+        "c": [np.ones(3), 7]
+    }
     today = tree | {key: like(name, False) for key, name in names.items()}
     rebuilt = jd.from_leaves(jax.tree.leaves(tree), today)
     assert (str(rebuilt["a"]), str(rebuilt["b"])) == (str(tree["a"]), str(tree["b"]))

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._core.levels import Layout
+from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.trend import drift_pvalue
 from jaxdiag._draws.sample import Sample, working_dtype
 from jaxdiag._execute.grouping import Grouping
-from jaxdiag._execute.measure import evaluate
+from jaxdiag._execute.measure import evaluate, measure
+from jaxdiag._execute.statistic import Statistic
 from jaxdiag._execute.sweep import LEFT_OUT, Sweep, on_every_device, swept
 from jaxdiag._ops import xp
 
@@ -30,6 +32,11 @@ class GroupSums:
     sample: Sample
     grouping: Grouping
     takes_part: list[Array]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "GroupSums":
+        """Of all variables that vary."""
+        return cls(sample, *measure(Statistic(_varies), sample))
 
     @property
     def numbers(self) -> list[Array]:
@@ -88,6 +95,10 @@ def members_of(numbers: Array, num_groups: int) -> Array:
 def shared_drift(model: GroupSums, is_moot: Array) -> Array:
     """The p-value of a drift in the sum of all variables, which carries their correlations."""
     return model.evaluate(_drift_of_total, model.sums, model.one, is_moot)
+
+
+def _varies(variable: Variable) -> Array:
+    return variable.varies
 
 
 def _drift_of_total(layout: Layout, sums: Array, one: Array, is_moot: Array) -> Array:

@@ -1,20 +1,17 @@
 """Run the tests that confirm a pass, on NumPy or compiled, and name the components that fail."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiag._core.whitening import Model
-from jaxdiag._diagnostics.drift import shared_geweke
 from jaxdiag._diagnostics.joint import located_joint
+from jaxdiag._diagnostics.sums import GroupSums, shared_drift
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute import route
 from jaxdiag._execute.sharded import placement_of
-from jaxdiag._execute.whole_model import normal_scores, whole_model
 from jaxdiag._monitor.batches import Batches
 from jaxdiag._monitor.faults import Progress, Tests, tests_of
 from jaxdiag._monitor.layout import LARGEST_JOINED, map_components
@@ -58,10 +55,6 @@ def of_whole_model(batches: Batches, count: Array) -> dict[str, Array]:
         return dict.fromkeys(_JOINT_TESTS, np.full(event, np.nan, batches.means.dtype))
     num_kept = jnp.maximum(Progress.of(batches, count).num_kept, 1)
     sample = Sample.of(batches.kept, num_kept, chain_axis=0, draw_axis=1)
-    return whole_model(_joint_tests, sample, transform=normal_scores)
-
-
-def _joint_tests(model: Model) -> dict[str, Any]:
-    joint = located_joint(model).pvalue
-    shared = shared_geweke(model, first=0.1, last=0.5).pvalue
-    return dict(zip(_JOINT_TESTS, (joint, shared + xp.zeros_like(joint)), strict=True))
+    model = GroupSums.of(sample)
+    (joint,), shared = located_joint(model), shared_drift(model, np.False_)
+    return dict(zip(_JOINT_TESTS, (joint.pvalue, shared), strict=True))

@@ -15,16 +15,17 @@ from jaxdiag._core.geyer import GeyerSum
 from jaxdiag._core.long_run import LongRun
 from jaxdiag._core.series import Series, sample_variance
 from jaxdiag._core.variable import Variable
-from jaxdiag._diagnostics.drift import located_drift
 from jaxdiag._diagnostics.mixing import f_test, mixing_of
 from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_of
 from jaxdiag._diagnostics.spells import located_outburst, located_repeat
+from jaxdiag._diagnostics.trend import located_drift
 from jaxdiag._monitor.batches import Batches, Draw, batch_size
 from jaxdiag._ops import xp
 
 _TAIL = 0.05  # as in `ess_tail`
 _CLIPPED = 0.025  # of the batches at each end, so that heavy tails do not hide a difference
 _LEVELS = 1021  # between the deciles of the batches; a prime, so that no tie falls between two
+_SUSPECT = 0.05  # a drift whose p-value is far above this is not worked out
 _ROUNDINGS, _RANKED_CHAINS = 128, 16
 _NUM_PEAKS, _NUM_SUSPECTS = 64, (1, 2, 4, 8, 16)
 _FAR = 2.5  # times the range of the middle 80%, as for an outburst of draws
@@ -155,7 +156,7 @@ def _of_batches(means: Series, spread: Array, grain: Array) -> dict[str, Array]:
         low, high = variable.quantile(_CLIPPED), variable.quantile(1 - _CLIPPED)
         unit = (xp.clip(values, low, high) - xp.where(is_spread, 0, low)) / (high - low)
         mixing = f_test(means.with_values(xp.where(is_spread, unit**2, unit)).split())[1]
-        drift = located_drift(_coarse(variable, grain)).pvalue
+        drift = located_drift(_coarse(variable, grain), xp.full_like(grain, _SUSPECT)).pvalue
         return xp.where(high - low > grain, mixing, 1), drift
 
     mixing, drift = xp.vmap(of_one)(xp.stack([means.values, spread]), np.array([False, True]))

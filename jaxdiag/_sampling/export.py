@@ -78,7 +78,9 @@ def to_arviz(
     new_names = _Names([*sites, *(x for x in stats if "/" in x), "chain", "draw"])
     own = {new_names.of_variable(name): list(map(new_names.of_dim, x)) for name, x in own.items()}
     if unknown := own.keys() - set(map(new_names.of_variable, variables)):
-        raise ValueError(f"dims names {quoted(min(unknown))}, but the variables are {listed(names)}.")
+        raise ValueError(
+            f"dims names {quoted(min(unknown))}, but the variables are {listed(names)}."
+        )
     labels = {new_names.of_dim(name): x for name, x in (coords or {}).items()}
 
     datasets = {}
@@ -95,7 +97,7 @@ def to_arviz(
 
 
 class _Names:
-    """Names for ArviZ. A slash, as of a NumPyro `scope`, parts groups there, so it becomes a dot."""
+    """Names for ArviZ. A slash, as of a NumPyro `scope`, would part groups, so it is a dot."""
 
     def __init__(self, variables: list[str]) -> None:
         self._taken = {name for name in variables if "/" not in name}

@@ -95,7 +95,7 @@ class Job:
         finally:
             if self._bar:
                 self._bar.close()
-            if self._checkpoint is not None and hasattr(self._checkpoint, "close"):
+            if self._checkpoint is not None:
                 self._checkpoint.close()
         if self.watch.was_interrupted:
             _announce_interrupt(run, self._ending)

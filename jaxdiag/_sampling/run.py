@@ -364,10 +364,12 @@ def _batch_warnings(runs: Run) -> list[str]:
 
 def _attributes(run: Run) -> dict[str, Any]:
     """Only types that NetCDF can store, which rules out booleans and None."""
-    per_chain = {"num_divergent": run.tally.divergences(to_host), "ebfmi": run.ebfmi}
+    report = run._sampler_report()
+    per_chain = {"num_divergent": report.num_divergent, "ebfmi": run.ebfmi}
     return {
         "stop": Stop(int(run.stop)).name,
         "num_steps": int(run.num_steps),
         "thin": int(run.thin),
+        **({"faults": "\n".join(report.doubts)} if report.doubts else {}),
         **{name: to_host(x) for name, x in per_chain.items() if x is not None},
     }

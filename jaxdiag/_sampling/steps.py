@@ -40,29 +40,6 @@ def _all_chains(step: Step, key: Array, state: Any, *params: Any) -> tuple[Any, 
     return jax.vmap(step)(keys, state, *params)
 
 
-@dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    function: Callable[..., Any]
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.function is self.function
-
-
-def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as a static argument of `jit`, even if it is an object that holds arrays."""
-    try:
-        hash(function)
-    except TypeError:
-        return _ByIdentity(function)
-    return function
-
-
 def state_and_info(result: Any, name: str) -> tuple[Any, Any]:
     """What the user's function called `name` returned, if it keeps the contract."""
     if type(result) not in (tuple, list) or len(result) != 2:

@@ -84,11 +84,10 @@ def members_of(run: Any, call: dict[str, Any] | None = None) -> Members:
     with without_guards():
         tree = replace(run, notes=replace(run.notes, model=None))
         if not np.ndim(run.converged):
-            counts = run.tally.divergences(to_host)
             header |= {
                 "draws": [],
                 "stats": [[k, put(f"stats/{k}", to_host(x))] for k, x in run.stats.items()],
-                "num_divergent": None if counts is None else counts.tolist(),
+                **run._objections(),
                 "max_tree_depth": run.notes.max_tree_depth,
             }
             leaves, layout = jax.tree.flatten(run.buffer)
@@ -233,7 +232,7 @@ class RunFile:
 
 @contextmanager
 def opened(path: str, content: BinaryIO | None = None) -> Iterator[RunFile]:
-    """The file, or its `content`. A failure of the machine, as of its memory, is raised as it is."""
+    """The file, or its `content`. A failure of the machine, such as no memory, is passed on."""
     with content or open(path, "rb") as file:
         _require_whole(path, file)
         file.seek(0)

@@ -42,7 +42,8 @@ def check(
 
     Divergences that come with the draws fail it, unless `allow_divergences`. So do copied chains,
     and a NaN or an infinity. A component that is constant, or NaN in every draw, is set aside.
-    If the draws would pass without their start, the text names that burn-in. `progress` shows a bar.
+    If the draws would pass without their start, the text names that burn-in.
+    `progress` shows a bar.
 
     `num_draws` may have an entry for each chain. With `(chain, draw)` importance `log_weights`,
     ESS and MCSE are weighted, and the weights' `khat` must be at most 0.7.

@@ -142,7 +142,8 @@ def _diagnosis(
     if total := draws_to_outgrow_chance(verdict, missed):
         remedies.append(
             "Chance explains that many misses of R-hat, for this number of variables and their "
-            f"ESS. About {total:,} draws per chain will do: {total - int(verdict.num_draws):,} more."
+            f"ESS. About {total:,} draws per chain will do: "
+            f"{total - int(verdict.num_draws):,} more."
         )
     further = further_tests(rules)  # which are the more specific
     ordered = sorted(missed, key=lambda name: name not in further)

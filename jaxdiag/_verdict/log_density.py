@@ -19,7 +19,7 @@ from jaxdiag._verdict.status import Status
 
 
 def judged_column(holder: Any) -> str | None:
-    """Its key among the `stats` of a `Chains`. A run judges only its draws, and so does its file."""
+    """Its key among the `stats` of a `Chains`. A run, and so its file, judges only draws."""
     is_judged = isinstance(holder, Chains) and not holder.is_from_run
     return log_density_name(holder.stats) if is_judged else None
 

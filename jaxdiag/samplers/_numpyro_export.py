@@ -89,7 +89,9 @@ def _plates_of(trace: dict[str, Any]) -> dict[str, dict[str, list[str | None]]]:
         batch = shape[: len(shape) - getattr(density, "event_dim", 0)]
         of_values[name] = _plates_along(batch, site) + [None] * (len(shape) - len(batch))
         if site.get("is_observed"):
-            of_densities[name] = _plates_along(np.broadcast_shapes(batch, density.batch_shape), site)
+            of_densities[name] = _plates_along(
+                np.broadcast_shapes(batch, density.batch_shape), site
+            )
     return {"posterior": of_values, "observed_data": of_values, "log_likelihood": of_densities}
 
 

@@ -102,7 +102,7 @@ def test_a_time_limit_ends_a_run_but_gives_no_further_chance_to_pass():
             run = sample(max_time=3, min_steps=5000)
     assert (run.stop, run.num_steps) == (Stop.TIME_LIMIT, 1501)
     assert jd.check(run.draws)
-    assert not (run or run.verdict or jd.check(run))
+    assert not any([run, run.verdict, jd.check(run)])
     assert text(run).endswith("To go on, resume it.")
 
 

@@ -130,7 +130,7 @@ def test_divergences_fail_a_run_unless_they_are_allowed():
     allowed, run = sample(), sample(allow_divergences=False)
     assert (allowed.stop, allowed.converged, allowed.reliable) == (Stop.CONVERGED, True, False)
     assert (run.stop, run.num_steps) == (Stop.DIVERGENT, allowed.num_steps)
-    assert not (run or run.verdict or run.reliable or jd.check(run))
+    assert not any([run, run.verdict, run.reliable, jd.check(run)])
     assert jd.check(run, allow_divergences=True)
     assert run.forecast == np.inf
     assert sample(params=settings(centre=-9.0), state=(START - 9, 0)).reliable

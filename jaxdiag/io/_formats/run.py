@@ -59,6 +59,7 @@ def _reading(source: str, file: storage.RunFile, options: Options) -> Reading:
         max_tree_depth=header["max_tree_depth"],
         num_divergent=None if counts is None else np.array(counts, int),
         faults=header["faults"],
+        is_from_run=True,
     )
 
 
