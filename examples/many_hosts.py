@@ -2,8 +2,11 @@
 
 python examples/many_hosts.py HOST:PORT NUM_PROCESSES RANK    # once on each host
 python examples/many_hosts.py                                 # the same run in one process
+
+With a path in the variable CHECKPOINT, a run that was killed goes on from there.
 """
 
+import os
 import sys
 
 import jax
@@ -38,7 +41,9 @@ by_chain = NamedSharding(Mesh(jax.devices(), "chain"), PartitionSpec("chain"))
 starts = np.random.default_rng(0).normal(0, 2, (CHAINS, DIM)).astype("float32")
 state = jax.make_array_from_callback(starts.shape, by_chain, lambda rows: starts[rows])
 
-run = jd.sample_until(jax.random.key(0), jd.vmap_chains(metropolis), state, discard=0.2)
+# The first process reads and writes a checkpoint for all, so they need not share a disk.
+key, step = jax.random.key(0), jd.vmap_chains(metropolis)
+run = jd.sample_until(key, step, state, checkpoint=os.environ.get("CHECKPOINT"))
 
 # Reports gather small results from all hosts, so every process must make them.
 report = str(run)

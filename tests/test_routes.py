@@ -1,6 +1,7 @@
 """NumPy and JAX give the same results, and compiling happens only where it pays."""
 
 import gc
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -82,13 +83,39 @@ def test_the_counter_sees_a_compilation():
 
 def test_a_call_that_keeps_coming_back_earns_a_program(monkeypatch):
     draws = ar1(0.5, (4, 93, 2))
-    monkeypatch.setattr(routes, "_SMALL_CALLS", 3)
+    monkeypatch.setattr(routes, "_COST_OF_A_CALL", routes.COST_OF_COMPILING // 4)
     counts = []
     for _ in range(6):
         with compilations() as compiled:
             jd.ebfmi(draws)
         counts.append(len(compiled))
     assert counts == [0, 0, 0, 1, 0, 0]
+
+
+def test_a_small_check_is_not_compiled_for_a_few_dozen_repeats():
+    draws = ar1(0.5, (4, 1000, 3))
+    with compilations() as compiled:
+        verdicts = [jd.check(draws) for _ in range(80)]
+    assert compiled == []
+    assert all(verdicts)
+
+
+def test_float64_draws_need_no_cpu_back_end_beside_a_tpu(monkeypatch):
+    monkeypatch.setattr(routes, "COST_OF_COMPILING", 0)
+    draws = 1e9 + ar1(0.5, (4, 200), dtype=np.float64)
+    with (
+        mock.patch.object(jax, "default_backend", return_value="tpu"),
+        mock.patch.object(jax, "local_devices", side_effect=only_the_default_back_end),
+        compilations() as compiled,
+    ):
+        assert jd.rhat(draws) == pytest.approx(oracle.rhat(draws), rel=1e-6)
+    assert compiled == []
+
+
+def only_the_default_back_end(backend=None):
+    if backend is not None:
+        raise RuntimeError(f"Unknown backend {backend}")
+    return jax.devices()
 
 
 @pytest.fixture

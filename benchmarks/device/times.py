@@ -79,7 +79,7 @@ def diagnostics(device, cpu, sizes, deadline):
             if time.monotonic() > deadline or (ours := timer(function, device, width)) is None:
                 yield f"| {case} | left out, for time | | | |"
                 continue
-            on_cpu = ours if device == cpu else timer(function, cpu, width)
+            on_cpu = ours if device == cpu else cpu and timer(function, cpu, width)
             yield line(case, ours, on_cpu, baseline, "sort and FFT")
 
 
@@ -105,13 +105,14 @@ def loop(device, cpu, num_chains, num_steps):
         return jax.device_put((jax.random.key(0), jnp.zeros((num_chains, 4))), place)
 
     ours, baseline = best_time(until, *on(device)), best_time(bare, *on(device))
-    on_cpu = ours if device == cpu else best_time(until, *on(cpu))
+    on_cpu = ours if device == cpu else cpu and best_time(until, *on(cpu))
     case = f"`sample_until`, {num_chains:,} chains x {num_steps:,} steps"
     return line(case, ours, on_cpu, baseline, "bare `scan`")
 
 
 def table(is_quick, deadline):
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
+    has_cpu = "cpu" in (jax.config.jax_platforms or "cpu")
+    device, cpu = jax.devices()[0], jax.devices("cpu")[0] if has_cpu else None
     yield f"| under `jit` | {device.device_kind} | CPU | baseline | over the baseline |"
     yield "| --- | --- | --- | --- | --- |"
     for shape in [(4, 100)] if is_quick else [(4, 1000), (4096, 200)]:

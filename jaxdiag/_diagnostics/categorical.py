@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.fisher import f_survival
+from jaxdiag._core.long_run import LongRun
+from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
@@ -13,6 +16,8 @@ from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
+
+_STANDARD_ERRORS = 1.5
 
 
 class CategoricalResult(NamedTuple):
@@ -36,13 +41,43 @@ def _weiss(variable: Variable, num_categories: int) -> CategoricalResult:
     moves = (codes[:, 1:] != codes[:, :-1]) & (codes[:, 1:] < num_categories)
     moving = moves.sum(dtype=xp.int32).astype(dtype) / (m * (n - 1))
     phi = xp.clip(1 + 1 / n - moving / xp.sum(pooled * (1 - pooled)), 0, 1 - np.finfo(dtype).eps)
-    statistic = pearson * (1 - phi) / (1 + phi)
-    statistic = xp.where(is_label.all() & (n > 1) & (m > 1), statistic, xp.nan)
-    freedom = ((pooled > 0).sum(dtype=xp.int32).astype(dtype) - 1) * (m - 1)
-    pvalue = f_survival(statistic / freedom, freedom, xp.full_like(freedom, xp.inf))
+    tau, num_terms, certainty = _memory(labels, pooled[0], phi)
+    statistic = xp.where(is_label.all() & (n > 1) & (m > 1), pearson / tau, xp.nan)
+    mean = ((pooled > 0).sum(dtype=xp.int32).astype(dtype) - 1) * (m - 1)
+    pvalue = f_survival(statistic / mean, num_terms * (m - 1), certainty)
     # Chains that never move look infinitely sticky, which would excuse any disagreement.
     is_frozen = (moving == 0) & ~xp.isnan(statistic)
     return CategoricalResult(xp.where(is_frozen, xp.inf, statistic), xp.where(is_frozen, 0, pvalue))
+
+
+def _memory(labels: Series, shares: Array, phi: Array) -> tuple[Array, Array, Array]:
+    """How far memory inflates Pearson's statistic, its degrees of freedom, and those of the factor.
+
+    Weiss's factor is right for labels that stay with the chance `phi` and are otherwise drawn anew.
+    If they remember more, it comes from each indicator's long-run variance (Rao and Scott 1981).
+    """
+    dtype, size = shares.dtype, labels.size.astype(shares.dtype)
+
+    def long_run(label: Array) -> LongRun:
+        return LongRun.of(labels.with_values((labels.values == label).astype(dtype)))
+
+    variances, freedoms = xp.vmap(long_run)(xp.arange(len(shares), dtype=xp.int32))
+    count, weiss = (shares > 0).sum(dtype=xp.int32).astype(dtype) - 1, (1 + phi) / (1 - phi)
+    parts = xp.where(shares > 0, variances / shares, 0)
+    total, freedom = parts.sum(), parts.sum() / xp.where(parts > 0, parts / freedoms, 0).sum()
+
+    codes = labels.masked(-1)
+    returns = ((codes[:, 2:] == codes[:, :-2]) & (codes[:, 2:] >= 0)).sum(dtype=xp.int32)
+    leaving = 1 - returns.astype(dtype) / (size - 2 * labels.num_chains)
+    second_lag = 1 - leaving / xp.sum(shares * (1 - shares))
+    is_longer = second_lag - phi**2 > _STANDARD_ERRORS * xp.sqrt((1 - phi) / (size * count))
+    is_longer |= total > weiss * count * (1 + _STANDARD_ERRORS * xp.sqrt(2 / freedom))
+    is_longer &= total > weiss * count
+    # At worst all the excess lies in one contrast, as it nearly does for bins of a slow variable.
+    slowest = total - weiss * (count - 1)
+    num_terms = total**2 / (slowest**2 + weiss**2 * (count - 1))
+    longer, plain = (total / count, num_terms, freedom), (weiss, count, xp.inf + count)
+    return tuple(xp.where(is_longer, *pair) for pair in zip(longer, plain, strict=True))
 
 
 def _require_labels(sample: Sample, num_categories: int) -> None:
@@ -70,8 +105,8 @@ def categorical_test(
     """Weiss's chi-square test of whether chains agree on labels from 0 to `num_categories - 1`.
 
     A small `pvalue` means that they do not: run longer. It allows for labels that stick from one
-    draw to the next. If they have a longer memory, as the bins of a slow variable do, it rejects
-    too often: use `mixing_test` on their indicators. Both fields have one value per component.
+    draw to the next, and for a longer memory, such as the bins of a slow variable have. Both fields
+    have one value per component.
 
     Deonovic and Smith (2017), arXiv:1706.04919.
 

@@ -11,20 +11,35 @@ from jaxdiag._draws.axes import to_chains_first
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.sharded import replicated
 from jaxdiag._util.programs import run_compiled
+from jaxdiag._util.traced import Computation, Traced
 from jaxdiag._util.trees import PyTree, holds_tracers
 
 
 def gradients_at(sample: Sample, logdensity_fn: Callable[[PyTree], Array]) -> Sample:
-    static, leaves = (logdensity_fn, sample.treedef, tuple(sample.axes)), sample.in_memory()
-    is_traced = holds_tracers(leaves)  # then the function may hold tracers, and cannot be kept
-    scores = _scores(*static, leaves) if is_traced else run_compiled(_scores, static, leaves)
+    """The function is traced anew, since the globals and arrays that it reads may have changed."""
+    leaves = sample.in_memory()
+    types = (jax.dtypes.canonicalize_dtype(x.dtype) for x in leaves)
+    draw = sample.treedef.unflatten(map(jax.ShapeDtypeStruct, sample.event_shapes, types))
+    with jax.default_matmul_precision("highest"):  # an accelerator's own keeps 10 bits
+        if holds_tracers(leaves):
+            scores = _scores(jax.grad(logdensity_fn), sample.treedef, sample.axes, leaves)
+        else:
+            gradient = Traced.of(jax.grad(logdensity_fn), draw)
+            static = gradient.computation, sample.treedef, tuple(sample.axes)
+            scores = run_compiled(_scores_of_trace, static, gradient.constants, leaves)
     return Sample.of(scores, None, 0, warn=False)
 
 
-def _scores(logdensity_fn: Any, treedef: Any, axes: Any, leaves: list[Array]) -> PyTree:
+def _scores_of_trace(
+    computation: Computation, treedef: Any, axes: Any, constants: list[Array], leaves: list[Array]
+) -> PyTree:
+    return _scores(Traced(constants, computation), treedef, axes, leaves)
+
+
+def _scores(gradient: Any, treedef: Any, axes: Any, leaves: list[Array]) -> PyTree:
     def at_each_draw(leaves: list[Array]) -> PyTree:
         by_draw = [jnp.swapaxes(x, 0, 1) for x in map(to_chains_first, leaves, axes)]
-        scores = lax.map(jax.vmap(jax.grad(logdensity_fn)), treedef.unflatten(by_draw))
+        scores = lax.map(jax.vmap(gradient), treedef.unflatten(by_draw))
         return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), scores)
 
     return replicated(at_each_draw, leaves)

@@ -36,11 +36,11 @@ def in_full_precision(
     with without_guards():
         if not is_wide or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
             return as_jax(compute(), sample.leaves)
-        lacks_float64 = jax.default_backend() == "tpu"
-        cpu = jax.default_device(jax.local_devices(backend="cpu")[0]) if lacks_float64 else None
+        # A TPU has no float64, and JAX may have no CPU back end beside it. NumPy needs neither.
+        on_numpy = jax.disable_jit() if jax.default_backend() == "tpu" else nullcontext()
         # All three are local to this thread and this block. The last evaluates constants at once,
         # because an enclosing trace would be lowered in 32-bit mode.
-        with jax.enable_x64(True), cpu or nullcontext(), jax.core.eval_context():
+        with jax.enable_x64(True), on_numpy, jax.core.eval_context():
             result = narrow(compute())
         return as_jax(result, sample.leaves)
 

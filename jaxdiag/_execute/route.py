@@ -23,7 +23,7 @@ from jaxdiag._util.trees import holds_tracers
 # Work is counted in draws. On the host, this much takes about as long as compiling does.
 COST_OF_COMPILING = 2**25
 _WORTH_A_SECOND_CALL = 2_000_000  # from here on, one repeat is taken for the start of many
-_SMALL_CALLS = 32  # that are answered at once, before the next is taken for part of a long loop
+_COST_OF_A_CALL = 2**15  # what Python adds on the host, however few the draws
 _LEAST_PER_VARIABLE = 256
 _WORTH_THREADS = 2**19
 _MOST_REMEMBERED = 256
@@ -75,7 +75,11 @@ def suits_host(work: int) -> bool:
 
 
 def has_earned_a_program(program: Hashable, settings: Any, work: int) -> bool:
-    """Count a call. A repeat has the same `settings`, so trying thresholds compiles nothing."""
+    """Count a call. A repeat has the same `settings`, so trying thresholds compiles nothing.
+
+    As many calls are expected to follow as there have been, so small ones stay on the host until
+    they have taken as long as compiling would.
+    """
     if not work or is_jit_disabled():
         return False
     calls = _calls_of(program)
@@ -84,7 +88,8 @@ def has_earned_a_program(program: Hashable, settings: Any, work: int) -> bool:
         if len(calls) > _MOST_REMEMBERED:
             calls.clear()
         calls[these] += 1
-        calls["earned"] = calls[these] > (1 if work >= _WORTH_A_SECOND_CALL else _SMALL_CALLS)
+        num_to_repay = COST_OF_COMPILING // (work + _COST_OF_A_CALL)
+        calls["earned"] = calls[these] > (1 if work >= _WORTH_A_SECOND_CALL else num_to_repay)
     return bool(calls["earned"])
 
 

@@ -192,7 +192,8 @@ def _repeats_a_pattern(series: Series, partners: Array) -> Array | bool:
 def _alignments(series: Series, partners: Array, move_rate: Array) -> tuple[Array, Array]:
     """For each chain, the partner whose ups and downs match best, and its times for the chain's."""
     x, m, capacity = series.values, series.num_chains, series.capacity
-    signs = xp.is_less(x[:, :-1], x[:, 1:]).astype(xp.float32) - xp.is_less(x[:, 1:], x[:, :-1])
+    rises, falls = xp.is_less(x[:, :-1], x[:, 1:]), xp.is_less(x[:, 1:], x[:, :-1])
+    signs = rises.astype(xp.float32) - falls.astype(xp.float32)
     signs = series.with_values(xp.pad(signs, ((0, 0), (1, 0)))).masked()
     odd, shift = fast_size(capacity, (1, 3, 5))
     size = 2 * odd << shift

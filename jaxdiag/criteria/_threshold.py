@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 
@@ -23,6 +24,7 @@ class Threshold(SampleRule):
     `fn` gets the whole tree with `(chain, draw, *event)` leaves, and must ignore draws from `n`
     on, as every jaxdiag diagnostic does. If `n` is not traced, `fn` need not take it. A result
     shaped like the events, with any leading axes, is judged by component; any other as a whole.
+    To judge weighted draws, it must have an argument `log_weights`.
     """
 
     fn: Callable[..., PyTree]
@@ -32,7 +34,7 @@ class Threshold(SampleRule):
 
     _advice = "A diagnostic of your own is out of range."
     _thresholds = ("min", "max")
-    _takes = "lengths"
+    _takes = "weights"
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -61,21 +63,15 @@ class Threshold(SampleRule):
         return bounds[0] if self._module in _ESS_MODULES else 0.0
 
     @property
-    def _is_on_precision(self) -> bool:  # type: ignore[override]
-        return self._module in (*_ESS_MODULES, "jaxdiag._diagnostics.mcse")
-
-    @property
     def _module(self) -> str:
         return getattr(getattr(self.fn, "func", self.fn), "__module__", "")
 
     def _evaluate(self, sample: Sample) -> PyTree:
-        draws = sample.chains_first()
+        draws, weights = sample.chains_first(), self._weights(sample)
         with trusted_layout():
             if _takes_num_draws(self.fn):
-                is_ragged = sample.chain_lengths is not None
-                return self.fn(
-                    draws, num_draws=sample.chain_lengths if is_ragged else sample.length
-                )
+                lengths = sample.length if sample.chain_lengths is None else sample.chain_lengths
+                return self.fn(draws, num_draws=lengths, **weights)
             sample.require_equal_chains(f"{self!r}, whose function takes no num_draws,")
             if isinstance(sample.length, jax.core.Tracer):
                 raise TypeError(
@@ -83,7 +79,19 @@ class Threshold(SampleRule):
                     "num_draws argument, as in lambda draws, num_draws: jd.ess_sd(draws, "
                     "num_draws=num_draws)."
                 )
-            return self.fn(jax.tree.map(lambda x: x[:, : sample.length], draws))
+            draws, weights = jax.tree.map(lambda x: x[:, : sample.length], (draws, weights))
+            return self.fn(draws, **weights)
+
+    def _weights(self, sample: Sample) -> dict[str, Any]:
+        """R-hat is of the draws as they were sampled, with or without weights."""
+        if sample.log_weights is None or self._module == "jaxdiag._diagnostics.rhat":
+            return {}
+        if "log_weights" not in inspect.signature(self.fn).parameters:
+            raise TypeError(
+                f"The function of {self!r} knows nothing of importance weights. Use BulkEss, "
+                "TailEss or Mcse, or give it a log_weights argument, shaped (chain, draw)."
+            )
+        return {"log_weights": sample.log_weights}
 
 
 def _takes_num_draws(fn: Callable[..., PyTree]) -> bool:

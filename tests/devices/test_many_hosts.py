@@ -6,24 +6,33 @@ import sys
 from tests.support import ROOT
 
 
-def launch(*arguments):
+def launch(checkpoint, *arguments):
     command = [sys.executable, ROOT / "examples/many_hosts.py", *arguments]
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, env=os.environ | {"JAX_PLATFORMS": "cpu"}
-    )
+    settings = {"JAX_PLATFORMS": "cpu", "CHECKPOINT": str(checkpoint)}
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | settings)
 
 
-def test_two_processes_reach_the_verdict_of_one():
+def on_two_hosts(*checkpoints):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [launch(), launch(address, "2", "0"), launch(address, "2", "1")]
+    return [launch(path, address, "2", str(rank)) for rank, path in enumerate(checkpoints)]
+
+
+def reports(processes):
     try:
         outputs = [process.communicate(timeout=300)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
-    assert [process.returncode for process in processes] == [0, 0, 0]
-    (_, alone), *shared = (output[output.index("Process") :].split("\n", 1) for output in outputs)
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [output[output.index("Process") :].split("\n", 1) for output in outputs]
+
+
+def test_two_processes_reach_the_verdict_of_one_and_need_no_shared_disk(tmp_path):
+    paths = tmp_path / "first.npz", tmp_path / "missing/second.npz"
+    (_, alone), *shared = reports([launch(tmp_path / "alone.npz"), *on_two_hosts(*paths)])
     assert alone.startswith("Converged after")
     assert shared == [[f"Process {rank} holds 4 of 8 chains.", alone] for rank in range(2)]
+    assert reports(on_two_hosts(*paths)) == shared
+    assert sorted(os.listdir(tmp_path)) == ["alone.npz", "first.npz"]

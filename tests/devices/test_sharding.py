@@ -145,7 +145,7 @@ def one_chain(key, x):
 
 
 @KINDS
-def test_sharded_chains_stop_together_and_resume(kind):
+def test_sharded_chains_stop_together_and_resume(kind, tmp_path):
     def sample(state, **options):
         criterion = jd.criteria.BulkEss()
         return jd.sample_until(
@@ -164,6 +164,15 @@ def test_sharded_chains_stop_together_and_resume(kind):
         atol=1e-5,
     )
     assert str(run) == str(expected)
+
+    paused.save(tmp_path / "saved.npz")
+    sample(start, max_steps=50, checkpoint=tmp_path / "of_one_device.npz")
+    for resumed in (
+        sample(jd.load(tmp_path / "saved.npz")),
+        sample(place(start, BY_CHAIN, kind), checkpoint=tmp_path / "of_one_device.npz"),
+    ):
+        assert resumed.buffer.addressable_shards[0].data.shape == (2, 1000, 3)
+        assert_trees_close(resumed.draws, expected.draws, atol=1e-5)
 
 
 def test_a_batch_on_auto_axes_has_gradients_and_need_not_divide():

@@ -50,6 +50,7 @@ def test_mixing_raises_few_false_alarms(pvalues, components):
     """`benchmarks.error_rates` goes on to models of 1,000 components."""
     for phi, values in pvalues.items():
         alarms = values.reshape(-1, components).min(axis=1) < 0.05 / components
+        assert np.isfinite(values).all(), phi
         assert alarms.mean() <= 0.08, phi
         assert np.mean(values < 0.05) > 0.005, phi
 
@@ -65,7 +66,8 @@ def test_mixing_catches_a_small_shift_at_the_level_of_a_thousand_components():
 def test_mixing_keeps_its_level_when_a_part_of_each_chain_is_slow():
     fast, slow = ar1(0, (4, 1000, 3000), 1), ar1(0.95, (4, 1000, 3000), 2)
     values = np.asarray(jd.mixing_test(0.8**0.5 * fast + 0.2**0.5 * slow).pvalue)
-    assert np.mean(values < 0.05) <= 0.06
+    assert np.isfinite(values).all()
+    assert 0.005 <= np.mean(values < 0.05) <= 0.06
     assert np.mean(values.reshape(-1, 10).min(axis=1) < 0.005) <= 0.1
 
 
@@ -74,4 +76,22 @@ def test_the_joint_test_keeps_its_level_when_a_part_of_each_factor_is_slow():
     slow = ar1(0.95, (400, 1000, 100), 2).reshape(100, 4, 1000, 100)
     fast = np.random.default_rng(1).standard_normal
     pvalues = [jd.joint_test(0.8**0.5 * fast(x.shape, "f4") + 0.2**0.5 * x).pvalue for x in slow]
+    assert np.isfinite(pvalues).all()
     assert np.mean(np.array(pvalues) < 0.05) <= 0.1
+
+
+@pytest.mark.parametrize("edges", [[0], [-0.43, 0.43], [-1.3, -0.5, 0, 0.5, 1.3]], ids=len)
+@pytest.mark.parametrize("phi", [0, 0.5, 0.9, 0.99])
+def test_the_categorical_test_keeps_its_level_on_the_bins_of_a_slow_variable(phi, edges):
+    """At a level of 5%, over 7.5% of 800 comes once in 1,000 times."""
+    bins = np.digitize(ar1(phi, (4, 1000, 800)), edges)
+    pvalues = np.asarray(jd.categorical_test(bins, len(edges) + 1).pvalue)
+    assert np.isfinite(pvalues).all()
+    assert np.mean(pvalues < 0.05) <= 0.075
+    assert np.mean(pvalues < 0.5) >= 0.25
+
+
+def test_the_categorical_test_finds_a_chain_that_is_off_among_slow_ones():
+    draws = ar1(0.9, (4, 1000, 100))
+    draws[0] += 1
+    assert np.mean(jd.categorical_test(np.digitize(draws, [-0.5, 0.5]), 3).pvalue < 0.05) >= 0.95

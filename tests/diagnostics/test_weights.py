@@ -116,9 +116,21 @@ def test_other_rules_judge_the_draws_as_sampled(draws):
         (np.full((4, 400), np.nan), None, "nan for draw 0 of chain 0"),
         (np.full((4, 400), -np.inf), None, "no draw counts"),
         (np.zeros((4, 400)), criteria.MultiEss(), "knows nothing of importance weights"),
-        (np.zeros((4, 400)), criteria.Threshold(jd.ess_sd, min=9), "overstate the precision"),
+        (np.zeros((4, 400)), criteria.MultiEss(), "overstate the precision"),
+        (np.zeros((4, 400)), criteria.Threshold(jd.ess_sd, min=9), "nothing of importance"),
+        (np.zeros((4, 400)), criteria.Threshold(lambda x: jd.ess_sd(x), 9), "nothing of import"),
     ],
 )
 def test_bad_input(draws, logs, criterion, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         jd.check(draws, criterion, log_weights=logs)
+
+
+def test_a_threshold_gets_the_weights_if_it_asks_for_them():
+    def weighted_mean(draws, log_weights):
+        return jd.summary(draws, log_weights=log_weights).mean
+
+    x = ar1(0, (4, 1000, 1))
+    chains = jd.Chains(x, ["x"], log_weights=0.5 * x[..., 0])  # which moves the mean to 0.5
+    assert jd.check(chains, criteria.Threshold(weighted_mean, 0.4, 0.6))
+    assert jd.check(chains, criteria.Threshold(jd.rhat, max=1.01))

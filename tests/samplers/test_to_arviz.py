@@ -71,3 +71,10 @@ def test_a_bare_array_is_named_x(run):
 def test_a_name_that_would_be_lost_is_refused(run):
     with pytest.raises(ValueError, match=r"named 'draw'.*Rename"):
         dataclasses.replace(run, buffer={"draw": run.buffer["half"]}).to_arviz()
+
+
+def test_a_slash_in_a_name_becomes_a_dot(run, tmp_path):
+    scoped = dataclasses.replace(run, buffer={"a/b": run.buffer["a"]["b"]})
+    data = scoped.to_arviz(dims={"a/b": ["side"]})
+    assert data.posterior["a.b"].dims == ("chain", "draw", "side")
+    data.to_netcdf(str(tmp_path / "run.nc"))

@@ -3,6 +3,8 @@
 import errno
 import json
 import os
+import subprocess
+import sys
 from typing import NamedTuple
 from unittest import mock
 
@@ -15,6 +17,7 @@ from hypothesis import strategies as st
 
 import jaxdiag as jd
 from jaxdiag._cli import main
+from jaxdiag._sampling import fingerprint, structure
 from jaxdiag.criteria import Mcse, Psrf, Threshold
 from tests.sampling.halting import KilledError, after_slices, assert_identical, kill
 from tests.support import assert_trees_close
@@ -150,6 +153,77 @@ def test_a_file_that_cannot_be_used_is_refused_and_left_alone(path, spoil, messa
         with pytest.raises(ValueError, match=message):
             call()
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("error", [MemoryError(), OSError(errno.EIO, "Input/output error")])
+def test_a_failure_of_the_machine_is_not_blamed_on_the_file(path, error):
+    sample(checkpoint=path, max_steps=20)
+    with mock.patch("numpy.lib.format.read_array", side_effect=error):
+        for call in (lambda: jd.load(path), lambda: sample(checkpoint=path)):
+            with pytest.raises(type(error)):
+                call()
+    failure = mock.patch.object(structure, "decode", side_effect=TypeError)
+    with failure, pytest.raises(ValueError, match="Keep it") as caught:
+        jd.load(path)
+    assert "damaged" not in str(caught.value)
+    flipped(path)
+    with pytest.raises(ValueError, match="damaged") as caught:
+        jd.load(path)
+    assert "delete" not in str(caught.value).lower()
+
+
+def test_a_checkpoint_in_use_is_refused_to_all_others(path):
+    other = (
+        "import sys, jax, jaxdiag\n"
+        "jaxdiag.sample_until(jax.random.key(0), lambda key, x: (x, None), jax.numpy.zeros(4),"
+        " checkpoint=sys.argv[1])"
+    )
+    earlier, errors = sample(max_steps=20), []
+
+    def intrude():
+        child = subprocess.run([sys.executable, "-c", other, path], capture_output=True, text=True)
+        errors.append(child.stderr)
+        for call in (lambda: sample(checkpoint=path), lambda: earlier.save(path)):
+            with pytest.raises(OSError, match="Another call") as caught:
+                call()
+            errors.append(str(caught.value))
+
+    with after_slices(3, intrude):
+        run = sample(checkpoint=path)
+    assert ["is writing to this checkpoint" in x for x in errors] == [True] * 3
+    assert_identical(jd.load(path), run)
+    assert_identical(sample(checkpoint=path), run)
+    assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(
+    "write", [lambda path: np.savez(path, x=START), lambda path: path.write_text("a thesis")]
+)
+def test_only_a_saved_run_is_overwritten(path, write):
+    write(path)
+    before = path.read_bytes()
+    with pytest.raises(FileExistsError, match="no saved run"):
+        sample(max_steps=20).save(path)
+    assert (path.read_bytes(), os.listdir(path.parent)) == (before, [path.name])
+
+
+def test_saving_again_keeps_the_mode_and_syncs_the_folder(path):
+    sample(max_steps=20).save(path)
+    path.chmod(0o600)
+    synced = []
+    with mock.patch("os.fsync", lambda descriptor: synced.append(os.fstat(descriptor))):
+        sample(max_steps=30).save(path)
+    assert [x.st_ino for x in synced] == [path.stat().st_ino, path.parent.stat().st_ino]
+    assert [x.st_mode & 0o777 for x in (synced[0], path.stat())] == [0o600] * 2
+    assert jd.load(path).num_steps == 30
+
+
+def test_a_checkpoint_of_another_kind_of_device_is_taken_up(path):
+    with mock.patch.object(fingerprint, "_versions", return_value=("elsewhere",)):
+        sample(checkpoint=path, max_steps=60)
+    with pytest.raises(ValueError, match="the model"):
+        sample(checkpoint=path, step=stepper(np.ones((1, 2), "f4")))
+    assert_identical(sample(checkpoint=path), sample())
 
 
 def test_a_full_disk_loses_neither_the_run_nor_the_last_file(path):

@@ -235,6 +235,11 @@ def test_progress_is_the_only_callback(capsys):
     rhat, ess = jd.rhat(run)["x"].max(), jd.ess_bulk(run)["x"].min()
     assert f"300 steps, worst R-hat {rhat:.3f}, lowest ESS {ess:.0f}" in frames[-1]
     chex.assert_trees_all_equal(run.draws, thinned(max_steps=300).draws)
+    jax.block_until_ready(jax.jit(partial(thinned, progress=True, max_steps=300))())
+    jax.effects_barrier()
+    traced = capsys.readouterr().err.split("\r")
+    assert sum("sampling: " in frame for frame in traced) > 10
+    assert f"stopped: 300 steps, worst R-hat {rhat:.3f}, lowest ESS {ess:.0f}" in traced[-1]
 
 
 @pytest.mark.parametrize(
