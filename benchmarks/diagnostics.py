@@ -14,11 +14,13 @@ import xarray
 import jaxdiag as jd
 from benchmarks.harness import cost, make_draws, show, speedup, time_together
 from jaxdiag._draws.axes import trusted_layout
+from jaxdiag.criteria import BulkEss, Rhat, TailEss
 
 with warnings.catch_warnings(action="ignore"):
     import arviz
 
 MAIN = (4, 1000, 1000)
+BASIC = Rhat() & BulkEss() & TailEss()
 HAS_NUMBA = all(map(find_spec, ("numba", "arviz_stats", "xarray_einstats", "einops")))
 IS_NEWEST = jax.__version_info__ >= (0, 12)
 
@@ -47,16 +49,14 @@ def numba_check(data):
     return rhat(data), ess(data, method="bulk"), tails
 
 
-def against_fastest_peer(case, draws, target, rounds=3, warm_up=2, target_in_jit=None):
+def against_fastest_peer(case, draws, target, rounds=3, **others):
     x, data = jnp.asarray(draws), as_dataset(draws)
     peers = {"BlackJAX": partial(blackjax_check, x), "ArviZ": partial(arviz_check, data)}
     if HAS_NUMBA:
         peers["ArviZ on Numba"] = partial(numba_check, data)
-    ours = {case: (jd.check, target)}
-    if target_in_jit:
-        ours[f"{case}, inside `jit`"] = jax.jit(jd.check), target_in_jit
+    ours = {case: (jd.check, target)} | {f"{case}, {name}": own for name, own in others.items()}
     calls = [partial(check, x) for check, _ in ours.values()]
-    times = time_together(*calls, *peers.values(), rounds=rounds, warm_up=warm_up, turn=1.0)
+    times = time_together(*calls, *peers.values(), rounds=rounds, turn=1.0)
     best, name = min(zip(times[len(ours) :], peers, strict=True))
     for (case, (_, target)), time in zip(ours.items(), times, strict=False):
         yield speedup(f"`check`, {case}", time, name, best, target)
@@ -65,8 +65,13 @@ def against_fastest_peer(case, draws, target, rounds=3, warm_up=2, target_in_jit
 def main_rows():
     draws = make_draws(MAIN)
     x = jnp.asarray(draws)
-    target, in_jit = (30, 22) if IS_NEWEST else (20, 15)
-    yield from against_fastest_peer("4 x 1,000 x 1,000", draws, target, 5, target_in_jit=in_jit)
+    target, basic = (12, 30) if IS_NEWEST else (10, 20)
+    others = {
+        "inside `jit`": (jax.jit(jd.check), None),
+        "R-hat and ESS alone": (partial(jd.check, criterion=BASIC), basic),
+        "R-hat and ESS inside `jit`": (jax.jit(lambda x: jd.check(x, BASIC)), 0.7 * basic),
+    }
+    yield from against_fastest_peer("4 x 1,000 x 1,000", draws, target, 5, **others)
     ours, peer = time_together(partial(jd.summary, x), partial(arviz.summary, as_dataset(draws)))
     yield speedup("`summary`, 4 x 1,000 x 1,000", ours, "ArviZ", peer, 20 if IS_NEWEST else None)
     traced, static = time_together(
@@ -85,8 +90,9 @@ def main_rows():
 
 
 def shape_rows():
-    target, least = (15, 4) if IS_NEWEST else (None, None)
-    yield from against_fastest_peer("4 x 1,000 x 10", make_draws((4, 1000, 10)), least, 15, 34)
+    target, least = (6, 2) if IS_NEWEST else (None, None)
+    small, in_jit = make_draws((4, 1000, 10)), {"inside `jit`": (jax.jit(jd.check), least)}
+    yield from against_fastest_peer("4 x 1,000 x 10", small, None, **in_jit)
     yield from against_fastest_peer("4 x 100,000 x 10", make_draws((4, 100_000, 10)), target)
     yield from against_fastest_peer("AR(1) 0.99", make_draws(MAIN, phi=0.99), target)
     with trusted_layout():

@@ -1,4 +1,4 @@
-"""How often the tests reject at alpha = 0.05: on sound chains, and on chains with a fault."""
+"""How often the tests reject at alpha = 0.05, and the default at 0.01, with and without a fault."""
 
 import argparse
 from functools import partial
@@ -12,48 +12,61 @@ from benchmarks.faults import FAULTS, correlated
 from benchmarks.harness import cost, make_draws, share, show, time_together
 from benchmarks.sound_chains import SOUND, ar1
 from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_limit
-from jaxdiag.criteria import Thorough
+from jaxdiag.criteria import BulkEss, Rhat, TailEss, Thorough
 
 ALPHA, NUM_RUNS = 0.05, 400
 SIZES = (1, 10, 100, 1000)
 TESTS = ("Mixing", "JointMixing", "GewekeTest", "Unbiased", "RhatInfinity", "Thorough")
+BASIC = Rhat() & BulkEss() & TailEss()
+
+
+def misses(draws, criterion=None):
+    """Whether any of the further tests fails, whether R-hat or an ESS does, and the values."""
+    verdict = jd.check(draws, criterion)
+    found = {
+        name: ((verdict.values[name] < low) | (verdict.values[name] > high)).any()
+        for name, (low, high) in verdict.limits.items()
+    }
+    basic = found.pop("rhat") | found.pop("ess_bulk") | found.pop("ess_tail")
+    return (jnp.stack(list(found.values())).any(), basic), verdict.values
+
+
+@jax.jit
+def default_alarms(draws, scores):
+    return jnp.stack(misses(draws)[0])
 
 
 @jax.jit
 def alarms(draws, scores):
-    """`Thorough` holds the statistics of three other criteria, which spares their sorts."""
-    verdict, size = jd.check(draws, Thorough(ALPHA)), draws.shape[2]
-    values = verdict.values
-    misses = {
-        name: ((values[name] < low) | (values[name] > high)).any()
-        for name, (low, high) in verdict.limits.items()
-    }
-    by_default = misses.pop("rhat") | misses.pop("ess_bulk") | misses.pop("ess_tail")
+    """`Thorough` holds the statistics of two other criteria, which spares their sorts."""
+    ((thorough, _), values), size = misses(draws, Thorough(ALPHA)), draws.shape[2]
     rejections = (
-        values["mixing"].min() < ALPHA / size,
+        jd.mixing_test(draws).pvalue.min() < ALPHA / size,
         values["joint_mixing"].min() < ALPHA,
         jd.geweke_test(draws).pvalue < ALPHA,
         jd.score_test(draws, scores).model_pvalue < ALPHA,
         values["rhat_infinity"].max() > rhat_infinity_limit(len(draws), ALPHA / size),
-        jnp.stack(list(misses.values())).any(),
+        thorough,
     )
-    return jnp.stack([*rejections, by_default])
+    return jnp.stack([*rejections, *default_alarms(draws, scores)])
 
 
 def keys(seed, count=NUM_RUNS):
     return jax.random.split(jax.random.key(seed), count)
 
 
-def false_alarms(names, sizes):
-    """`Thorough` is charged with every alarm of its tests, also where the default rule fails."""
-    print("| chains | components |", *(f"`{name}` |" for name in TESTS), "default rule |")
-    print("| --- " * (len(TESTS) + 3) + "|")
+def false_alarms(names, sizes, num_runs, only_default):
+    """The further tests are charged with every alarm, also where R-hat or an ESS fails."""
+    tests, count = ((), default_alarms) if only_default else (TESTS, alarms)
+    print("| chains | components |", *(f"`{x}` |" for x in tests), "default | R-hat and ESS |")
+    print("| --- " * (len(tests) + 4) + "|")
     for size in sizes:
         for seed, name in enumerate(SOUND):
             if name in names and (name != "NUTS" or size == 10):
                 make = jax.jit(partial(SOUND[name], size=size))
-                rates = np.mean([np.asarray(alarms(*make(key))) for key in keys(seed + size)], 0)
-                print(f"| {name} | {size:,} |", *(f"{x:.1%} |" for x in rates), flush=True)
+                found = [np.asarray(count(*make(key))) for key in keys(seed + size, num_runs)]
+                rates = (f"{x:.1%} |" for x in np.mean(found, axis=0))
+                print(f"| {name} | {size:,} |", *rates, flush=True)
 
 
 def caught(case, rejects, target):
@@ -79,11 +92,11 @@ def power():
     yield caught("`joint_test`: one chain's correlation -0.5 for 0.5, of 6", one_opposite, 95)
     yield caught("`geweke_test`: a start 0.5 sd off for 60 draws, 50 variables", start_off, 90)
     yield caught("`Mixing`: one chain 0.5 sd off, in 1 of 1,000 components", shifted, 90)
-    thorough = jax.jit(lambda x: jd.check(x, Thorough(ALPHA)))
+    default = jax.jit(jd.check)
     for case, (spoil, words) in FAULTS.items():
-        verdicts = (thorough(spoil(jax.random.normal(key, (4, 1000, 20)))) for key in keys(1))
+        verdicts = (default(spoil(jax.random.normal(key, (4, 1000, 20)))) for key in keys(1))
         named = sum(not x.converged and words in " ".join(str(x).split()) for x in verdicts)
-        yield share(f"`Thorough` names it, in 1 of 20: {case}", named, NUM_RUNS, 90)
+        yield share(f"the default names it, in 1 of 20: {case}", named, NUM_RUNS, 90)
 
 
 def coverage():
@@ -102,18 +115,20 @@ def coverage():
 
 def times():
     x, twice = (jnp.asarray(make_draws((4, 1000, size))) for size in (1000, 2000))
-    calls = [partial(jd.check, y, Thorough()) for y in (x, twice)] + [partial(jd.check, x)]
-    thorough, longer, default = time_together(*calls, rounds=7)
-    yield cost("`Thorough`, 4 x 1,000 x 1,000", thorough, "default `check`", default, 5)
-    yield cost("`Thorough`, twice the variables", longer, "once", thorough, 2.2)
+    calls = partial(jd.check, x), partial(jd.check, twice), partial(jd.check, x, BASIC)
+    default, longer, basic = time_together(*calls, rounds=7)
+    yield cost("the default, 4 x 1,000 x 1,000", default, "R-hat and ESS", basic, 2.5)
+    yield cost("the default, twice the variables", longer, "once", default, 2.2)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chains", nargs="*", default=list(SOUND), choices=SOUND)
     parser.add_argument("--sizes", nargs="*", default=SIZES, type=int, help="none for power alone")
+    parser.add_argument("--runs", default=NUM_RUNS, type=int, help="for each rate of false alarms")
+    parser.add_argument("--default", action="store_true", help="leave out the other criteria")
     arguments = parser.parse_args()
     if arguments.sizes:
-        false_alarms(arguments.chains, arguments.sizes)
+        false_alarms(arguments.chains, arguments.sizes, arguments.runs, arguments.default)
     if arguments.sizes in (SIZES, []):
         show([*power(), coverage(), *times()])

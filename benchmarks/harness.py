@@ -67,13 +67,13 @@ def time_turn(function, seconds):
     return median(times)
 
 
-def time_together(*functions, rounds=5, warm_up=2, turn=0.0):
+def time_together(*functions, rounds=5, turn=0.0):
     """Median seconds once all is compiled. Taking turns lets a busy machine slow all alike.
 
-    A large call is compiled the second time, and a small one after 32.
+    A large call is compiled the second time.
     """
-    for _ in range(warm_up - 1):
-        time_once(functions[0])
+    for function in functions:
+        time_once(function)
     times = [[time_turn(function, turn) for function in functions] for _ in range(rounds + 1)]
     return [median(own[1:]) for own in zip(*times, strict=True)]
 

@@ -5,14 +5,9 @@ from functools import partial
 import blackjax
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import jaxdiag as jd
 from benchmarks.harness import cost, show, time_together
-from jaxdiag._sampling.checker import Checker
-from jaxdiag._sampling.stages import Plan, judge_what_is_used
-from jaxdiag._sampling.walk import Clock, Walk
-from jaxdiag.criteria._base import Rules
 
 KEYS = jax.random.split(jax.random.key(0), 5)
 X = jax.random.normal(KEYS[0], (1000, 100)) / 10
@@ -39,25 +34,20 @@ def bare_scan(num_steps, state, params):
 
 
 def last_check():
-    """What ends a run that has filled a tenth of its buffer, in slices and in one loop."""
+    """A run of cheap steps that ends with a tenth of its buffer filled, against a full buffer."""
 
     def ar1(key, x):
         return 0.3 * x + jax.random.normal(key, x.shape), None
 
-    run = jd.sample_until(
-        KEYS[4], ar1, jnp.zeros((4, 1000)), capacity=10_000, max_steps=1000, min_steps=1000
-    )
-    draws, rules = jnp.asarray(run.draws), Rules.of(run.verdict.criterion)
-    checker = Checker.of(
-        Plan(None, 10_000, 0.0, False, False), run.verdict.criterion, run.buffer.size, True, False
-    )
-    clock = Clock(np.int32(1000), np.int32(1))
-    last = partial(checker, Walk(clock, None, run.buffer, None), clock, True)
-    in_jit = partial(jax.jit(judge_what_is_used), run.buffer, run.num_draws, rules, True)
-    for way, ours, alone in (("", last, jd.check), (", inside `jit`", in_jit, jax.jit(jd.check))):
-        ours, alone = time_together(ours, partial(alone, draws), rounds=9)
-        case = f"last check of 4 x 1,000 x 1,000 in a buffer ten times as long{way}"
-        yield cost(case, ours, "`check`", alone, 2)
+    def run(capacity, start):
+        length = {"min_steps": 1000, "max_steps": 1000, "capacity": capacity}
+        return jd.sample_until(KEYS[4], ar1, start, **length).converged
+
+    for way, call in (("", run), (", inside `jit`", jax.jit(run, static_argnums=0))):
+        calls = (partial(call, capacity, jnp.zeros((4, 1000))) for capacity in (10_000, 1000))
+        roomy, full = time_together(*calls)
+        case = f"a run of 4 x 1,000 x 1,000 in a buffer ten times as long{way}"
+        yield cost(case, roomy, "a full buffer", full, 3)
 
 
 def rows():

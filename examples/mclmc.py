@@ -1,7 +1,7 @@
 """BlackJAX's microcanonical Langevin sampler (MCLMC), tuned for each chain and run to convergence.
 
-MCLMC rejects nothing, so its step size leaves a small bias that R-hat and ESS cannot see.
-`energy_change` measures the error of a step, and biased_sampler.py shows how to test for the bias.
+MCLMC rejects nothing, so its step size leaves a small bias that R-hat and ESS cannot see. Its
+state holds the gradient, so the run tests for that bias. `energy_change` is the error of a step.
 """
 
 import blackjax

@@ -141,7 +141,8 @@ def test_a_large_value_that_float32_holds_still_is_no_constant():
 
 def test_what_is_nan_in_every_draw_is_named_and_set_aside():
     draws = {"mu": GOOD, "absent": np.full(SHAPE[:2], np.nan)}
-    assert (verdict := jd.check(draws))
+    verdict = jd.check(draws)
+    assert verdict
     assert "NaN in every draw, so not judged: absent" in str(verdict)
     draws["absent"][2, 7] = 1
     assert not jd.check(draws)
@@ -149,7 +150,8 @@ def test_what_is_nan_in_every_draw_is_named_and_set_aside():
 
 def test_misses_that_chance_explains_still_fail_but_say_how_many_draws_will_do():
     draws = ar1(0.7, (4, 8000, 300))
-    assert not (verdict := jd.check(draws[:, :1000]))
+    verdict = jd.check(draws[:, :1000])
+    assert not verdict
     needed = re.search(r"Chance explains .* About ([\d,]+) draws per chain", text(verdict))[1]
     assert jd.check(draws[:, : int(needed.replace(",", ""))])
     assert "Chance" not in text(

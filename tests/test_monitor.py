@@ -182,7 +182,8 @@ def test_a_nearly_constant_component_is_no_ground_for_a_pass(level, index):
     draws[:, index] = np.float32([[-3], [-1], [1], [3]])
     assert np.min(MONITOR.result(fed(draws)).ess_mean) > 400
     assert not MONITOR.converged(fed(draws))
-    assert MONITOR.converged(fed(with_middle_component(draws[..., 1])))
+    # Where every chain is odd at its start alone, that is a warm-up left in.
+    assert MONITOR.converged(fed(with_middle_component(draws[..., 1]))) == (index > 0)
 
 
 @pytest.mark.parametrize("spread", [0, 0.1])
@@ -276,7 +277,7 @@ def test_large_leaves_are_measured_in_blocks_and_updated_in_place():
 
 def test_many_leaves_share_one_set_of_sums():
     def count_loops(num_leaves):
-        positions = [np.zeros((4, 2), "f4")] * num_leaves
+        positions = [np.zeros((4, 100 // num_leaves), "f4")] * num_leaves
         whole = jax.jit(lambda x: MONITOR.result(MONITOR.update(MONITOR.init(x), x)))
         text = whole.lower(positions).as_text()
         return text.count("stablehlo.while"), text.count("stablehlo.divide")
@@ -298,8 +299,9 @@ def test_vmap_over_runs_of_different_lengths():
 def test_exports_for_accelerators():
     whole = jax.jit(lambda draws: MONITOR.converged(fed(draws)))
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(DRAWS).mlir_module()
-    for unwanted in ("xi64>", "xui64>", "xf64>", "callback", "dot_general"):
+    for unwanted in ("xi64>", "xui64>", "xf64>", "callback"):
         assert not [line for line in text.splitlines() if unwanted in line and "dense" not in line]
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])

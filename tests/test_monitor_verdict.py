@@ -96,6 +96,14 @@ def test_lone_far_draws_are_no_outburst():
     assert MONITOR.converged(fed(with_first_component(spikes)))
 
 
+@pytest.mark.parametrize("index", [200, 203, 999])
+def test_one_draw_far_beyond_any_tail_fails_as_in_check(index):
+    draws = DRAWS.copy()
+    draws[0, index, 0] = 1e12
+    assert not jd.check(draws)
+    assert "no_outburst" in failed_rules(fed(draws))
+
+
 def test_the_tests_give_the_same_answers_compiled_and_batched():
     names = ["Cauchy at -3 and 3", "a sticky tail", "100 draws stuck", "the last 8 draws explode"]
     names += ["a start 10 sd off that fades", "correlations of 0.5 and -0.5"]
@@ -111,7 +119,7 @@ def test_the_state_holds_draws_and_the_sds_of_batches():
     times = [4 * index + index.bit_count() % 2 for index in range(250)]
     np.testing.assert_array_equal(batches.kept[:, :250], DRAWS[:, times])
     assert_trees_close(batches.sds[:, :125], DRAWS.reshape(4, 125, 8, 3).std(axis=2))
-    assert sum(x.size for x in batches) == (8 * 64 + 13) * 4 * 3
+    assert sum(x.size for x in batches) == (8 * 64 + 12) * 4 * 3
 
 
 def test_a_component_that_is_always_nan_is_set_aside():

@@ -96,18 +96,22 @@ def extent(text):
     return re.search(r"after [\d,]+ steps (of warm-up|\(.*?\))", text)[0]
 
 
+def outcomes(text):
+    """Those of the first three rules, and of any other that was missed."""
+    lines = re.findall(r"^  (\w+) [<>]= [\d.e-]+: (\w+)", text, re.M)
+    return lines[:3] + [x for x in lines[3:] if x[1] != "met"]
+
+
 @in_either_mode
 @pytest.mark.parametrize(("folder", "name"), cases(RUNS[SECOND]))
 def test_a_run_opens_with_all_that_its_release_showed(files, folder, name, mode):
     shown = files.shown(folder, name)
-    text, _ = shown.pop("text"), shown.pop("reliable")
+    text, _ = shown.pop("text"), shown.pop("reliable", None)
     for run in files.every_form(folder, name):
         for field, expected in shown.items():
             assert_trees_close(as_arrays(getattr(run, field)), as_arrays(expected), rtol=1e-6)
         assert extent(str(run)) == extent(text)
-        assert re.findall(r"^  (\w+ [<>]= [\d.]+: \w+)", text, re.M) == re.findall(
-            r"^  (\w+ [<>]= [\d.]+: \w+)", str(run), re.M
-        )
+        assert outcomes(str(run)) == outcomes(text)
         assert bool(run.reliable) == (name == "of_density")
         assert jd.summary(run).num_draws == run.num_draws
 

@@ -28,6 +28,7 @@ _LEVELS = 1021  # between the deciles of the batches; a prime, so that no tie fa
 _SUSPECT = 0.05  # a drift whose p-value is far above this is not worked out
 _ROUNDINGS, _RANKED_CHAINS = 128, 16
 _NUM_PEAKS, _NUM_SUSPECTS = 64, (1, 2, 4, 8, 16)
+_CAUCHY_TAIL = 2  # the mean gap of `_outburst`, whose logarithms are of squares
 _FAR = 2.5  # times the range of the middle 80%, as for an outburst of draws
 # Chosen by simulation: benchmarks/monitor_error_rates.
 _LIGHTEST_TAIL, _NOISE_OF_TAU, _BIAS_OF_TAU, _SHAPE_MARGIN = 0.3, 22, 150, 0.75
@@ -68,7 +69,7 @@ def tests_of(mesh_axes: tuple[str, ...], progress: Progress, batches: Batches) -
     grain = _ROUNDINGS * np.finfo(shifts.dtype).eps * (abs(shifts).max() + usual)
     of_batches = _of_batches(means.raw, spread.values, grain)
     of_batches["no_drift"] = _least(of_batches["no_drift"], _starts_far_out(spread, grain))
-    outburst = _outburst(spread, usual, progress)
+    outburst, lone_draw = _outburst(spread, usual, progress)
     if batches.has_only_means:
         mixing = _least(of_batches["mixing"], mixing_of(_coarse(means, grain)).pvalue)
         pvalues = of_batches | {"no_outburst": outburst, "mixing": mixing}
@@ -76,11 +77,13 @@ def tests_of(mesh_axes: tuple[str, ...], progress: Progress, batches: Batches) -
 
     kept = Variable(Series(batches.kept, progress.num_kept))
     mixing, shape, most_effective = _of_kept(kept, progress)
-    # A lone far draw is no outburst: it may be a rare part of the posterior.
+    # Lone far draws may be a rare part of the posterior, so only the farthest is suspect.
     is_spell = batches.recent.reach.max() > _FAR * (kept.quantile(0.9) - kept.quantile(0.1))
     pvalues = {
         "not_stuck": located_repeat(kept).pvalue,
-        "no_outburst": _least(xp.where(is_spell, outburst, 1), located_outburst(kept).pvalue),
+        "no_outburst": xp.where(
+            is_spell, _least(outburst, located_outburst(kept).pvalue), lone_draw
+        ),
         "no_drift": of_batches["no_drift"],
         "mixing": _least(mixing, of_batches["mixing"]),
         "rhat_infinity": shape,
@@ -170,11 +173,12 @@ def _coarse(variable: Variable, grain: Array) -> Variable:
     return Variable(variable.raw.with_values(xp.where(high - low > grain, steps, 0)))
 
 
-def _outburst(spread: Series, usual: Array, progress: Progress) -> Array:
+def _outburst(spread: Series, usual: Array, progress: Progress) -> tuple[Array, Array]:
     """Whether the widest batches lie farther out than the tail of the next widest allows.
 
     In a tail that falls as a power, the gaps between the logarithms of the highest values, times
     their ranks, are alike and exponential (Hill 1975). In a lighter one the first are smaller.
+    The second p-value is for the widest alone, in a tail at least as heavy as Cauchy's.
     """
     dtype = spread.values.dtype
     slots = xp.arange(spread.capacity, dtype=xp.int32)[None]
@@ -190,10 +194,12 @@ def _outburst(spread: Series, usual: Array, progress: Progress) -> Array:
     used = xp.minimum(xp.floor(is_peak.sum(dtype=xp.int32).astype(dtype) / 2), len(ranks))
     gaps = xp.where(ranks <= used, ranks * (top[:-1] - top[1:]), 0)
 
-    def test(suspects: int) -> Array:
+    def test(suspects: int, lightest: float) -> Array:
         others = xp.maximum(used - suspects, 1)
-        index = xp.maximum(gaps[suspects:].sum() / others, _LIGHTEST_TAIL)
+        index = xp.maximum(gaps[suspects:].sum() / others, lightest)
         ratio = xp.where(used >= 2 * suspects, gaps[:suspects].sum() / suspects / index, 0)
         return xp.stack([ratio, xp.full_like(ratio, 2 * suspects), 2 * others])
 
-    return _least(*f_survival(*xp.stack(list(map(test, _NUM_SUSPECTS)), axis=1)))
+    tests = [test(1, _CAUCHY_TAIL), *(test(x, _LIGHTEST_TAIL) for x in _NUM_SUSPECTS)]
+    lone, *spells = f_survival(*xp.stack(tests, axis=1))
+    return _least(*spells), lone

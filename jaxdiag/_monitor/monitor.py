@@ -71,7 +71,7 @@ class Monitor:
     high for slow chains.
 
     For its verdict it also keeps each batch's sd and two of its draws. That makes
-    `8 * num_batches + 13` floats for each chain and component.
+    `8 * num_batches + 12` floats for each chain and component.
 
     >>> monitor = jd.Monitor()
     >>> draws = jax.random.normal(jax.random.key(0), (1000, 4))  # one row per step
@@ -264,7 +264,13 @@ def _judged(
         failed["ess_tail"] = own.most_effective < least_ess.astype(dtype)
         return {name: is_judged & x for name, x in failed.items()}
 
-    return list(map(flags, are_judged, tests, joint))
+    found = list(map(flags, are_judged, tests, joint))
+    # A shared drift flags every component, so it speaks only if nothing more precise does.
+    shared = [own.pop("no_shared_drift") for own in found]
+    is_explained = reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(found)))
+    return [
+        own | {"no_shared_drift": x & ~is_explained} for own, x in zip(found, shared, strict=True)
+    ]
 
 
 def _limits(rhat: Any, ess: Any) -> tuple[Any, Any]:
