@@ -80,8 +80,8 @@ def from_leaves(leaves: Iterable[Any], like: PyTree) -> PyTree:
     with without_guards():
         while way is not None:
             way, structure, own, taken = way
-            made.append(structure.unflatten(as_jax(list(map(_Slot.filled, own, taken)))))
-    return outline.unflatten(made[::-1])
+            made.append(jax.tree.unflatten(structure, as_jax(list(map(_Slot.filled, own, taken)))))
+    return jax.tree.unflatten(outline, made[::-1])
 
 
 _RESULTS = (Run, Verdict, Summary, MonitorState)
@@ -161,7 +161,7 @@ def _forms_of_run(run: Any) -> Iterator[Run]:
     """The capacity may differ. So may the first of `first_non_finite`, which holds the record."""
     axis = len(run.converged.shape or ()) + 1
     (_, *others), structure = jax.tree.flatten(run.tally.first_non_finite)
-    tally = run.tally._replace(first_non_finite=structure.unflatten([_Slot(), *others]))
+    tally = run.tally._replace(first_non_finite=jax.tree.unflatten(structure, [_Slot(), *others]))
     run = replace(run, buffer=jax.tree.map(lambda x: x.free(axis), run.buffer), tally=tally)
     yield run
     for verdict in _earlier_verdicts(run.verdict):

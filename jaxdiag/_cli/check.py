@@ -44,7 +44,7 @@ def run(chains: Chains, options: Namespace) -> Exit:
             overall["findings"] = [" ".join(line.split()) for line in lines]
         if verdict._passes_later:
             given = 0 if chains.num_discarded is None else int(chains.num_discarded.max())
-            overall["burn_in"] = verdict._burn_in.count + given
+            overall["burn_in"] = verdict._burn_in.num_draws + given
         rows = (
             (name, {column.name: column.values[row] for column in table.columns})
             for row, name in enumerate(chains.names)

@@ -63,7 +63,7 @@ def rough_variance(chains: Series) -> Array:
     return within * xp.clip((1 + rho) / (1 - rho), 0, _LONGEST_ROUGH_TIME)
 
 
-def may_reject(ratio: Array, num_terms: int, level: Array) -> Array:
+def may_reject(ratio: Array, num_terms: int, level: Array | float) -> Array:
     """Whether a mean square over its `rough_variance` is near enough to `level` to be tested."""
     # The leading term of the chi-squared tail's saddle-point approximation, with a margin.
     tail = xp.exp(num_terms * (1 - ratio + xp.log(ratio)) / 2) / (ratio - 1)

@@ -69,7 +69,7 @@ def _partners(layout: Layout, sums: Array, count: Array) -> _Partners:
 
 
 def _suspects(draws: Array, numbers: Array, lengths: Array, partners: _Partners) -> _Suspects:
-    layout, num_groups = Layout.of(*draws.shape[:2], lengths), len(partners.sizes)
+    layout, num_groups = Layout.of(len(draws), draws.shape[1], lengths), len(partners.sizes)
     levels, members = layout.levels(draws), members_of(numbers, num_groups)
     n = xp.broadcast_to(layout.times.ends, (len(levels), 1)).astype(xp.float32)
     centring = levels.sum(axis=1) ** 2 / n

@@ -39,7 +39,7 @@ def mixing_of(variable: Variable) -> MixingResult:
     return _worse_of_two(*both_scores(variable))[0]
 
 
-def located_mixing(variable: Variable, level: Array) -> Located:
+def located_mixing(variable: Variable, level: Array | float) -> Located:
     """`mixing_of`, where its p-value may come near `level`."""
     both = both_scores(variable)
     pairs = zip(both, rough_variances(variable), strict=True)

@@ -22,7 +22,7 @@ _FEWEST_FAR = 3
 class _Spells(NamedTuple):
     """How many runs of flags the chains have, and how likely one is to go on for another draw."""
 
-    count: Array
+    number: Array
     staying: Array
 
     @classmethod
@@ -85,7 +85,7 @@ def located_repeat(variable: Variable) -> Located:
         # A value that the chains keep returning to is an atom of the posterior.
         in_all = xp.total(raw.with_values(raw.values == value).masked(False))
         matters = (spell.length >= least) & (4 * in_all < 5 * spell.length)
-        return spell.located(xp.where(matters, spells.count * spells.chance(spell), 1))
+        return spell.located(xp.where(matters, spells.number * spells.chance(spell), 1))
 
     comes_back = raw.with_values(raw.values == xp.roll(raw.values, least - 1, axis=1)).masked(False)
     return if_suspect(variable.varies & (xp.total(comes_back) > 0), test, variable.dtype)
@@ -109,12 +109,12 @@ def located_outburst(variable: Variable) -> Located:
         goes_on = is_out & _delayed(is_out)
         spells, longest = _Spells.of(is_out & ~goes_on, goes_on, dtype), _Spell.longest(goes_on)
         leads_far = (is_far & longest.covers(values)).any()
-        by_length = xp.where(leads_far, spells.count * spells.chance(longest), 1)
+        by_length = xp.where(leads_far, spells.number * spells.chance(longest), 1)
 
         highest = _Spell.around(xp.argmax(distances.ravel()).astype(xp.int32), is_out)
         tail, flank = (xp.maximum(b - middle, middle - a) for a, b in ((low, high), (bottom, top)))
         is_lasting = xp.total(is_far & highest.covers(values)) >= _FEWEST_FAR
-        rivals = xp.where(is_lasting, spells.count, xp.inf)
+        rivals = xp.where(is_lasting, spells.number, xp.inf)
         height = _chance_of_height(raw.with_values(distances), highest, tail, flank, rivals)
         both = xp.maximum(height * spells.chance(highest), 1e-36)
         by_both = both * (1 - xp.log(both))  # Fisher's combination

@@ -92,7 +92,7 @@ def members_of(numbers: Array, num_groups: int) -> Array:
     return (groups[:, None] == xp.arange(num_groups, dtype=xp.int32)[None]).astype(xp.float32)
 
 
-def shared_drift(model: GroupSums, is_moot: Array) -> Array:
+def shared_drift(model: GroupSums, is_moot: Array | np.bool) -> Array:
     """The p-value of a drift in the sum of all variables, which carries their correlations."""
     return model.evaluate(_drift_of_total, model.sums, model.one, is_moot)
 
@@ -122,7 +122,7 @@ def _numbered(flags: list[Array]) -> tuple[list[Array], Array]:
 
 
 def _sums(num_groups: int, draws: Array, numbers: Array, lengths: Array) -> Array:
-    levels = Layout.of(*draws.shape[:2], lengths).levels(draws)
+    levels = Layout.of(len(draws), draws.shape[1], lengths).levels(draws)
     flat = xp.matmul(levels.reshape(-1, len(numbers)), members_of(numbers, num_groups))
     return flat.reshape(*levels.shape[:2], num_groups)
 

@@ -54,7 +54,7 @@ class _Shapes(NamedTuple):
         return xp.matmul(self.weights.reshape(_NUM_SHAPES, chains.size), chains.ravel())
 
 
-def located_drift(variable: Variable, level: Array) -> Located:
+def located_drift(variable: Variable, level: Array | float) -> Located:
     """The clearest shape in location or in spread, where its p-value may come near `level`."""
     both = both_scores(variable)
     shapes = _Shapes.of(both[0], variable.raw.ends)

@@ -87,7 +87,8 @@ def _of_group(sweep: Sweep, sample: Sample, numbers: Array, operands: tuple[Any,
     placement = placement_of(sample.leaves[0], sample.axes[0])
     is_traced = holds_tracers((sample.leaves, numbers, operands))
     if placement is None and not is_traced and route.sweeps_on_host(sample, (numbers, operands)):
-        return _in_pieces(sweep, sample, *jax.device_get((numbers, operands)), is_traced)
+        numbers, operands = jax.device_get((numbers, operands))
+        return _in_pieces(sweep, sample, numbers, operands, is_traced)
     if slabs.is_out_of_core(sample.leaves[0]):
         return _in_pieces(sweep, sample, numbers, operands, is_traced=True)
     static, leaves = (sweep, placement, tuple(sample.axes)), map(in_native_order, sample.leaves)

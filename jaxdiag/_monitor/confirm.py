@@ -1,6 +1,7 @@
 """Run the tests that confirm a pass, on NumPy or compiled, and name the components that fail."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ def of_each_component(batches: Batches, count: Array) -> Tests:
 
 def _on_host(batches: Batches, progress: Progress) -> Tests:
     num_chains, num_slots, *event = batches.means.shape
-    flat = [np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in batches]
+    flat = [x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for x in batches]
     width = math.ceil(_PIECE / (num_chains * num_slots))
     with on_host():
         of_piece = xp.vmap(lambda *fields: tests_of((), progress, Batches(*fields)))
@@ -52,7 +53,8 @@ def of_whole_model(batches: Batches, count: Array) -> dict[str, Array]:
     """
     event = batches.means.shape[2:]
     if batches.has_only_means or not 1 < math.prod(event) <= LARGEST_JOINED:
-        return dict.fromkeys(_JOINT_TESTS, np.full(event, np.nan, batches.means.dtype))
+        undefined: Any = np.full(event, np.nan, batches.means.dtype)
+        return dict.fromkeys(_JOINT_TESTS, undefined)
     num_kept = jnp.maximum(Progress.of(batches, count).num_kept, 1)
     sample = Sample.of(batches.kept, num_kept, chain_axis=0, draw_axis=1)
     model = GroupSums.of(sample)

@@ -37,7 +37,7 @@ _LIGHTEST_TAIL, _NOISE_OF_TAU, _BIAS_OF_TAU, _SHAPE_MARGIN = 0.3, 22, 150, 0.75
 class Progress(NamedTuple):
     """How many draws, kept draws and whole batches each chain has, and the size of a batch."""
 
-    count: Array
+    num_draws: Array
     num_kept: Array
     num_whole: Array
     size: Array
@@ -110,7 +110,7 @@ def _of_kept(kept: Variable, progress: Progress) -> tuple[Array, Array, Array]:
     slow = xp.maximum(xp.where(is_slow, taus - _BIAS_OF_TAU / size, 1), 1)
     # The lags between kept draws are filled in as for AR(1). For the bulk, where `ess_mean` has
     # seen them all, they count for no more than the lag after them.
-    stride = progress.count.astype(dtype) / kept.raw.n
+    stride = progress.num_draws.astype(dtype) / kept.raw.n
     bulk, tail = 1 + stride * (slow[0] - 1), xp.sqrt(1 + stride**2 * (slow[1:].max() ** 2 - 1))
     most_effective = xp.where(is_slow.any(), size * stride / xp.maximum(bulk, tail), np.inf)
 
@@ -182,7 +182,7 @@ def _outburst(spread: Series, usual: Array, progress: Progress) -> tuple[Array, 
     """
     dtype = spread.values.dtype
     slots = xp.arange(spread.capacity, dtype=xp.int32)[None]
-    filled = xp.clip(progress.count - slots * progress.size, 0, progress.size).astype(dtype)
+    filled = xp.clip(progress.num_draws - slots * progress.size, 0, progress.size).astype(dtype)
     width = xp.where(filled > 0, spread.values * xp.sqrt(filled / progress.size.astype(dtype)), 0)
     # One excursion can span several batches, and must count once.
     padded = xp.pad(width, ((0, 0), (1, 1)))

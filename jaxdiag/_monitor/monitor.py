@@ -253,7 +253,7 @@ def _judged(
     least_ess: Array,
     alpha: Array,
 ) -> list[dict[str, Array]]:
-    num_judged = sum(x.sum(dtype=jnp.int32) for x in are_judged)
+    num_judged = sum((x.sum(dtype=jnp.int32) for x in are_judged), jnp.int32(0))
 
     def flags(is_judged: Array, own: Tests, shared: dict[str, Array]) -> dict[str, Array]:
         dtype = own.most_effective.dtype

@@ -160,8 +160,8 @@ def _from_first_process(open_file: Callable[[], BinaryIO | None]) -> BinaryIO | 
 
 def _broadcast(content: bytes) -> bytes:
     """The first process's bytes. They travel in pieces, because they pass through the devices."""
-    size = np.frombuffer(len(content).to_bytes(8), np.uint8)
-    size = int.from_bytes(broadcast_one_to_all(size).astype(np.uint8).tobytes())
+    digits = np.frombuffer(len(content).to_bytes(8), np.uint8)
+    size = int.from_bytes(broadcast_one_to_all(digits).astype(np.uint8).tobytes())
     whole = np.frombuffer(content.ljust(size), np.uint8)
     pieces = (whole[start : start + _PIECE] for start in range(0, size, _PIECE))
     return b"".join(broadcast_one_to_all(x).astype(np.uint8).tobytes() for x in pieces)

@@ -20,7 +20,7 @@ from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import Buffer, choose_capacity, require_room
 from jaxdiag._sampling.checkpoint import Checkpoint
 from jaxdiag._sampling.conclusion import Checks, calls_user
-from jaxdiag._sampling.float64 import in_numpy
+from jaxdiag._sampling.float64 import T, in_numpy
 from jaxdiag._sampling.live import Bar
 from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.paced import Paced
@@ -101,7 +101,7 @@ class Job:
             _announce_interrupt(run, self._ending)
         return run
 
-    def in_float64(self, work: Callable[..., Run], *args: Any) -> Run:
+    def in_float64(self, work: Callable[..., T], *args: Any) -> T:
         """`work(*args)`, and the rest of this call, in 64-bit mode."""
         self._modes.enter_context(jax.enable_x64(True))
         self._is_widened = True
@@ -257,7 +257,7 @@ class Job:
         return fingerprint.sketch(paced.plan.shapes.draw.split(last))
 
     def _sketch_from(self, run: Run) -> np.ndarray:
-        key = self._task.key  # any will do for a resumed run, so this takes a fixed one
+        key: Any = self._task.key  # any will do for a resumed run, so this takes a fixed one
         key = (
             jax.random.key(0, impl=jax.random.key_impl(key)) if is_key(key) else np.zeros_like(key)
         )

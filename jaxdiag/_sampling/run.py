@@ -197,7 +197,8 @@ class Run:
 
     def _sampler_report(self) -> SamplerReport:
         convert = _converter(self)
-        stop, words = convert(self.stop), ()
+        stop = convert(self.stop)
+        words: tuple[str, ...] = ()
         has_ended_badly = functools.reduce(operator.or_, (stop == int(x) for x in _OF_STOPS))
         if not holds_tracers(self):
             words = (*self._warnings(), *filter(None, [_OF_STOPS.get(Stop(int(stop)))]))

@@ -31,11 +31,11 @@ class BurnIn(NamedTuple):
     """What dropping the start of the chains achieves.
 
     Attributes:
-        count: the draws to drop so that the rest pass, or None if no number does.
+        num_draws: the draws to drop so that the rest pass, or None if no number does.
         advice: the same in words, with the argument that does it.
     """
 
-    count: int | None
+    num_draws: int | None
     advice: str
 
 
@@ -110,7 +110,7 @@ def _rest(sample: Sample, firsts: np.ndarray) -> Sample:
             times = np.minimum(firsts[:, None] + np.arange(length), leaf.shape[axes[1]] - 1)
             moved = to_chains_first(leaf, axes)[np.arange(len(firsts))[:, None], times]
             return moved.transpose(np.argsort(axes))  # type: ignore[arg-type]
-        view = _Window(leaf, axes[1], int(firsts[0]), length)
+        view = _Window(leaf, axes[1] or 0, int(firsts[0]), length)
         return view[(slice(None),) * view.ndim] if isinstance(leaf, np.ndarray) else view
 
     logs = sample.log_weights
@@ -151,7 +151,7 @@ def _advice(sample: Sample, count: int, given: int) -> str:
             f"Without the first {total:,} draws of each chain, the rest pass. Read them with "
             f"burn_in={total} (--burn-in {total}){instead}."
         )
-    index = ", ".join([":"] * sample.axes[0][1] + [f"{count}:"])
+    index = ":, " * (sample.axes[0][1] or 0) + f"{count}:"
     return (
         f"Without the first {count:,} draws of each chain, the rest pass. Discard that burn-in, "
         f"as with x[{index}]."

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -100,7 +100,7 @@ def _floats(values: Array) -> Array:
     return values.astype(f"f{values.dtype.itemsize}")
 
 
-def _at(values: Array, chains: Array, times: Array) -> Array:
+def _at(values: Array, chains: Any, times: Any) -> Array:
     capacity = values.shape[1]
     return xp.take(values.ravel(), chains[..., None] * capacity + xp.clip(times, 0, capacity - 1))
 
@@ -139,7 +139,7 @@ def _have_one_peak(series: Series) -> Array:
     """Whether two chains look alike around their highest draws, which any shift or turn keeps."""
     (highest, when), chains = _peaks(series), xp.arange(series.num_chains, dtype=xp.int32)
     stride = series.capacity // 100 + 3
-    steps, last = np.int32([[1, 2, stride, 2 * stride]]), _lengths(series)[:, None] - 1
+    steps, last = np.array([[1, 2, stride, 2 * stride]], np.int32), _lengths(series)[:, None] - 1
     before, after = (
         _floats(_at(series.values, chains, xp.minimum(when[:, None] + x, last)))
         for x in (-steps, steps)
@@ -250,9 +250,10 @@ def _shared_stretch(series: Series, partners: Array, move_rate: Array, per_match
 def _merged(series: Series, per_match: Array) -> Copy:
     """The best pair of chains that are equal from some draw to their end."""
     m, time = series.num_chains, xp.arange(series.capacity, dtype=xp.int32)[None, None]
-    x, partners = series.values, _before(m, _reach(m))[1:]
-    if m > _FEW_CHAINS:
-        partners = _next_lower(_late_sums(series))[None]
+    x = series.values
+    partners: Any = (
+        _next_lower(_late_sums(series))[None] if m > _FEW_CHAINS else _before(m, _reach(m))[1:]
+    )
     others = _at(x, partners, time)
     parted = xp.where((x[None] != others) & (time < series.length), time, -1).max(2, keepdims=True)
     is_shared = (time[..., :-2] > parted) & (time[..., 2:] < series.length)
@@ -292,7 +293,8 @@ def _late_sums(series: Series) -> Array:
 
 def _timing(steps: Array, moves: Array) -> Array:
     """The bits in when the moves came. Half is counted, because a rare value is left at once."""
-    return sum(k * xp.log2((steps + 1) / (k + 1)) for k in (moves, steps - moves)) / 2
+    moving, staying = (k * xp.log2((steps + 1) / (k + 1)) for k in (moves, steps - moves))
+    return (moving + staying) / 2
 
 
 def _is_new(values: Array) -> Array:

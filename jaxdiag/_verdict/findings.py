@@ -76,7 +76,7 @@ def findings(verdict: Any, with_advice: bool) -> list[str]:
                 f"  {meaning}: {some_of((short_name(labels[i]) for i in rows), rows.size)}"
             )
             advice += [cure] if cure else []
-    if burn_in and burn_in.count:
+    if burn_in and burn_in.num_draws:
         advice, remedy = [], burn_in.advice
     elif burn_in and WARM_UP_LEFT_IN in remedy:
         remedy = remedy.replace(WARM_UP_LEFT_IN, burn_in.advice)

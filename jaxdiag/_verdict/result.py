@@ -94,7 +94,7 @@ class Verdict:
 
     @property
     def _passes_later(self) -> bool:
-        return self._burn_in is not None and self._burn_in.count is not None
+        return self._burn_in is not None and self._burn_in.num_draws is not None
 
     def _findings(self, with_advice: bool = True) -> list[str]:
         # A longer run, which most rules advise, is no cure for divergences.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxdiag._core.places import EVERY_CHAIN
+from jaxdiag._core.places import EVERY_CHAIN, Located
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.sums import GroupSums
 from jaxdiag._draws.sample import Sample, Takes
@@ -127,7 +127,7 @@ class VariableRule(Rule):
 
     _explains = False  # whether a variable that misses it is left out of a `SumsRule`
 
-    def _measure(self, variable: Variable) -> Array:
+    def _measure(self, variable: Variable) -> Array | Located:
         raise NotImplementedError
 
 

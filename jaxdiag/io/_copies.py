@@ -5,6 +5,7 @@ Only a few variables are looked at, so that the cost is bounded and a memory map
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -74,13 +75,13 @@ def _equal_in_two_files(parts: Sequence[np.ndarray], sources: Sequence[str]) -> 
 
 def _copied(parts: Sequence[np.ndarray]) -> Pair | None:
     """Two chains that are copies in their rows, or in half of the variables that look random."""
-    lengths = np.array(list(map(len, parts)), np.int32)
+    lengths: Any = np.array(list(map(len, parts)), np.int32)
     padded = np.zeros((parts[0].shape[1], len(parts), max(lengths.max(), 8)))
     for chain, part in enumerate(parts):
         padded[:, chain, : len(part)] = part.T
     reach = min(len(parts) // 2, max(_MOST_ALIGNED // padded[0].size, 1))
 
-    def search(values: np.ndarray) -> Pair | None:
+    def search(values: Any) -> Pair | None:
         copy = find_copy(RaggedSeries(values, lengths.min(), lengths=lengths), reach)
         low, high = sorted((int(copy.chain), int(copy.other)))
         return (low, high) if copy.margin > 0 else None

@@ -48,8 +48,8 @@ def checked_burn_in(axes: Sequence[Axes], subject: Subject) -> None:
     verdict = subject.verdict_on_all
     if verdict is not None and verdict._passes_later:
         for ax in axes:
-            _shade(ax, verdict._burn_in.count, "burn-in that passes")
-            note(ax, f"burn-in {verdict._burn_in.count:,}")
+            _shade(ax, verdict._burn_in.num_draws, "burn-in that passes")
+            note(ax, f"burn-in {verdict._burn_in.num_draws:,}")
 
 
 def suggested_burn_in(axes: Sequence[Axes], subject: Subject) -> None:

@@ -115,7 +115,7 @@ def _epsilon_of(jaxpr: Any, positions: PyTree) -> float:
 
 def _narrows(jaxpr: Any) -> bool:
     def widths(variables: Any) -> set[int]:
-        types = (getattr(x.aval, "dtype", bool) for x in variables)
+        types = (getattr(x.aval, "dtype", np.dtype(bool)) for x in variables)
         return {x.itemsize for x in types if jnp.issubdtype(x, jnp.floating)}
 
     def narrows(operation: Any) -> bool:

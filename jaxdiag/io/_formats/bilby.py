@@ -72,7 +72,7 @@ def _read_result(source: str, result: Mapping[str, Any], memory: MemoryBudget) -
         )
     try:
         names = list(map(as_text, result["search_parameter_keys"]))
-        if np.ndim(result.get("walkers")) >= 3:
+        if np.ndim(result.get("walkers", ())) >= 3:
             return _read_walkers(source, names, sampler, result, memory)
         return _read_posterior(source, names, result, memory)
     except ReadError:

@@ -156,7 +156,8 @@ def _has_log_density(rows: np.ndarray) -> bool:
         scaled = np.nan_to_num((rows[:, 1:] - rows[:, 1:].mean(axis=0)) / rows[:, 1:].std(axis=0))
         distance = np.sum(scaled * np.linalg.pinv(scaled, rtol=1e-6).T, axis=1)
         ranks = [np.unique(x, return_inverse=True)[1] for x in (rows[:, 0], distance)]
-        return bool(abs(np.corrcoef(ranks)[0, 1]) > max(0.7, 3 / np.sqrt(len(rows))))
+        correlation = float(np.ravel(np.corrcoef(ranks))[1])
+        return abs(correlation) > max(0.7, 3 / len(rows) ** 0.5)
 
 
 def are_normalised(weights: np.ndarray) -> bool:

@@ -57,8 +57,8 @@ class Target:
 
         density = jax.value_and_grad(logdensity, argnums=1)
         leaves, structure = jax.tree.flatten(like)
-        functions = (TracedPartial.of(x, data, like) for x in (density, self.draw))
-        return Posterior(*functions, shapes=(structure, *leaves))
+        traced, draw = (TracedPartial.of(x, data, like) for x in (density, self.draw))
+        return Posterior(traced, draw, (structure, *leaves))
 
     def logdensity(self, data: list[Any], position: PyTree) -> Any:
         args, kwargs = self.arguments.restore(data)
