@@ -100,8 +100,23 @@ def test_the_burn_in_that_is_named_passes(axes):
 
 
 def test_no_burn_in_is_named_for_chains_that_stay_apart():
-    verdict = jd.check(GOOD + np.arange(4)[:, None, None])
-    assert "No burn-in makes them pass" in text(verdict)
+    apart = GOOD + np.arange(4)[:, None, None]
+    assert "Without the first" not in text(jd.check(apart))
+    assert "No burn-in cures it" in text(jd.check(apart, BASIC))
+
+
+def test_no_burn_in_is_named_that_passes_only_for_lack_of_draws():
+    """The last quarter of these draws passes most of the time."""
+    offset = 0.25 * (np.arange(4) == 0)[:, None]
+    verdicts = [jd.check(ar1(0, SHAPE[:2], seed) + offset) for seed in range(40)]
+    assert sum(map(bool, verdicts)) <= 4
+    assert sum("Without the first" in text(x) for x in verdicts) <= 2
+
+
+@pytest.mark.parametrize("criterion", [None, BASIC])
+def test_a_burn_in_is_named_for_one_chain_that_joins_late(criterion):
+    late = replaced(GOOD, np.s_[2, :400], GOOD[2, :400] + 1.5)
+    assert "Without the first 500 draws" in text(jd.check(late, criterion))
 
 
 def test_axes_that_look_wrong_are_refused_unless_stated():

@@ -3,13 +3,15 @@
 import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 
 import jaxdiag as jd
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code_of(page):
@@ -36,6 +38,16 @@ def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/api.md").read_text()
     names = [*jd.__all__, *jd.criteria.__all__, *jd.smooth.__all__, *jd.plots.__all__]
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
+
+
+def test_versions_that_are_known_or_likely_to_fail_are_not_installed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    required = map(Requirement, [*project["dependencies"], *extras["blackjax"], *extras["numpyro"]])
+    allowed = {x.name: x.specifier for x in required}
+    assert "2.0.0" not in allowed["numpy"]
+    assert "2.0" not in allowed["blackjax"]  # both are used beyond what they export
+    assert "1.0" not in allowed["numpyro"]
 
 
 def test_a_star_import_needs_no_extra():

@@ -301,7 +301,7 @@ def test_exports_for_accelerators():
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(DRAWS).mlir_module()
     for unwanted in ("xi64>", "xui64>", "xf64>", "callback"):
         assert not [line for line in text.splitlines() if unwanted in line and "dense" not in line]
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    assert all("HIGHEST" in line for line in text.splitlines() if "hlo.dot_general" in line)
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])

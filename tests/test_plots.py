@@ -128,6 +128,19 @@ def test_the_overview_states_the_verdict(draws):
     )
 
 
+def test_the_overview_shades_only_a_burn_in_that_changes_the_verdict():
+    def shaded(draws):
+        patches = (x for ax in plots.overview(draws).axes for x in ax.patches)
+        return {x.get_width() for x in patches if "burn-in" in str(x.get_label())}
+
+    sound = ar1(0.3, (4, 1000, 200))
+    draws = sound[..., np.flatnonzero(jd.heidelberger_welch(sound).start.any(axis=0))[:2]]
+    assert jd.check(draws)
+    assert shaded(draws) == set()
+    draws[:, :20] += 50
+    assert shaded(draws) == {100}
+
+
 def test_variables_and_layout(draws):
     tree = {"mu": draws[..., 0].T, "theta": draws[..., 1:].swapaxes(0, 1)}
     figure = plots.ranks(tree, variables="theta[*]", chain_axis=1, draw_axis=0, num_draws=300)

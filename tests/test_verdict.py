@@ -26,11 +26,12 @@ def shifted(*columns, by=1.0):
     return altered(**{f"x{i}": GOOD[..., i] + by * FIRST_CHAIN for i in columns})
 
 
-def test_the_default_is_rhat_with_both_ess():
+def test_the_default_starts_with_rhat_and_both_ess():
     verdict = jd.check(GOOD)
     assert verdict.converged
-    assert verdict.criterion == Rhat(1.01) & BulkEss(400) & TailEss(400)
-    assert set(verdict.values) == {"rhat", "ess_bulk", "ess_tail"}
+    basic = jd.check(GOOD, Rhat(1.01) & BulkEss(400) & TailEss(400))
+    assert set(basic.values) == {"rhat", "ess_bulk", "ess_tail"}
+    assert str(verdict).startswith(str(basic))
     assert str(verdict).startswith("Converged: 4 chains x 1,000 draws x 20 variables.")
 
 
@@ -44,13 +45,15 @@ def test_constants_are_no_obstacle_unless_nothing_else_is_there():
 
 
 def test_a_failure_says_where_by_how_much_and_what_to_try():
-    verdict = jd.check(np.where(np.arange(20) == 9, np.float32(np.nan), shifted(7)))
+    draws = shifted(7)
+    draws[2, 900, 9] = np.nan
+    verdict = jd.check(draws)
     assert not verdict.converged
     assert verdict.status[7] == Status.FAILED
     text = str(verdict)
     assert f"rhat <= 1.01: MISSED by 1 of 19, worst x[7] = {verdict.values['rhat'][7]:.3f}" in text
     assert "NaN or infinite draws: x[9]" in text
-    assert "sample for longer" in text
+    assert "sample for longer" in text.lower()
 
 
 def test_a_verdict_on_ten_thousand_variables_stays_short():
@@ -123,7 +126,7 @@ def test_a_tolerated_share_counts_only_variables_that_vary():
     assert jd.check(shifted(0), rule).converged
     assert not jd.check(shifted(0, 1), rule).converged
     assert not jd.check(np.where(np.arange(20) == 5, np.float32(0), shifted(0)), rule).converged
-    assert not jd.check(altered(x0=np.nan), rule).converged
+    assert not jd.check(altered(x0=np.where(FIRST_CHAIN, np.nan, GOOD[..., 0])), rule).converged
 
 
 def test_whole_model_criteria(route):

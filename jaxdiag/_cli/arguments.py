@@ -110,7 +110,8 @@ def _parser() -> _Parser:
     check = command("check", "summary, sampler warnings and verdict", _CHECK)
     _add_format(check)
     add = _add_thresholds(check).add_argument
-    add("--thorough", action="store_true", help="run the further tests at a level of 5%%, not 1%%")
+    meaning = "run the further tests at a level of 5%%, not 1%%; or judge by R-hat and ESS alone"
+    add("--thorough", action=argparse.BooleanOptionalAction, help=meaning)
     meaning = f"one more test to pass, and may be repeated: {', '.join(TESTS)}"
     add("--also", action="append", default=[], choices=TESTS, metavar="TEST", help=meaning)
 

@@ -23,6 +23,7 @@ from jaxdiag._verdict.further import with_thresholds
 from jaxdiag._verdict.result import ONE_CHAIN, Verdict, worst_first
 from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import Thorough
+from jaxdiag.criteria._modern import rhat_and_ess
 
 
 def run(chains: Chains, options: Namespace) -> Exit:
@@ -61,7 +62,9 @@ def run(chains: Chains, options: Namespace) -> Exit:
 
 def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
     thorough = Thorough() if options.thorough else None
-    criterion = with_thresholds(options.max_rhat, options.min_ess, thorough)
+    limits = options.max_rhat, options.min_ess
+    is_basic = options.thorough is False
+    criterion = rhat_and_ess(*limits) if is_basic else with_thresholds(*limits, thorough)
     for name in options.also:
         criterion &= TESTS[name]()
     with progress(options) as show:

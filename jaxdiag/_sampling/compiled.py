@@ -13,7 +13,7 @@ from jaxdiag._execute.sharded import varying_alike, with_auto_axes
 from jaxdiag._ops.batching import any_in_batch, only_in_batch
 from jaxdiag._sampling import live, scores, stages
 from jaxdiag._sampling.buffer import rotated
-from jaxdiag._sampling.conclusion import Checks, Conclusion, Findings, conclude
+from jaxdiag._sampling.conclusion import Checks, Conclusion, Findings, calls_user, conclude
 from jaxdiag._sampling.forecast import shortfall
 from jaxdiag._sampling.live import Bar, Figures
 from jaxdiag._sampling.programs import program
@@ -55,7 +55,10 @@ def _sample(
 ) -> Run:
     take_step = stages.stepper(plan.sampler, plan.shapes, key, params)
     # The shapes of their results are needed beforehand, and `jit` spares a second trace.
-    screen, confirm = jax.jit(_screen), jax.jit(_confirm)
+    # A user's function is traced anew each time, since what it reads may have changed.
+    screen, confirm = (
+        jax.jit(partial(x) if calls_user(checks.rules) else x) for x in (_screen, _confirm)
+    )
 
     def advance_and_check(loop: _Loop) -> _Loop:
         def redraw(walk: Walk) -> Array:

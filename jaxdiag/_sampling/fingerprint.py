@@ -28,12 +28,13 @@ def traced_step(sampler: Sampler, key: Array, state: Any, params: Any, is_stored
     """The sampler as it acts now, on the types that the state will have in the loop."""
     found = []
 
-    def trace(key: Array, state: Any, params: Any) -> None:
+    def trace(key: Array, state: Any, params: Any) -> tuple[()]:
         key = jax.random.fold_in(key, 0)
         step = Traced.of(sampler, key, state, params)
         settled = with_lasting_types(state, step.result_types[0], is_stored)
         is_settled = types_of(settled) == types_of(state)
         found.append(step if is_settled else Traced.of(sampler, key, settled, params))
+        return ()
 
     jax.eval_shape(partial(with_auto_axes, trace), key, state, params)
     return found[-1]
@@ -54,6 +55,7 @@ def of_function(function: Traced, state: Any, num_results: int | None = None) ->
         return UNKNOWN
     # Each of these can change the trace of the very same function.
     meshes = sorted({str(x.sharding.mesh) for x in types_of(state)})
+    meshes.append(str(jax.sharding.get_abstract_mesh()))
     modes = jax.default_backend(), jax.enable_x64.value, jax.config.jax_disable_jit  # type: ignore[attr-defined]
     software = hashed(_versions(), *modes, *meshes)
     digests = software, *(function.fingerprint(x, num_results) for x in (False, True))

@@ -26,7 +26,13 @@ from jaxdiag._sampling.notes import Notes
 from jaxdiag._sampling.paced import Paced
 from jaxdiag._sampling.programs import is_eager
 from jaxdiag._sampling.reports import coordinates
-from jaxdiag._sampling.resume import OTHER_MODEL, differences, draw_after, require_same_target
+from jaxdiag._sampling.resume import (
+    OTHER_MODEL,
+    differences,
+    draw_after,
+    refused,
+    require_same_target,
+)
 from jaxdiag._sampling.run import Run, fingerprint_of
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stages import Plan
@@ -150,7 +156,8 @@ class Job:
                     max_steps=jnp.where(self._is_refused, 0, schedule.max_steps)
                 )
             plan, *rest = self._plan(start, params)
-            return compiled.sample(plan, key, _bare(start), params, schedule, *rest)
+            run = compiled.sample(plan, key, _bare(start), params, schedule, *rest)
+            return refused(run, self._is_refused) if holds_tracers(self._is_refused) else run
         paced = self._paced(key, start, params, schedule)
 
         def timed(run: Run) -> Run:
@@ -231,7 +238,9 @@ class Job:
         """
         task, step = self._task, self._sampler.at(run.state, run.params, True)
         require_room(run.buffer, step.outcome.draw)
-        found, is_comparable = differences(run, step.fingerprint, task.fits)
+        is_opaque = step.is_opaque or (task.density is not None and task.density.is_opaque)
+        shows_all = self._is_eager and not is_opaque
+        found, is_comparable = differences(run, step.fingerprint, task.fits, shows_all)
         if task.fits is not None or not self._is_eager or any(found.values()):
             return found
         if step.is_opaque and is_comparable and (expected := fingerprint_of(run)[:, -1]).any():

@@ -18,12 +18,13 @@ from jaxdiag._verdict.findings import misses_of
 from jaxdiag._verdict.measuring import must_fail
 from jaxdiag._verdict.sampler import trouble
 from jaxdiag._verdict.status import Status
-from jaxdiag._verdict.warm_up import SHARES_TO_DROP
+from jaxdiag._verdict.warm_up import SHARES_TO_DROP, shows_warm_up
 from jaxdiag.criteria._base import Rules
 
 # The last is for draws that have hardly any ESS to spare.
 _SHARES = (*SHARES_TO_DROP, 0.75, 0.03)
 _NUM_SUSPECTS = 4
+_NUM_BATCHES, _STANDARD_ERRORS = 40, 4.5  # draws that pass have 10 effective ones in such a batch
 _ON_PRECISION = ("ess_", "mcse_", "multi_ess", "khat", "raftery")  # fewer draws cannot meet these
 
 
@@ -54,6 +55,8 @@ def find_burn_in(
     given = np.zeros(sample.num_chains, int) if given is None else given
     lengths, shortest = sample.lengths, int(sample.shortest)
     suspects, rules = _suspects(verdict, missed, sample), Rules.of(verdict.criterion)
+    is_located = _is_located(verdict, missed, allow_divergences)
+    are_few = 2 * suspects.num_variables < sample.num_variables
     for count in dict.fromkeys(max(int(share * shortest), 1) for share in _SHARES):
         # A burn-in that was given as a share has taken more of the longer chains.
         firsts = count + given.max() - given
@@ -62,8 +65,10 @@ def find_burn_in(
         report = trouble(sample, firsts)
         if report is not None and report.objects(allow_divergences):
             continue
+        if not (is_located or _starts_elsewhere(suspects.leaves[0], firsts, lengths)):
+            continue
         with jax.disable_jit():
-            if suspects and must_fail(_rest(suspects, firsts), rules, sample.num_variables):
+            if are_few and must_fail(_rest(suspects, firsts), rules, sample.num_variables):
                 continue
         rest = _rest(sample, firsts)
         has_weight = rest.log_weights is None or np.isfinite(rest.log_weights).any()
@@ -71,8 +76,8 @@ def find_burn_in(
             return BurnIn(count, _advice(sample, count, int(given.max())))
     return BurnIn(
         None,
-        f"No burn-in makes these draws pass, of those tried up to {max(_SHARES):.0%}. Warm up and "
-        "sample for longer.",
+        f"No burn-in cures it, of those tried up to {max(_SHARES):.0%}. Warm up and sample for "
+        "longer.",
     )
 
 
@@ -87,13 +92,50 @@ def _may_be_warm_up(verdict: Any, missed: dict[str, np.ndarray], allow_divergenc
     return bool(telling) and draws_to_outgrow_chance(verdict, missed) is None
 
 
-def _suspects(verdict: Any, missed: dict[str, np.ndarray], sample: Sample) -> Sample | None:
-    """A few of the worst among many variables. While they fail, the others need no check."""
+def _is_located(verdict: Any, missed: dict[str, np.ndarray], allow_divergences: bool) -> bool:
+    """Whether the fault is tied to certain draws, so that it is gone when they are."""
+    return bool(
+        (flatten(verdict.status) == Status.NON_FINITE).any()
+        or (verdict.sampler is not None and verdict.sampler.objects(allow_divergences))
+        or any(missed[name].size for name in missed.keys() & {"not_stuck", "no_outburst"})
+        or shows_warm_up(verdict)
+    )
+
+
+def _starts_elsewhere(values: np.ndarray, firsts: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether some chain's start differs from its own rest, in location or spread.
+
+    A fault that lasts also passes without the start, only because fewer draws cannot show it.
+    """
+    num_batches = min(max(_NUM_BATCHES // len(firsts), 10), int((lengths - firsts).min()))
+    if num_batches < 2:
+        return False
+    for chains in values.transpose(2, 0, 1):
+        parts = [np.split(x[:n], [k]) for x, k, n in zip(chains, firsts, lengths, strict=True)]
+        order = np.sort(np.concatenate([rest for _, rest in parts]))
+        gaps, variances = [], []
+        for start, rest in parts:
+            start, rest = (_rank_and_fold(x, order) for x in (start, rest))
+            means = [x.mean(axis=0) for x in np.array_split(rest, num_batches)]
+            variances.append(np.var(means, axis=0, ddof=1) * len(rest) / num_batches)
+            weight = len(start) * len(rest) / (len(start) + len(rest))
+            gaps.append((start.mean(axis=0) - rest.mean(axis=0)) ** 2 * weight)
+        if (np.max(gaps, axis=0) > _STANDARD_ERRORS**2 * np.mean(variances, axis=0)).any():
+            return True
+    return False
+
+
+def _rank_and_fold(draws: np.ndarray, order: np.ndarray) -> np.ndarray:
+    ranks = np.searchsorted(order, draws, "left") + np.searchsorted(order, draws, "right")
+    return np.column_stack([ranks, abs(ranks - len(order))])
+
+
+def _suspects(verdict: Any, missed: dict[str, np.ndarray], sample: Sample) -> Sample:
+    """A few of the worst variables. While they fail, the others need no check."""
     worst = [rows[:_NUM_SUSPECTS] for rows in missed.values()]
     spoiled = np.flatnonzero(flatten(verdict.status) == Status.NON_FINITE)[:1]
     positions = np.unique(np.concatenate([*worst, spoiled]))
-    if not 0 < 2 * positions.size < sample.num_variables:
-        return None
+    positions = positions if positions.size else np.zeros(1, int)  # divergences alone fail it
     values = np.asarray(select(sample, positions))
     logs = None if sample.log_weights is None else sample.log_weights[:, : values.shape[1]]
     chosen = Sample.of(values, chain_axis=0)

@@ -81,7 +81,7 @@ def findings(verdict: Any, with_advice: bool) -> list[str]:
     elif burn_in and WARM_UP_LEFT_IN in remedy:
         remedy = remedy.replace(WARM_UP_LEFT_IN, burn_in.advice)
     elif burn_in and "rhat" in missed and missed["rhat"].size and remedy == rules["rhat"]._advice:
-        remedy += " No burn-in makes them pass."
+        remedy += " No burn-in cures it."
     if with_advice:
         lines += map(wrapped, filter(None, dict.fromkeys([*faults, remedy, *advice])))
     return lines

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI, ebfmi
@@ -13,6 +12,7 @@ from jaxdiag._draws import sampler_columns as columns
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.holders import divergent_draws
 from jaxdiag._draws.sample import Sample
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
 
@@ -46,7 +46,7 @@ class SamplerReport:
 
     def objects(self, allow_divergences: bool) -> Any:
         """Whether the report rules out a pass. It may be traced."""
-        convert = jnp.asarray if holds_tracers(self) else to_host
+        convert = xp.asarray if holds_tracers(self) else to_host
         found = np.False_ if self.is_faulty is None else convert(self.is_faulty)
         if allow_divergences or self.num_divergent is None:
             return found
@@ -122,16 +122,16 @@ def _of_draws_in_use(report: SamplerReport, sample: Sample, first: Any) -> Sampl
     if (flags := divergent_draws(sample.holder)) is None:
         return report
     lengths = sample.length if sample.chain_lengths is None else sample.chain_lengths
-    lib: Any = jnp if holds_tracers((flags, lengths)) else np
+    lib: Any = xp if holds_tracers((flags, lengths)) else np
     flags = (flags if holds_tracers(flags) else to_host(flags)) > 0
     time, first, lengths = (
         np.arange(flags.shape[1]),
         np.reshape(first, (-1, 1)),
-        lib.reshape(lengths, (-1, 1)),
+        lib.asarray(lengths).reshape(-1, 1),
     )
     in_use = lib.broadcast_to((time >= first) & (time < lengths), flags.shape)
     # Subtracting keeps what a stated total knows beyond the flags, as of thinned steps.
-    totals = report.num_divergent if lib is jnp else to_host(report.num_divergent)
+    totals = report.num_divergent if lib is xp else to_host(report.num_divergent)
     counts = lib.maximum(totals - (flags & ~in_use).sum(axis=1), 0)
     held = sample.holder.num_draws if isinstance(sample.holder, Chains) else None
     num_unused = (flags.size if held is None else held.sum()) - in_use.sum()

@@ -64,9 +64,10 @@ def _spread(items: np.ndarray, most: int) -> np.ndarray:
 
 
 def _equal_in_two_files(parts: Sequence[np.ndarray], sources: Sequence[str]) -> Pair | None:
-    """Whole files agree by chance only if they are constants or indicators, however short."""
+    """Files agree by chance only if they are constants or indicators. One may have grown since."""
     seen: dict[bytes, int] = {}
-    for index, part in enumerate(parts):
+    shared = max(min(map(len, parts)), _FEWEST_DRAWS)
+    for index, part in enumerate(x[:shared] for x in parts):
         other = seen.setdefault(part.tobytes(), index)
         if sources[other] != sources[index] and len(np.unique(part, axis=0)) > 2:
             return other, index

@@ -53,7 +53,8 @@ def test_the_log_density_is_judged(command, stan, draws):
 def test_thresholds(command, stan, draws):
     draws[0, :, 1] += 0.5
     files = stan()
-    assert command("check", *files, "--max-rhat", 1.2, "--min-ess", 10).code == 0
+    lenient = ["check", *files, "--max-rhat", 1.2, "--min-ess", 10]
+    assert (command(*lenient).code, command(*lenient, "--no-thorough").code) == (1, 0)
     code, out, _ = command("check", *files, "--min-ess", 5000)
     assert code == 1
     assert "rhat <= 1.01: MISSED by 1 of 4" in out
@@ -191,7 +192,7 @@ def test_a_large_npy_streams_without_a_copy(command, tmp_path, draws, monkeypatc
     np.testing.assert_allclose(
         means, wide[:, 50:, [2, 5, *range(100, 200)]].mean((0, 1)), rtol=1e-9
     )
-    assert widths == [40, 40, 22]
+    assert (widths[:3], max(widths)) == ([40, 40, 22], 40)
     assert "102 of 102 variables" in outcome.err
 
 

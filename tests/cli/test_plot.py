@@ -14,7 +14,7 @@ def test_the_overview_replaces_a_file_and_keeps_its_mode(command, stan, tmp_path
     picture.chmod(0o640)
     assert command("plot", *files, "-o", picture) == (0, "", "")
     text = picture.read_text()
-    assert "Mixed, but divergent (4 divergences)" in text
+    assert "Not converged (4 divergences)" in text
     assert "$x^$" in text
     assert "<script>" not in text
     assert picture.stat().st_mode & 0o777 == 0o640

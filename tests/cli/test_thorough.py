@@ -9,9 +9,10 @@ def drifting(stan, draws):
     return stan(values=values)
 
 
-def test_thorough_fails_what_the_default_passes(command, drifting):
-    assert command("check", *drifting, "--max-rhat", 1.02, "--min-ess", 100).code == 0
-    code, out, _ = command("check", *drifting, "--max-rhat", 1.02, "--min-ess", 100, "--thorough")
+def test_the_default_fails_what_rhat_and_ess_pass(command, drifting):
+    lenient = ["check", *drifting, "--max-rhat", 1.02, "--min-ess", 100]
+    assert command(*lenient, "--no-thorough").code == 0
+    code, out, _ = command(*lenient)
     assert code == 1
     assert "Warm-up is left in" in out
     findings = command("check", *drifting, "--thorough", "--format", "json").json["findings"]

@@ -22,10 +22,11 @@ def test_ragged_keeps_every_draw(command, ragged, draws):
     assert np.isfinite(result["variables"]["lp__"]["rhat"])
 
 
-def test_the_default_cuts_and_names_the_flag(command, ragged):
-    _, out, err = command("check", *ragged)
+def test_chains_are_cut_only_on_request(command, ragged):
+    assert "4 chains x 300 to 400 draws" in command("check", *ragged).out
+    _, out, err = command("check", *ragged, "--no-ragged")
     assert "4 chains x 300 draws" in out
-    assert "give --ragged" in err
+    assert "the rest is not judged" in err
 
 
 def test_a_share_of_burn_in_is_one_of_each_chain(ragged, draws):

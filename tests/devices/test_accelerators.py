@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jaxdiag._ops import blocks
 from jaxdiag._ops.cpu import sorting
 from tests import catalogue
 from tests.support import ROOT, ar1, assert_trees_close, with_ties
+
+BASIC = jd.criteria.Rhat() & jd.criteria.BulkEss() & jd.criteria.TailEss()
 
 
 def all_diagnostics(draws, n):
@@ -113,10 +116,11 @@ def test_an_exported_check_runs_on_the_cpu():
 
 
 @pytest.mark.parametrize(
-    ("function", "branches"), [(jd.check, 1), (jd.rhat_basic, 0), (jd.ess_tail, 0)]
+    ("function", "branches"),
+    [(partial(jd.check, criterion=BASIC), 4), (jd.rhat_basic, 0), (jd.ess_tail, 0)],
 )
 def test_a_gpu_gets_no_loop_and_no_barrier(function, branches):
-    """The one branch left is the proof that chains are copies."""
+    """The branches left are the search for copied chains."""
     traced = jax.jit(function).trace(jax.ShapeDtypeStruct((4, 1000, 1000), "f4"))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" not in text

@@ -12,13 +12,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS, DiscreteHMCGibbs
+from scipy import stats
 
 import jaxdiag as jd
 from jaxdiag.criteria import NestedRhat, Rhat
 from jaxdiag.samplers._numpyro_arguments import Arguments
 from jaxdiag.samplers._numpyro_data import ModelData, has_same_data
 from jaxdiag.samplers._numpyro_kernel import private_copy
-from tests.samplers.models import assert_awkward_found, awkward, gaussian, two_modes
+from tests.samplers.models import assert_awkward_found, awkward, gaussian, shifted, two_modes
 from tests.samplers.pausing import assert_warm_up_can_pause
 from tests.samplers.truth import MEAN, QUICK, SD, assert_found, assert_same_run, logdensity, starts
 from tests.support import ROOT, compilations
@@ -146,6 +147,15 @@ def test_arguments_are_compared_by_name_and_value(args, kwargs, complaint):
 
 def test_supports_params_and_masks_are_as_the_model_has_them():
     assert_awkward_found(jd.sample_numpyro(KEY, awkward, criterion=QUICK, num_warmup=300))
+
+
+def test_the_export_has_the_plates_and_the_likelihood_that_were_sampled():
+    run = jd.sample_numpyro(KEY, shifted, num_warmup=20, min_steps=20, max_steps=20)
+    data, draws = run.to_arviz(log_likelihood=True), run.draws
+    for name in ("short", "long"):
+        np.testing.assert_array_equal(data.posterior[name], draws[name])
+    expected = stats.norm.logpdf(0.5, draws["mu"] + draws["used"])
+    np.testing.assert_allclose(data.log_likelihood["y"], expected, atol=1e-4)
 
 
 def test_what_the_model_reads_is_read_anew():

@@ -108,7 +108,7 @@ def test_a_checkpoint_follows_the_move(tmp_path):
 
 
 def test_sound_data_stay_in_float32_and_compile_nothing():
-    widened()
+    fit(COUNTS % 5)
     few = COUNTS % 7
     with compilations() as compiled:
         run = fit(few)

@@ -177,6 +177,9 @@ def test_the_depth_of_the_trees_can_be_limited_and_raised_again():
     short = fit(max_tree_depth=2, max_warmup=100, max_steps=100)
     assert short.stats.num_integration_steps.max() == 3
     assert short.warmup.num_gradients < 4 * (100 * 3 + 250)
+    exported = short.to_arviz().sample_stats
+    np.testing.assert_array_equal(exported["reached_max_treedepth"], exported["tree_depth"] == 2)
+    assert exported["reached_max_treedepth"].any()
     longer = fit(resume=short, max_tree_depth=11, max_steps=120)
     assert longer.stats.num_integration_steps.max() > 3
 

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +5,7 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag._cli import main
-from jaxdiag.criteria import NestedRhat
+from jaxdiag.criteria import NestedRhat, Psrf
 
 
 @pytest.fixture(scope="module")
@@ -63,18 +61,25 @@ def test_the_summary_of_a_run_judged_by_nested_rhat_shows_it(run):
     assert jd.summary(run).to_pandas().loc["half", "rhat_nested"] == pytest.approx(expected)
 
 
-def test_a_bare_array_is_named_x(run):
-    bare = dataclasses.replace(run, buffer=run.buffer["a"]["b"])
-    assert list(bare.to_arviz().posterior.data_vars) == ["x"]
+def run_of(name):
+    def step(key, _):
+        x = jax.random.normal(key, (4, 2))
+        return {name: x} if name else x, None
+
+    key = jax.random.key(0)
+    return jd.sample_until(key, step, step(key, None)[0], Psrf(), min_steps=10, max_steps=10)
 
 
-def test_a_name_that_would_be_lost_is_refused(run):
+def test_a_bare_array_is_named_x():
+    assert list(run_of(None).to_arviz().posterior.data_vars) == ["x"]
+
+
+def test_a_name_that_would_be_lost_is_refused():
     with pytest.raises(ValueError, match=r"named 'draw'.*Rename"):
-        dataclasses.replace(run, buffer={"draw": run.buffer["half"]}).to_arviz()
+        run_of("draw").to_arviz()
 
 
-def test_a_slash_in_a_name_becomes_a_dot(run, tmp_path):
-    scoped = dataclasses.replace(run, buffer={"a/b": run.buffer["a"]["b"]})
-    data = scoped.to_arviz(dims={"a/b": ["side"]})
+def test_a_slash_in_a_name_becomes_a_dot(tmp_path):
+    data = run_of("a/b").to_arviz(dims={"a/b": ["side"]})
     assert data.posterior["a.b"].dims == ("chain", "draw", "side")
     data.to_netcdf(str(tmp_path / "run.nc"))

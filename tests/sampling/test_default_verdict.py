@@ -41,7 +41,7 @@ def sample(offset=0.0, noise=1.0, wall=np.inf, key=KEY, state=None, **options):
 
 def answers(run, path):
     run.save(path)
-    holders = run, jd.load(path), jd.read(path)
+    holders = run, jd.load(path), jd.read(path), run.to_arviz()
     others = bool(run.verdict), bool(holders[1]), main(["check", str(path)]) == 0
     return {bool(run), *others, *(bool(jd.check(x)) for x in holders)}
 
@@ -170,6 +170,8 @@ def test_many_leaves_are_sampled_as_one_leaf_is():
 
     one, many = (fit(n, max_steps=100, discard=0.2) for n in (1, 30))
     np.testing.assert_array_equal(np.stack(many.draws, axis=2), one.draws)
-    assert_trees_close(np.stack(many.verdict.values["psrf"]), one.verdict.values["psrf"])
+    assert_trees_close(
+        np.stack(many.verdict.values["psrf_upper"]), one.verdict.values["psrf_upper"]
+    )
     few, more = (jax.jit(partial(fit, n)).lower().as_text().count("\n") for n in (30, 130))
     assert more - few < 100 * 25  # a leaf costs a few slices, and no code of its own

@@ -8,17 +8,15 @@ import pytest
 from scipy import stats
 
 import jaxdiag as jd
-from tests.support import assert_trees_close, strict
+from tests.support import assert_trees_close, compilations, strict
 
 KEY = jax.random.key(0)
 SCALES = np.geomspace(0.05, 20, 6).astype(np.float32)
 NUM_CHAINS, NUM_DRAWS = 8, 2000
-traces = []
 
 
 def logdensity(x):
     """Three normal coordinates and three that are log-gamma, with scales that differ 400-fold."""
-    traces.append(None)
     z = x / SCALES
     return jnp.sum(3 * z[1::2] - jnp.exp(z[1::2]) - z[::2] ** 2 / 2)
 
@@ -74,9 +72,9 @@ class TestHmc:
 
     def test_a_second_call_does_not_compile(self):
         tuned_hmc()
-        count = len(traces)
-        tuned_hmc(0.3)
-        assert len(traces) == count
+        with compilations() as compiled:
+            tuned_hmc(0.3)
+        assert not compiled
 
     @pytest.mark.parametrize("dtype", ["f4", "f8"])
     def test_exports_under_vmap_and_keeps_the_dtype(self, dtype):
