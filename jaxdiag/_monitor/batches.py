@@ -29,7 +29,8 @@ class Draw(NamedTuple):
 
         def bits(x: Array) -> Array:
             raw = lax.bitcast_convert_type(lax.stop_gradient(x), f"i{x.dtype.itemsize}")
-            return jnp.where(raw << 1 == 0, 0, raw)  # either zero
+            # Minus zero by name: a test for either zero may be compiled to one of floats.
+            return jnp.where(raw == np.iinfo(raw.dtype).min, 0, raw)
 
         return (bits(self.high) != bits(other.high)) | (bits(self.low) != bits(other.low))
 

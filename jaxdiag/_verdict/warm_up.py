@@ -23,7 +23,7 @@ def shows_warm_up(verdict: Any) -> Any:
         fails = pvalues < verdict.limits[name][0]
         if name in (verdict.places or ()):
             _, first, last = _side_by_side(verdict.places[name], (3,))
-            fails &= (first == 0) & (last < verdict.num_draws // 2)
+            fails &= (first == 0) & (last < xp.asarray(verdict.num_draws // 2).astype(last.dtype))
         found |= fails.any()
     return found
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxdiag._verdict import readings
 from tests.support import ROOT
 
 
@@ -15,6 +16,8 @@ def study(monkeypatch):
 
 def test_one_cell_has_the_published_false_alarm_rates(study, capsys, monkeypatch):
     monkeypatch.setattr(study, "WIDTHS", (8,))  # padding this model to 20 only takes longer
+    # Exact draws hold no copies, and unoptimised, nine searches for them would take minutes.
+    monkeypatch.setattr(readings, "has_copies", lambda variable: variable.varies & False)
     rules = (*study.du_2022(), "mixing_ess", "geweke_test")
     rates = study.error_rates({"regression": (5,)}, 400, rules)
     for cell, ours in rates.items():

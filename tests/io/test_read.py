@@ -91,8 +91,9 @@ def test_the_same_chain_twice(write, refused):
     path = write(table(0))
     assert "given twice" in refused(path, f"{path.parent}/./{path.name}")
     assert "same draws" in refused(path, write(table(0, 60), "earlier copy"))
-    copy = table(0).partition("\n")[2].replace("\n1,", "\n2,").replace("1,", "2,", 1)
-    assert "chain 1 has the same draws as chain 0" in refused(write(table(0) + copy))
+    draws = np.random.default_rng(0).normal(size=100)
+    twice = "chain,a\n" + "".join(f"{chain},{x}\n" for chain in (1, 2) for x in draws)
+    assert "chain 1 has the same draws as chain 0" in refused(write(twice))
 
 
 def test_constant_chains_of_one_file_are_no_copies(write):

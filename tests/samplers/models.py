@@ -52,7 +52,7 @@ def assert_awkward_found(run):
 def shifted():
     """Two plates of one name, and a likelihood that depends on a random `param`."""
     for name, size in (("short", 2), ("long", 3)):
-        with numpyro.handlers.block(hide_types=["plate"]), numpyro.plate("rows", size):
+        with numpyro.plate("rows", size):
             numpyro.sample(name, dist.Normal())
     shift = numpyro.deterministic("used", numpyro.param("shift", jax.random.normal))
     numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal()) + shift), obs=0.5)

@@ -185,8 +185,10 @@ def test_new_values_do_not_compile_again():
 
 @pytest.mark.optimised
 def test_intervals_at_the_stop_cover_the_truth_and_vmap_keeps_runs_apart():
+    basic = criteria.Rhat() & criteria.BulkEss() & criteria.TailEss()  # which time the stop
+
     def one(key):
-        run = sample(key=key, capacity=1200, min_steps=338)
+        run = sample(basic, key=key, capacity=1200, min_steps=338)
         total = run.buffer["x"].sum(axis=(0, 1), where=jnp.arange(1200)[:, None] < run.num_draws)
         return run.converged, run.num_steps, total / (4 * run.num_draws), jd.mcse_mean(run)["x"]
 
@@ -195,7 +197,7 @@ def test_intervals_at_the_stop_cover_the_truth_and_vmap_keeps_runs_apart():
     assert converged.all()
     assert np.mean(np.abs(means) <= 1.96 * errors) >= 0.93
     for index in (steps.argmin(), steps.argmax()):
-        alone = sample(key=keys[index], min_steps=338)
+        alone = sample(basic, key=keys[index], min_steps=338)
         assert alone.num_steps == steps[index]
         assert_trees_close(alone.draws["x"].mean(axis=(0, 1)), means[index], atol=1e-6)
 
