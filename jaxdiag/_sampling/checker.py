@@ -43,7 +43,10 @@ class Checker:
     def screen(self, walk: Walk, clock: Clock, is_final: bool) -> Verdict | None:
         """Unless `is_final`, it is None if a few components show that it fails."""
         end = int(clock.num_stored)
-        first = int(self._call(first_screened, (self.checks.shares,), walk.stored, np.int32(end)))
+        shares = self.checks.shares
+        first = floor_share(shares[0], end)
+        if len(shares) > 1:
+            first = int(self._call(first_screened, (shares,), walk.stored, np.int32(end)))
         sample = self._sample(walk.stored, first, end)
         if not is_final and self.is_on_cpu and self._has_a_failure(sample):
             return None

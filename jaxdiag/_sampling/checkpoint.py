@@ -84,6 +84,10 @@ class Checkpoint:
             )
         return sharded_as(run, like)
 
+    def hand_to(self, call: dict[str, Any]) -> None:
+        """From now on write as that call, which is this one in another precision."""
+        self._call = call
+
     def close(self) -> None:
         """Leave the path to other calls."""
         if self._lock is not None:

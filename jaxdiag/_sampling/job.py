@@ -131,7 +131,7 @@ class Job:
             require_single_run(start)
             start = self._on_the_same_target(start)
             params = start.params if params is None else params
-        if self._checkpoint is not None and not self._starts_over:
+        if self._checkpoint is not None:
             start, params = self._from_checkpoint(self._checkpoint, start, params)
         if isinstance(start, Run):
             self._task = replace(task, notes=task.notes.after(start.notes))
@@ -306,6 +306,9 @@ class Job:
             return next((words for words, differs in found.items() if differs), None)
 
         call = identity.of_call(task.key, num_chains, task.facts())
+        if self._starts_over:
+            checkpoint.hand_to(call)
+            return start, params
         like = state, params, carry
         stored = checkpoint.open(call, like, self.watch.spans_processes, difference_from)
         if stored is None or (isinstance(start, Run) and start.num_steps > stored.num_steps):
