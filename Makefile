@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+TESTS ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench
@@ -8,7 +9,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/eight_schools.py
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup $(TESTS)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

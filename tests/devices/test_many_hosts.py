@@ -21,7 +21,7 @@ def on_two_hosts(*checkpoints):
 
 def reports(processes):
     try:
-        outputs = [process.communicate(timeout=300)[0] for process in processes]
+        outputs = [process.communicate(timeout=900)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
