@@ -55,6 +55,6 @@ def test_formulas_know_no_back_end(package):
         for module in FILES
         if module.split(".")[1] == package
         for name in imported_names(module)
-        if name.startswith(back_ends) and name != "jaxdiag._ops.xp"
+        if name.startswith(back_ends) and name not in ("jaxdiag._ops.xp", "jaxdiag._ops.on_host")
     }
     assert found == set()

@@ -150,7 +150,7 @@ def test_supports_params_and_masks_are_as_the_model_has_them():
 
 
 def test_the_export_has_the_plates_and_the_likelihood_that_were_sampled():
-    run = jd.sample_numpyro(KEY, shifted, num_warmup=20, min_steps=20, max_steps=20)
+    run = jd.sample(KEY, jd.numpyro_model(shifted), min_steps=20, max_steps=20)
     data, draws = run.to_arviz(log_likelihood=True), run.draws
     for name in ("short", "long"):
         np.testing.assert_array_equal(data.posterior[name], draws[name])
