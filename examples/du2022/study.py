@@ -23,13 +23,15 @@ from jaxdiag.criteria import (
     GewekeTest,
     JointMixing,
     Mixing,
+    Rhat,
     RhatInfinity,
+    TailEss,
     Thorough,
     du_2022,
 )
 
 RULES = du_2022() | {
-    "default": None,
+    "rhat_ess": Rhat() & BulkEss() & TailEss(),
     "mixing_ess": Mixing() & BulkEss(),
     "geweke_test": GewekeTest(),
     "joint_test": JointMixing(),
