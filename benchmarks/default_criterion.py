@@ -8,9 +8,9 @@ import numpy as np
 import jaxdiag as jd
 from benchmarks import posteriors
 from benchmarks.harness import Row, share, show
-from jaxdiag.criteria import BulkEss, Rhat, TailEss
+from jaxdiag.criteria._modern import rhat_and_ess
 
-BASIC = Rhat() & BulkEss() & TailEss()
+BASIC = rhat_and_ess()
 LENGTH = 1000
 
 

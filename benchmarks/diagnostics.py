@@ -14,13 +14,13 @@ import xarray
 import jaxdiag as jd
 from benchmarks.harness import cost, make_draws, show, speedup, time_together
 from jaxdiag._draws.axes import trusted_layout
-from jaxdiag.criteria import BulkEss, Rhat, TailEss
+from jaxdiag.criteria._modern import rhat_and_ess
 
 with warnings.catch_warnings(action="ignore"):
     import arviz
 
 MAIN = (4, 1000, 1000)
-BASIC = Rhat() & BulkEss() & TailEss()
+BASIC = rhat_and_ess()
 HAS_NUMBA = all(map(find_spec, ("numba", "arviz_stats", "xarray_einstats", "einops")))
 IS_NEWEST = jax.__version_info__ >= (0, 12)
 

@@ -12,12 +12,13 @@ from benchmarks.faults import FAULTS, correlated
 from benchmarks.harness import cost, make_draws, share, show, time_together
 from benchmarks.sound_chains import SOUND, ar1
 from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_limit
-from jaxdiag.criteria import BulkEss, Rhat, TailEss, Thorough
+from jaxdiag.criteria import Thorough
+from jaxdiag.criteria._modern import rhat_and_ess
 
 ALPHA, NUM_RUNS = 0.05, 400
 SIZES = (1, 10, 100, 1000)
 TESTS = ("Mixing", "JointMixing", "GewekeTest", "Unbiased", "RhatInfinity", "Thorough")
-BASIC = Rhat() & BulkEss() & TailEss()
+BASIC = rhat_and_ess()
 
 
 def misses(draws, criterion=None):

@@ -23,7 +23,7 @@ from jaxdiag._util.shares import floor_share
 from jaxdiag._util.trees import PyTree, to_host
 from jaxdiag._verdict.measuring import must_fail, verdict_fields
 from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.warm_up import shows_warm_up
+from jaxdiag._verdict.warm_up import shows_warm_up_on_host
 from jaxdiag.criteria._base import Rules
 
 _NUM_SUSPECTS = 4
@@ -85,9 +85,8 @@ class Checker:
         for share in self.checks.shares:
             sample = self._sample(stored, floor_share(share, end), end)
             verdicts.append(self._judge(sample, self.checks.rules))
-            with on_host():
-                if not shows_warm_up(jax.tree.map(to_host, verdicts[-1])):
-                    return verdicts[-1]
+            if not shows_warm_up_on_host(verdicts[-1]):
+                return verdicts[-1]
         return verdicts[0]
 
     def _judge(self, sample: Sample, rules: Rules) -> Verdict:

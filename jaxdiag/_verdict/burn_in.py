@@ -11,7 +11,6 @@ from jaxdiag._draws.axes import Axes, to_chains_first
 from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.sample import Sample
 from jaxdiag._draws.selection import select
-from jaxdiag._ops import on_host
 from jaxdiag._util.labels import flatten
 from jaxdiag._util.trees import holds_tracers, to_host
 from jaxdiag._verdict.chance import draws_to_outgrow_chance
@@ -19,7 +18,7 @@ from jaxdiag._verdict.findings import misses_of
 from jaxdiag._verdict.measuring import must_fail
 from jaxdiag._verdict.sampler import trouble
 from jaxdiag._verdict.status import Status
-from jaxdiag._verdict.warm_up import SHARES_TO_DROP, shows_warm_up
+from jaxdiag._verdict.warm_up import SHARES_TO_DROP, shows_warm_up_on_host
 from jaxdiag.criteria._base import Rules
 
 # The last is for draws that have hardly any ESS to spare.
@@ -95,13 +94,11 @@ def _may_be_warm_up(verdict: Any, missed: dict[str, np.ndarray], allow_divergenc
 
 def _is_located(verdict: Any, missed: dict[str, np.ndarray], allow_divergences: bool) -> bool:
     """Whether the fault is tied to certain draws, so that it is gone when they are."""
-    with on_host():
-        is_at_the_start = shows_warm_up(jax.tree.map(to_host, verdict))
     return bool(
         (flatten(verdict.status) == Status.NON_FINITE).any()
         or (verdict.sampler is not None and verdict.sampler.objects(allow_divergences))
         or any(missed[name].size for name in missed.keys() & {"not_stuck", "no_outburst"})
-        or is_at_the_start
+        or shows_warm_up_on_host(verdict)
     )
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxdiag._ops import xp
+from jaxdiag._ops import on_host, xp
+from jaxdiag._util.trees import to_host
 
 SHARES_TO_DROP = (0.1, 0.25, 0.5)  # the first leaves a wide margin over what R-hat lets through
 _TESTS = {"no_outburst", "no_drift", "no_shared_drift"}
@@ -26,6 +27,12 @@ def shows_warm_up(verdict: Any) -> Any:
             fails &= (first == 0) & (last < xp.asarray(verdict.num_draws // 2).astype(last.dtype))
         found |= fails.any()
     return found
+
+
+def shows_warm_up_on_host(verdict: Any) -> bool:
+    """The same for a concrete verdict, without compiling."""
+    with on_host():
+        return bool(shows_warm_up(jax.tree.map(to_host, verdict)))
 
 
 def _side_by_side(tree: Any, leading: tuple[int, ...]) -> Any:

@@ -34,8 +34,9 @@ def assert_found(run, mean=MEAN, sd=SD, site=None):
 def mcse_mean(draws):
     """By NumPyro's estimator, which is independent of ours and needs no compiling."""
     size = draws.shape[0] * draws.shape[1]
-    # For antithetic chains its sum can fall below 0, so it gets Stan's floor.
-    tau = np.maximum(size / effective_sample_size(draws), 1 / np.log10(size))
+    tau = size / effective_sample_size(draws)
+    # For antithetic chains its sum can fall below 0, and then Stan's floor stands in.
+    tau = np.where(tau > 0, tau, 1 / np.log10(size))
     return draws.std(axis=(0, 1)) * np.sqrt(tau / size)
 
 
