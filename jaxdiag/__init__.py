@@ -4,7 +4,7 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from jaxdiag import _stored, criteria, smooth
+from jaxdiag import criteria, smooth
 from jaxdiag._diagnostics.autocorrelation import autocorrelation, autocorrelation_time
 from jaxdiag._diagnostics.burn_in import burn_in
 from jaxdiag._diagnostics.categorical import categorical_test
@@ -28,16 +28,16 @@ from jaxdiag._diagnostics.score import score_test
 from jaxdiag._diagnostics.spectrum import spectrum0
 from jaxdiag._draws import holders as _holders
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.holders import LayoutWarning
 from jaxdiag._draws.uneven import stack_chains
 from jaxdiag._monitor import Monitor
-from jaxdiag._sampling.checkpoint import load
 from jaxdiag._sampling.inits import overdispersed_inits
-from jaxdiag._sampling.loop import sample_until
 from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.steps import vmap_chains
+from jaxdiag._sampling.sampler import vmap_chains
 from jaxdiag._sampling.stop import Stop
-from jaxdiag._stored import from_leaves
+from jaxdiag._sampling.until import sample_until
+from jaxdiag._storage import migrate as _migrate
+from jaxdiag._storage.checkpoint import load
+from jaxdiag._storage.migrate import from_leaves
 from jaxdiag._summary import Summary, summary
 from jaxdiag._table import table
 from jaxdiag._verdict.check import check
@@ -48,13 +48,12 @@ if TYPE_CHECKING:
     from jaxdiag import plots as plots
     from jaxdiag._tuning import tunable_hmc, tune
     from jaxdiag.io import from_arviz, read
-    from jaxdiag.samplers._nuts.model import numpyro_model
-    from jaxdiag.samplers._nuts.sample import sample
-    from jaxdiag.samplers._nuts.warmup import warm_up
+    from jaxdiag.samplers._methods.sample import sample, warm_up
+    from jaxdiag.samplers._targets.numpyro_model import numpyro_model
     from jaxdiag.samplers.blackjax import sample_blackjax
     from jaxdiag.samplers.numpyro import from_numpyro, sample_numpyro
 
-_stored.keep_old_module_names()
+_migrate.install()
 _holders.read_labelled = lambda data: importlib.import_module("jaxdiag.io._in_memory").as_chains(
     data
 )
@@ -68,14 +67,13 @@ _LAZY = {
     "tune": "jaxdiag._tuning",
     "read": "jaxdiag.io",
     "sample_blackjax": "jaxdiag.samplers.blackjax",
-    "sample": "jaxdiag.samplers._nuts.sample",
-    "warm_up": "jaxdiag.samplers._nuts.warmup",
-    "numpyro_model": "jaxdiag.samplers._nuts.model",
+    "sample": "jaxdiag.samplers._methods.sample",
+    "warm_up": "jaxdiag.samplers._methods.sample",
+    "numpyro_model": "jaxdiag.samplers._targets.numpyro_model",
 }
 
 __all__ = [
     "Chains",
-    "LayoutWarning",
     "Monitor",
     "Run",
     "Status",

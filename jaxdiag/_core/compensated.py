@@ -18,3 +18,7 @@ class CompensatedSum(NamedTuple):
         total = self.total + corrected
         excess = xp.where(xp.isfinite(total), (total - self.total) - corrected, 0)
         return CompensatedSum(total, excess)
+
+    @property
+    def value(self) -> Array:
+        return self.total - self.excess

@@ -17,10 +17,6 @@ from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 read_labelled: Any = None
 
 
-class LayoutWarning(UserWarning):
-    """No longer issued: axes that look wrong raise a `ValueError`."""
-
-
 @runtime_checkable
 class Buffered(Protocol):
     """Holds `num_draws` draws in a longer `buffer`, as a `Run` does."""

@@ -40,6 +40,16 @@ _WEIGHTS = (
 )
 IMPORTANCE_WEIGHTS = {name.replace("_", gap) for name in _WEIGHTS for gap in "_ -."}
 
+# From the names of BlackJAX and NumPyro.
+ARVIZ_NAMES = {
+    "logdensity": "lp",
+    "accept_prob": "acceptance_rate",
+    "num_integration_steps": "n_steps",
+    "num_steps": "n_steps",
+}
+NUM_LEAPFROGS = tuple(name for name, x in ARVIZ_NAMES.items() if x == "n_steps")
+ACCEPTANCE_RATE = ("acceptance_rate", "accept_prob")
+
 _NUTPIE = {"maxdepth_reached", "mean_tree_accept"}
 
 # A model could use these names too, so they count only beside a column that settles the matter.
@@ -138,3 +148,13 @@ def _find(stats: Mapping[str, np.ndarray], candidates: Iterable[str]) -> np.ndar
         if columns:
             return np.fmax.reduce(columns)
     return None
+
+
+def with_tree_depth(stats: Mapping[str, np.ndarray], limit: int | None) -> dict[str, np.ndarray]:
+    """A run's `stats` with a `tree_depth` if they tell it, and without an unknown energy."""
+    own = {"tree_depth" if k == "num_trajectory_expansions" else k: x for k, x in stats.items()}
+    if "energy" in own and np.isnan(own["energy"]).all():
+        del own["energy"]
+    if limit and "num_steps" in own:  # all that NumPyro tells of the depth
+        own.setdefault("tree_depth", np.frexp(own["num_steps"])[1].astype(own["num_steps"].dtype))
+    return own

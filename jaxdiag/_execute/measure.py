@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxdiag._core.uneven import uneven
 from jaxdiag._core.variable import Variable
@@ -32,13 +31,8 @@ def measure(
     sample: Sample,
     *operands: Any,
     report: Report | None = None,
-    until: Callable[[Any], Array] | None = None,
 ) -> tuple[Grouping, list[Any]]:
-    """The results for each group of leaves, in NumPy or JAX. Their own axes precede the event's.
-
-    Args:
-        until: tells from one variable's result that the rest are not needed; see `Blocking`.
-    """
+    """The results for each group of leaves, in NumPy or JAX. Their own axes precede the event's."""
     if sample.chain_lengths is not None or sample.log_weights is not None:
         operands = sample.chain_lengths, sample.log_weights, *operands
         statistic = Statistic(_of_uneven, (("statistic", statistic),))
@@ -51,7 +45,7 @@ def measure(
             if chosen is Route.HOST:
                 results.append(measure_on_host(*task, advance))
             elif chosen is Route.COMPILED:
-                results.append(measure_compiled(*task, Blocking(until)))
+                results.append(measure_compiled(*task, Blocking()))
                 advance(task[1].num_variables)
             else:
                 results.append(measure_streamed(*task, advance, chosen is not Route.STREAMED))

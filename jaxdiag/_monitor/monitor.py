@@ -1,5 +1,6 @@
 """The streaming monitor: `init`, `update`, `result` and `converged`."""
 
+import os
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxdiag._monitor.estimates import Estimates, estimate
 from jaxdiag._monitor.faults import Tests
 from jaxdiag._monitor.signs import Signs
 from jaxdiag._ops import xp
+from jaxdiag._storage import format
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree, holds_tracers
@@ -113,6 +115,12 @@ class Monitor:
         _require_same_layout(state, positions, leaves)
         flags = None if divergent is None else _checked_flags(divergent, leaves[0].shape[0])
         return _update(state, list(map(layout.with_remainder, leaves)), flags)
+
+    def save(self, path: str | os.PathLike[str], state: MonitorState) -> None:
+        """Write `state` to one `.npz` file for `load`. If that fails, an earlier one stays whole."""
+        if not isinstance(state, MonitorState):
+            raise TypeError(f"state is a {type(state).__name__}. Call monitor.save(path, state).")
+        format.save(path, format.members_of_monitor(state))
 
     def result(self, state: MonitorState) -> MonitorResult:
         """The estimates so far.

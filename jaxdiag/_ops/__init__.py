@@ -25,10 +25,14 @@ class _Namespace:
 xp: Any = _Namespace()
 
 
+def is_on_host() -> bool:
+    return _back_end.get() is numpy_form
+
+
 @contextmanager
-def on_host() -> Iterator[None]:
+def on_host(is_wanted: bool = True) -> Iterator[None]:
     """Run formulas on NumPy, in this thread. As in JAX, NaN and overflow are no faults."""
-    token = _back_end.set(numpy_form)
+    token = _back_end.set(numpy_form if is_wanted else jax_form)
     try:
         with np.errstate(all="ignore"):
             yield

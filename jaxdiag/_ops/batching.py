@@ -21,6 +21,17 @@ def _reduce_batch(axis_size: int, in_batched: list[bool], flags: Array) -> tuple
 
 
 @custom_vmap
+def least_in_batch(count: Array) -> Array:
+    """The lowest `count` of any member. Like `any_in_batch`, it is never batched."""
+    return count
+
+
+@least_in_batch.def_vmap
+def _least_of_batch(axis_size: int, in_batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return least_in_batch(counts.min()), False
+
+
+@custom_vmap
 def only_in_batch(flag: Array) -> Array:
     """`flag` under `vmap`, and else a constant False, so that what it selects is compiled away."""
     return jnp.zeros_like(flag)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdiag._ops import platform
-from jaxdiag._ops.batching import any_in_batch
 
 # Draws of four bytes per block. On a CPU the work space then stays under 32 MB, which malloc
 # reuses between calls. An accelerator wants to be kept busy.
@@ -31,13 +30,10 @@ class Blocking(NamedTuple):
     """How to go through the blocks.
 
     Attributes:
-        until: once it holds for any variable's result, the blocks after that one may be skipped,
-            and come back as zeros.
         block_size: the draws in a block. Without it, there is a trace for each platform.
         is_frugal: memory counts for more than time, so a CPU takes small blocks.
     """
 
-    until: Callable[[Any], Array] | None = None
     block_size: int | None = None
     is_frugal: bool = False
 
@@ -55,16 +51,14 @@ def map_variables(
     return own.run(_map_variables, function, draws, *(blocking or Blocking()))
 
 
-def _map_variables(
-    function: Any, draws: Any, until: Any, block_size: int | None, is_frugal: bool
-) -> Any:
-    on_cpu = block_size or (_SMALL_BLOCK if until or is_frugal else CPU_BLOCK)
+def _map_variables(function: Any, draws: Any, block_size: int | None, is_frugal: bool) -> Any:
+    on_cpu = block_size or (_SMALL_BLOCK if is_frugal else CPU_BLOCK)
     if block_size or _size(draws) <= on_cpu:
-        return _map_blocks(function, until, on_cpu, draws)
+        return _map_blocks(function, on_cpu, draws)
     return platform.by_platform(
         draws,
-        cpu=partial(_map_blocks, function, until, on_cpu),
-        accelerator=partial(_map_blocks, function, None, ACCELERATOR_BLOCK),
+        cpu=partial(_map_blocks, function, on_cpu),
+        accelerator=partial(_map_blocks, function, ACCELERATOR_BLOCK),
     )
 
 
@@ -88,7 +82,6 @@ def _map_block(function: Callable[[Any], Any], block: Any) -> Any:
 
 def _map_blocks(
     function: Callable[[Array], Any],
-    until: Callable[[Any], Array] | None,
     block_size: int,
     draws: Any,
 ) -> Any:
@@ -108,18 +101,4 @@ def _map_blocks(
         return jnp.concatenate([whole, blocks[-1, -num_variables % width :]])
 
     starts = jnp.arange(0, num_variables, width, dtype=jnp.int32)
-    blocks = lax.map(one_block, starts) if until is None else _map_until(one_block, until, starts)
-    return jax.tree.map(join, blocks)
-
-
-def _map_until(
-    one_block: Callable[[Array], Any], until: Callable[[Any], Array], starts: Array
-) -> Any:
-    def skip(start: Array) -> Any:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, start))
-
-    def step(is_settled: Array, start: Array) -> tuple[Array, Any]:
-        result = lax.cond(any_in_batch(~is_settled), one_block, skip, start)
-        return is_settled | until(result).any(), result
-
-    return lax.scan(step, jnp.array(False), starts)[1]
+    return jax.tree.map(join, lax.map(one_block, starts))

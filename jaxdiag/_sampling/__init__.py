@@ -1,1 +1,1 @@
-"""Sampling until convergence, in one compiled loop."""
+"""Sampling until convergence: one state and its functions in `loop.py`, run by `drivers.py`."""

@@ -1,7 +1,6 @@
 """Why a run has failed: one diagnosis, and the remedy that fits it."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,73 +9,30 @@ import numpy as np
 
 from jaxdiag._diagnostics.divergences import divergence_sources
 from jaxdiag._draws.holders import divergent_draws
-from jaxdiag._sampling import symptoms
+from jaxdiag._sampling import patterns
 from jaxdiag._sampling.forecast import are_apart, rounded, shortfalls
 from jaxdiag._sampling.reports import named_position
-from jaxdiag._sampling.stop import HALTS, Stop
+from jaxdiag._sampling.stop import HALTS
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import to_host
-from jaxdiag._util.words import duration, plural, short_name, significant, some_of, wrapped
+from jaxdiag._util.words import duration, plural, short_name, significant, some_of
 from jaxdiag._verdict.status import Status
 
-_NO_DIAGNOSIS = (Status.NON_FINITE, Status.COPIED)  # the verdict has their remedies
 _MOST_SUSPECTS = 100
 _OFTEN_AT_LIMIT = 0.2
 _FAIR_WARM_UP = 300  # steps; after fewer, deep trees and divergences say little of the model
 _BY_CHANCE = 0.1  # that divergences seem to gather in some component
 
 
-def account_of(run: Any) -> list[str]:
-    """The lines under the headline of a single, concrete run."""
-    report, case = replace(run._sampler_report(), doubts=run._warnings()), _Case(run)
-    if report.has_diverged:  # only the count over all steps is exact after thinning
-        report = replace(report, num_divergent=run.tally.divergences(to_host))
-    is_plain = np.isin(flatten(run.verdict.status), _NO_DIAGNOSIS).any()
-    is_plain |= int(run.stop) == Stop.NON_FINITE
-    diagnosis = ""
-    if not (run.converged or is_plain or int(run.num_draws) < 4):
-        diagnosis = case.diagnosis(report.has_diverged, bool(report.doubts))
-    if diagnosis:  # which explains them
-        report = replace(report, doubts=())
-    is_divergent = report.has_diverged and not (diagnosis or is_plain)
-    if int(run.stop) in HALTS and not (diagnosis or is_plain or is_divergent or report.doubts):
-        diagnosis = "It was stopped between two checks. To go on, resume it."
-    skipped = int(run.num_steps) // int(run.thin) - int(run.num_draws)
-    paragraphs = [
-        *[f"Left out as warm-up: the first {plural(skipped * int(run.thin), 'step')}."]
-        * (skipped > 0),
-        *([] if run.warmup is None else run.warmup._remarks(run)),
-        *_unused_entries(run.verdict.status),
-        *report.warnings(
-            not (diagnosis or is_plain), case.place_of_divergences() if is_divergent else ""
-        ),
-        *filter(None, [diagnosis]),
-    ]
-    with_advice = is_plain or not (diagnosis or is_divergent or report.doubts)
-    return [*run.verdict._findings(with_advice), *map(wrapped, paragraphs)]
-
-
-def _unused_entries(status: Any) -> list[str]:
-    """NumPyro's `obs_mask` makes a latent site with an entry for each value, observed or not."""
-    names = status if isinstance(status, dict) else ()
-    sites = {own: status[own] for name in names if (own := f"{name}_unobserved") in names}
-    rows = np.flatnonzero(flatten(sites) == Status.CONSTANT) if sites else ()
-    if not len(rows):
-        return []
-    labels = Labels(sites)
-    unused = some_of((short_name(labels[row]) for row in rows), len(rows))
-    return [f"{unused} {'are' if len(rows) > 1 else 'is'} unused: obs_mask gives the value there."]
-
-
-class _Case:
-    """The evidence on one run. Each cause gives its paragraph, or nothing if it does not fit."""
+class Advice:
+    """On one run. Each cause gives its paragraph, or nothing if it does not fit."""
 
     def __init__(self, run: Any) -> None:
         self._run, self._labels = run, Labels(run.verdict.status)
 
-    def diagnosis(self, has_diverged: bool, has_doubts: bool) -> str:
+    def diagnosis(self, has_diverged: bool, has_faults: bool) -> str:
         """Nothing, if the warnings or the verdict's own advice say all that there is to say."""
-        if has_doubts:  # far out on an endless ridge, rounding halts the chains
+        if has_faults:  # far out on an endless ridge, rounding halts the chains
             return self._ridge(False) if self._is_unsettled and self._suspects.size else ""
         if not self._suspects.size:
             return "" if has_diverged else self._slowness() * self._is_short
@@ -100,7 +56,7 @@ class _Case:
     def _separate_places(self, has_diverged: bool) -> str:
         draws = self._draws
         rows = np.flatnonzero(flatten(are_apart(draws)))
-        gaps = [symptoms.separation(draws[:, :, row].astype(float)) for row in rows]
+        gaps = [patterns.separation(draws[:, :, row].astype(float)) for row in rows]
         # Chains that diverge are biased, each a little differently.
         if max(gaps, default=0) <= (3 if has_diverged else 0):
             return ""
@@ -109,7 +65,7 @@ class _Case:
         places = "; ".join(
             f"chain{'s' * (len(group) > 1)} {some_of(map(str, group), len(group))} near "
             + significant(values[group].mean())
-            for group in symptoms.groups_of_chains(values)
+            for group in patterns.groups_of_chains(values)
         )
         also = f" They also differ in {self._names(others)}." if others else ""
         return (
@@ -121,7 +77,7 @@ class _Case:
     def _ridge(self, has_diverged: bool) -> str:
         sampled = self._are_sampled
         own = np.flatnonzero((sampled | ~sampled.any())[self._suspects])
-        rows = self._suspects[own[symptoms.ridge_among(self._draws[:, :, own], not sampled.any())]]
+        rows = self._suspects[own[patterns.ridge_among(self._draws[:, :, own], not sampled.any())]]
         is_funnel = has_diverged and self._source is not None and self._source not in rows
         if len(rows) < 2 or (is_funnel and not self._is_unsettled):
             return ""
@@ -135,7 +91,7 @@ class _Case:
         )
 
     def _tree_depth(self) -> str:
-        is_ours = self._run.notes.max_tree_depth is not None
+        is_ours = self._run.metadata.max_tree_depth is not None
         option = (
             "max_tree_depth" if is_ours else "the kernel's limit, max_num_doublings in BlackJAX"
         )
@@ -160,7 +116,7 @@ class _Case:
                 "The chains wander, and are not getting closer. Look for a step that is far too "
                 "short, or for an improper posterior."
             )
-        total, pace = rounded(needed), run.notes.seconds_per_step
+        total, pace = rounded(needed), run.metadata.seconds_per_step
         time = "" if pace is None else f", or about {duration(pace * (total - now))}"
         with_more = "" if int(run.stop) in HALTS else " with a higher max_steps"
         return (
@@ -191,7 +147,7 @@ class _Case:
 
     @cached_property
     def _is_arriving(self) -> bool:
-        return symptoms.is_still_arriving(self._draws[:, :, 0].astype(float))
+        return patterns.is_still_arriving(self._draws[:, :, 0].astype(float))
 
     @property
     def _is_unsettled(self) -> bool:
@@ -222,7 +178,7 @@ class _Case:
     @cached_property
     def _hits(self) -> str:
         stats = jax.tree.map(to_host, self._run.stats)
-        share, depth = symptoms.depth_limit_hits(stats, self._run.notes.max_tree_depth)
+        share, depth = patterns.depth_limit_hits(stats, self._run.metadata.max_tree_depth)
         return (
             bool(share >= _OFTEN_AT_LIMIT)
             * f"{share:.0%} of the draws hit the tree depth limit of {depth}"

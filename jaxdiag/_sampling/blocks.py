@@ -1,86 +1,85 @@
 """Small leaves side by side, so that a run's programs do not grow with their number."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+from jax import Array
 
 from jaxdiag._execute.grouping import Grouping
-from jaxdiag._execute.results import as_jax
-from jaxdiag._util.trees import PyTree, holds_tracers
+from jaxdiag._ops import xp
+from jaxdiag._util.trees import PyTree, common_float
 
 _LARGEST_JOINED = 1024  # a larger leaf is worth its own code, and may be sharded
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Blocks:
-    """Between a tree and a list of blocks, which end in an axis for the components of their leaves.
+    """A tree of `(chain, draw, *event)` leaves, with small neighbours of one type joined.
 
-    If there is nothing to join, the tree stands for itself.
+    Attributes:
+        arrays: a list of blocks, or the tree itself if there is nothing to join.
     """
 
-    grouping: Grouping
+    arrays: PyTree
+    grouping: Grouping = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: PyTree, num_leading: int, may_join: bool = True) -> "Blocks":
-        """Components of one type keep their order, on which tests of the whole model depend."""
+    def of(cls, tree: PyTree, may_join: bool) -> "Blocks":
         leaves, structure = jax.tree.flatten(tree)
-        shapes = tuple(x.shape[num_leading:] for x in leaves)
-        groups: list[list[int]] = []
-        open_groups: dict[Any, list[int]] = {}
-        for index, (leaf, shape) in enumerate(zip(leaves, shapes, strict=True)):
-            group = open_groups.pop(leaf.dtype, None)
-            is_small = may_join and math.prod(shape) <= _LARGEST_JOINED
-            if group is None or not is_small:
-                groups.append(group := [])
-            group.append(index)
-            if is_small:
-                open_groups[leaf.dtype] = group
-        return cls(Grouping(structure, shapes, tuple(map(tuple, groups))))
+        groups: list[tuple[int, ...]] = []
+        open_type = None
+        for index, leaf in enumerate(leaves):
+            is_small = may_join and math.prod(leaf.shape[2:]) <= _LARGEST_JOINED
+            joins = is_small and open_type == leaf.dtype.name
+            groups.append((*groups.pop(), index) if joins else (index,))
+            open_type = leaf.dtype.name if is_small else None
+        grouping = Grouping(structure, tuple(x.shape[2:] for x in leaves), tuple(groups))
+        return cls(None, grouping).join(tree)
 
-    @property
-    def is_joined(self) -> bool:
-        return len(self.grouping.groups) < len(self.grouping.event_shapes)
+    def join(self, tree: PyTree) -> "Blocks":
+        """Other draws of the same leaves."""
+        leaves, (structure, _, groups) = jax.tree.leaves(tree), self.grouping
+        if not self._is_joined:
+            return Blocks(structure.unflatten(leaves), self.grouping)
+        members = ([leaves[index] for index in group] for group in groups)
+        return Blocks([_joined(x) if x[1:] else x[0] for x in members], self.grouping)
 
-    def join(self, tree: PyTree) -> PyTree:
-        """For leaves that end in their event shapes. NumPy's arrays stay NumPy's."""
-        leaves, shapes = jax.tree.leaves(tree), self.grouping.event_shapes
-        if not self.is_joined:
-            return self.grouping.treedef.unflatten(leaves)
-        arrays = np if all(isinstance(x, np.ndarray) for x in leaves) else jnp
-
-        def flat(index: int) -> Any:
-            leaf, event = leaves[index], shapes[index]
-            return leaf.reshape(*leaf.shape[: leaf.ndim - len(event)], math.prod(event))
-
-        return [
-            arrays.concatenate(list(map(flat, group)), axis=-1) if group[1:] else leaves[group[0]]
-            for group in self.grouping.groups
-        ]
-
-    def split(self, blocks: PyTree) -> PyTree:
-        if not self.is_joined:
-            return blocks
-        if holds_tracers(blocks) or not any(map(_is_on_one_cpu, blocks)):
-            return self.grouping.unpack(blocks)
-        pairs = zip(blocks, self.grouping.groups, strict=True)  # in NumPy it compiles nothing
-        return as_jax(
-            self.grouping.unpack([np.asarray(x) if own[1:] else x for x, own in pairs]), blocks
-        )
-
-    def split_within(self, result: PyTree) -> PyTree:
-        """`result` with each list of blocks as a tree."""
+    def split(self, result: PyTree) -> PyTree:
+        """`result` with each list like `arrays` as the user's tree."""
 
         def split(node: Any) -> PyTree:
-            return self.split(node) if isinstance(node, list) else node
+            return self.grouping.unpack(node) if isinstance(node, list) else node
 
-        if not self.is_joined:
+        if not self._is_joined:
             return result
         return jax.tree.map(split, result, is_leaf=lambda node: isinstance(node, list))
 
+    @property
+    def matrix(self) -> Array:
+        """`(chain, draw, component)` floats."""
+        leaves = jax.tree.leaves(self.arrays)
+        return _joined([x.astype(common_float(leaves), copy=False) for x in leaves])
 
-def _is_on_one_cpu(block: Any) -> bool:
-    return isinstance(block, jax.Array) and [x.platform for x in block.devices()] == ["cpu"]
+    @property
+    def _is_joined(self) -> bool:
+        return len(self.grouping.groups) < len(self.grouping.event_shapes)
+
+
+def flat(tree: PyTree) -> Array:
+    """The components of a tree such as a verdict's `status`, in the order of its leaves."""
+    return xp.concatenate([x.ravel() for x in jax.tree.leaves(tree)])
+
+
+def shaped_like(tree: PyTree, components: Any) -> PyTree:
+    """The inverse of `flat`."""
+    leaves, structure = jax.tree.flatten(tree)
+    grouping = Grouping(structure, tuple(x.shape for x in leaves), (tuple(range(len(leaves))),))
+    return grouping.unpack([components if leaves[1:] else components.reshape(leaves[0].shape)])
+
+
+def _joined(leaves: list[Array]) -> Array:
+    parts = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves]
+    return xp.concatenate(parts, axis=2) if parts[1:] else parts[0]

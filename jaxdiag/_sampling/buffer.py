@@ -1,68 +1,53 @@
-"""A store of fixed size that thins itself as a run grows."""
+"""The draws of a run, in a store of fixed size that thins itself as the run grows.
+
+Its leaves are `(chain, capacity, ...)`, and slot `j` holds the draw after `(j + 1) * thin` steps.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 from jaxdiag.criteria._base import Criterion
 
 _SHARED_DRAWS, _FEWEST, _MOST = 8000, 100, 4000
 
 
-class Buffer(NamedTuple):
-    """Slot `j` of each chain holds the draw after `(j + 1) * thin` steps."""
-
-    draws: PyTree
-    thin: Array
-
-    @classmethod
-    def empty(cls, draw: PyTree, capacity: int) -> "Buffer":
-        """Room for `capacity` draws per chain, from the shapes of one."""
-        zeros = jax.tree.map(
-            lambda x: jnp.zeros((x.shape[0], capacity, *x.shape[1:]), x.dtype), draw
-        )
-        return cls(zeros, jnp.int32(1))
-
-    @property
-    def capacity(self) -> int:
-        return jax.tree.leaves(self.draws)[0].shape[1]
-
-    def steps_until_full(self, num_steps: Array) -> Array:
-        # Counted in slots first, because capacity times thin can overflow.
-        free = jnp.minimum(self.capacity - num_steps // self.thin, (2**31 - 1) // self.thin)
-        return free * self.thin - num_steps % self.thin
-
-    def halved(self) -> "Buffer":
-        """Every second draw, which makes room."""
-        kept = jax.tree.map(lambda x: x.at[:, : x.shape[1] // 2].set(x[:, 1::2]), self.draws)
-        return Buffer(kept, 2 * self.thin)
-
-    def write(self, step_index: Array, draw: PyTree) -> "Buffer":
-        """Each step overwrites its slot, so the last of every `thin` stays, without a branch."""
-
-        def put(stored: Array, new: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(stored, new, step_index // self.thin, axis=1)
-
-        return Buffer(jax.tree.map(put, self.draws, draw), self.thin)
-
-    def enlarged(self, capacity: int, unknown: float) -> "Buffer":
-        """The new slots of floats hold `unknown`."""
-
-        def pad(stored: Array) -> Array:
-            more = [(0, 0), (0, capacity - stored.shape[1]), *[(0, 0)] * (stored.ndim - 2)]
-            is_float = jnp.issubdtype(stored.dtype, jnp.floating)
-            return jnp.pad(stored, more, constant_values=unknown if is_float else 0)
-
-        return Buffer(jax.tree.map(pad, self.draws), self.thin)
+def capacity_of(buffer: PyTree) -> int:
+    return jax.tree.leaves(buffer)[0].shape[1]
 
 
-def rotated(stored: PyTree, first: Array) -> PyTree:
+def empty_buffer(draw: PyTree, capacity: int) -> PyTree:
+    """Room for draws of these shapes."""
+    return jax.tree.map(lambda x: xp.zeros((x.shape[0], capacity, *x.shape[1:]), x.dtype), draw)
+
+
+def steps_until_full(buffer: PyTree, num_steps: Array, thin: Array) -> Array:
+    # Counted in slots first, because capacity times thin can overflow.
+    free = xp.minimum(capacity_of(buffer) - num_steps // thin, (2**31 - 1) // thin)
+    return free * thin - num_steps % thin
+
+
+def with_front(buffer: PyTree, front: PyTree) -> PyTree:
+    """A copy of `buffer` whose first slots are those of `front`."""
+
+    def one(whole: Array, part: Array) -> Array:
+        return xp.concatenate([part.astype(whole.dtype), whole[:, part.shape[1] :]], axis=1)
+
+    return jax.tree.map(one, buffer, front)
+
+
+def halved(buffer: PyTree) -> PyTree:
+    """Every second draw, which makes room."""
+    return with_front(buffer, jax.tree.map(lambda x: x[:, 1::2], buffer))
+
+
+def rotated(buffer: PyTree, first: Array) -> PyTree:
     """The draws from slot `first` on, followed by those before, so that none is lost."""
-    return jax.tree.map(lambda x: jnp.roll(x, -first, axis=1), stored)
+    return jax.tree.map(lambda x: xp.roll(x, -first, axis=1), buffer)
 
 
 def require_room(stored: PyTree, draw: PyTree) -> None:

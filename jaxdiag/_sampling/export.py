@@ -8,21 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxdiag._draws.sampler_columns import ARVIZ_NAMES, with_tree_depth
 from jaxdiag._sampling.reports import divergence_name
+from jaxdiag._sampling.stop import Stop
 from jaxdiag._util.labels import Labels
 from jaxdiag._util.optional import require
-from jaxdiag._util.trees import PyTree, to_host
+from jaxdiag._util.trees import to_host
 from jaxdiag._util.words import listed, quoted
-
-_ARVIZ_NAMES = {
-    "logdensity": "lp",
-    "accept_prob": "acceptance_rate",
-    "num_integration_steps": "n_steps",
-    "num_steps": "n_steps",
-    "num_trajectory_expansions": "tree_depth",
-    "chain": "chain_",
-    "draw": "draw_",
-}
 
 
 class Extras(NamedTuple):
@@ -41,7 +33,7 @@ class Extras(NamedTuple):
 def of_model(run: Any, model: Any, log_likelihood: bool) -> Extras:
     if model is not None and not hasattr(model, "_extras"):
         raise TypeError(f"model is a {type(model).__name__}. Pass numpyro_model(model, *args).")
-    known = run.notes.model if model is None else model
+    known = run.metadata.model if model is None else model
     extras = None if known is None else known._extras(run, log_likelihood)
     if extras is None and (log_likelihood or model is not None):
         cause = (
@@ -50,19 +42,17 @@ def of_model(run: Any, model: Any, log_likelihood: bool) -> Extras:
             else "The model does not give the log density at which the chains stopped"
         )
         raise ValueError(f"{cause}. Pass model=numpyro_model(model, *args), as it was sampled.")
-    return (extras or Extras())._replace(max_tree_depth=run.notes.max_tree_depth)
+    return (extras or Extras())._replace(max_tree_depth=run.metadata.max_tree_depth)
 
 
 def to_arviz(
-    draws: PyTree,
-    stats: dict[str, Any],
-    attributes: dict[str, Any],
+    run: Any,
     extras: Extras,
     coords: Mapping[str, Any] | None,
     dims: Mapping[str, Sequence[str]] | None,
 ) -> Any:
     """The groups `posterior`, whose `attrs` describe the run, `sample_stats` and `extras`."""
-    arviz = require("arviz", "arviz")
+    arviz, draws, stats = require("arviz", "arviz"), run.draws, run.stats
     names = Labels(draws, 2).stems
     if clashes := [name for name, uses in Counter([*names, "chain", "draw"]).items() if uses > 1]:
         raise ValueError(
@@ -90,10 +80,23 @@ def to_arviz(
         if arrays:
             arrays = {new_names.of_variable(name): x for name, x in arrays.items()}
             datasets[group] = _dataset(arviz, group, arrays, labels, axes)
-    datasets["posterior"].attrs.update(attributes)
+    datasets["posterior"].attrs.update(_attributes(run))
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return require("xarray", "arviz").DataTree.from_dict(datasets)
+
+
+def _attributes(run: Any) -> dict[str, Any]:
+    """Only types that NetCDF can store, which rules out booleans and None."""
+    report = run._sampler_report()
+    per_chain = {"num_divergent": report.num_divergent, "ebfmi": run.ebfmi}
+    return {
+        "stop": Stop(int(run.stop)).name,
+        "num_steps": int(run.num_steps),
+        "thin": int(run.thin),
+        **({"faults": "\n".join(report.faults)} if report.faults else {}),
+        **{name: to_host(x) for name, x in per_chain.items() if x is not None},
+    }
 
 
 class _Names:
@@ -164,16 +167,12 @@ def _dataset(arviz: Any, group: str, arrays: dict[str, Any], coords: Any, dims: 
 
 
 def _renamed(stats: dict[str, Any], max_tree_depth: int | None) -> dict[str, np.ndarray]:
-    columns = {name: _storable(column) for name, column in stats.items()}
+    columns = with_tree_depth({name: _storable(x) for name, x in stats.items()}, max_tree_depth)
     if name := divergence_name(columns):
         columns["diverging"] = columns.pop(name) > 0
-    if "energy" in columns and np.isnan(columns["energy"]).all():
-        del columns["energy"]
-    for name, wanted in _ARVIZ_NAMES.items():
+    for name, wanted in (ARVIZ_NAMES | {"chain": "chain_", "draw": "draw_"}).items():
         if name in columns and wanted not in columns:
             columns[wanted] = columns.pop(name)
-    if max_tree_depth and "n_steps" in columns:  # all that NumPyro tells of the depth
-        columns.setdefault("tree_depth", np.frexp(columns["n_steps"])[1])
     if max_tree_depth and "tree_depth" in columns:
         columns.setdefault("reached_max_treedepth", columns["tree_depth"] >= max_tree_depth)
     return columns

@@ -1,103 +1,254 @@
-"""`sample_until`, and its options for the functions that are built on it."""
+"""The one loop: `init`, then `advance` and `judge` in turn, then `finish`.
 
-import os
-from collections.abc import Mapping
+All four are pure functions of a `LoopState`. They are written in `xp`, so a driver can compile
+them or run them in NumPy.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxdiag._sampling import identity
-from jaxdiag._sampling.job import Job
-from jaxdiag._sampling.programs import is_eager
-from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.steps import Observe, Step
-from jaxdiag._sampling.task import Task
-from jaxdiag.criteria._base import Criterion
+from jaxdiag._ops import is_on_host, xp
+from jaxdiag._sampling import control
+from jaxdiag._sampling.blocks import Blocks
+from jaxdiag._sampling.buffer import (
+    empty_buffer,
+    halved,
+    rotated,
+    steps_until_full,
+    with_front,
+)
+from jaxdiag._sampling.options import MOST_STEPS, Schedule
+from jaxdiag._sampling.progress import Figures
+from jaxdiag._sampling.run import Info, Run
+from jaxdiag._sampling.sampler import Outcome, Warmup
+from jaxdiag._sampling.state import LoopState, Phase
+from jaxdiag._sampling.statistics import Statistics
+from jaxdiag._sampling.stop import Stop
+from jaxdiag._sampling.stopping import Checks, check
+from jaxdiag._sampling.sums import REPAY_EVERY
+from jaxdiag._util.trees import restructured
+
+# `(index, most, state, params) -> (state, outcomes)`: from the step with that index, at least one.
+TakeSteps = Callable[[Array, Array, Any, Any], tuple[Any, Outcome]]
+
+_LAST_PATIENCE = 500  # the last attempt goes on, to show where it diverges
+_WARMUP, _SAMPLING, _RETRYING, _STOPPED = map(np.int32, Phase)
 
 
-def sample_until(
-    key: Array,
-    step: Step,
-    state: Any,
-    criterion: Criterion | None = None,
-    *,
-    params: Any = None,
-    observe: Observe | None = None,
-    min_steps: int = 100,
-    max_steps: int = 100_000,
-    growth: float = 1.5,
-    capacity: int | None = None,
-    discard: float | None = None,
-    allow_divergences: bool = False,
-    progress: bool = False,
-    give_up: bool = False,
-    max_time: float | None = None,
-    on_interrupt: str = "raise",
-    checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = 60.0,
-) -> Run:
-    """Take steps until the draws meet `criterion`. Under `jit` it is one compiled loop.
+def init(
+    checks: Checks,
+    warmup: Warmup | None,
+    outcome: Outcome,
+    capacity: int,
+    start: tuple[Any, Any, Run | None],
+) -> LoopState:
+    """From the shapes of an `outcome`, and a first state with its params and any run to continue."""
+    state, params, earlier = start
+    loop = LoopState(
+        phase=xp.asarray(_SAMPLING),
+        num_steps=xp.int32(0),
+        thin=xp.int32(1),
+        next_check=xp.asarray(checks.schedule.min_steps),
+        state=state,
+        params=params,
+        buffer=Blocks.of(empty_buffer(outcome.draw, capacity), may_join=not checks.calls_user),
+        statistics=Statistics.empty(outcome, capacity),
+        figures=Figures() if checks.progress else None,
+    )
+    if warmup is not None:
+        adaptation, first_params = warmup.init(state, params)
+        loop = loop._replace(adaptation=adaptation, report=warmup.report(adaptation, state))
+        if earlier is None:
+            return loop._replace(phase=xp.asarray(_WARMUP), params=first_params)
+        loop = loop._replace(params=_in_types_of(params, first_params))
+        if earlier.unfinished is not None:
+            stored, num_steps = earlier.unfinished
+            loop = loop._replace(adaptation=_in_types_of(stored, adaptation))
+            return loop._replace(phase=_WARMUP, num_steps=xp.int32(num_steps))
+    return loop if earlier is None else _continuing(checks, loop, earlier)
+
+
+def advance(
+    take_steps: TakeSteps, warmup: Warmup | None, schedule: Schedule, loop: LoopState, most: Array
+) -> LoopState:
+    """Take up to `most` steps: fewer if something is due for `judge`."""
+    phase = control.least_in_batch(loop.phase)
+    is_warming = phase == _WARMUP
+    # The runs of a batch take the same number, which keeps their writes in place.
+    due = xp.where(loop.phase == phase, steps_until_due(schedule, loop), MOST_STEPS)
+    num_steps = control.least_in_batch(xp.minimum(most, due))
+
+    def goes_on(carry: tuple[Array, LoopState]) -> Array:
+        return (carry[0] > 0) & ~_has_warmed_up(warmup, carry[1])
+
+    def take(carry: tuple[Array, LoopState]) -> tuple[Array, LoopState]:
+        left, loop = carry
+        most = xp.where(is_warming, 1, xp.minimum(left, REPAY_EVERY - loop.num_steps % REPAY_EVERY))
+        index = loop.num_steps + xp.where(is_warming, MOST_STEPS, 0)  # which gives other keys
+        state, outcomes = take_steps(index.astype(np.int32), most, loop.state, loop.params)
+        if warmup is not None:
+            loop, state = _adapted(warmup, loop, state, outcomes)
+        # What the warm-up stores is dropped. Compiled, a branch around it would copy the buffer.
+        if not (is_on_host() and is_warming):
+            loop = _stored(loop, outcomes)
+        count = outcomes.moved.shape[1]
+        return left - count, loop._replace(state=state, num_steps=loop.num_steps + count)
+
+    return control.while_loop(goes_on, take, (num_steps, loop))[1]
+
+
+def steps_until_due(schedule: Schedule, loop: LoopState) -> Array:
+    """Until the next check or a full buffer. The warm-up tells its own end."""
+    until_check = xp.minimum(loop.next_check, schedule.limit(loop.report)) - loop.num_steps
+    steps = xp.minimum(until_check, steps_until_full(loop.buffer, loop.num_steps, loop.thin))
+    steps = xp.where(loop.phase == _SAMPLING, xp.maximum(steps, 0), 0)
+    return xp.where(loop.phase == _WARMUP, MOST_STEPS, steps).astype(np.int32)
+
+
+def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -> LoopState:
+    """Do what is due: end the warm-up, begin a retry, check the draws, or make room for more.
 
     Args:
-        key: step `i` gets `fold_in(key, i)`.
-        step: `step(key, state) -> (state, info)`, which advances all chains. See `vmap_chains`.
-        state: the first state, or a `Run` to continue. To continue with the chains of an
-            uninterrupted run, pass the same other arguments again; only `params` is remembered.
-            Only they may change: a step that computes something else is refused.
-        criterion: by default `Thorough(alpha=0.01)`, with the score test if the state has
-            `position` and `logdensity_grad`.
-        params: passed to `step` as a third argument. New values do not compile anew.
-        observe: `observe(state, info)` picks what to store and check, with chains first. By
-            default that is `state.position`, or `state` if it has none.
-        min_steps, growth, max_steps: check at `min_steps`, each time the run has grown by the
-            factor `growth`, and at `max_steps`, which counts the steps of a continued run too.
-            Frequent checks make a lucky pass more likely.
-        capacity: the most draws to store per chain. A full buffer keeps every second draw. By
-            default the chains share 8,000, or twice what the criterion needs.
-        discard: the leading share of the stored draws to leave out, as warm-up. With None, a
-            warm-up that the criterion's tests find is left out.
-        allow_divergences: let the run converge although kept draws diverged.
-        progress: show a live bar on standard error, with the time left.
-        give_up: stop as `Stop.STALLED` once it is clear that `max_steps` will not be enough.
-        max_time: stop as `Stop.TIME_LIMIT` this many seconds after the call.
-        on_interrupt: Ctrl-C ends the run as `Stop.INTERRUPTED`. `"raise"` then gives a
-            `KeyboardInterrupt` whose `.run` has the draws, and `"return"` only warns.
-        checkpoint: a path that the run is saved to every `checkpoint_every` seconds, and at the
-            end. If the file exists, the run continues from it.
-
-    The last three need the host, so under `jit` or `vmap` they raise an error.
-
-    >>> def step(key, x):
-    ...     return 0.5 * x + jax.random.normal(key, x.shape), None
-    >>> run = jd.sample_until(jax.random.key(0), step, jnp.linspace(-3, 3, 4))
-    >>> bool(run.converged), bool(jd.ess_bulk(run.draws) >= 400)
-    (True, True)
+        halt: one of `HALTS`, to end the run as it stands, or else 0.
     """
-    job = Job(criterion, {name: x for name, x in locals().items() if name in _DEFAULTS})
+    patience = may_retry = None
+    if warmup is not None:
+        phase = control.least_in_batch(loop.phase)
+        is_new = _has_warmed_up(warmup, loop) | ((phase == _WARMUP) & (halt > 0))
+        is_new |= phase == _RETRYING
+        loop = control.when(is_new, partial(_new_attempt, checks, warmup), loop)
+        if warmup.can_retry:
+            may_retry = warmup.retry(loop.params)[0]
+            patience = xp.where(may_retry, 0, _LAST_PATIENCE)
 
-    def facts() -> dict[str, Any]:
-        if not isinstance(state, Run):
-            return identity.of_data("params", params) | identity.of_start(state)
-        return identity.of_data("params", state.params if params is None else params)
+    is_sampling, is_scheduled = loop.phase == _SAMPLING, loop.num_steps >= loop.next_check
+    is_last = (loop.num_steps >= checks.schedule.limit(loop.report)) | (halt > 0)
+    is_due = is_sampling & (is_scheduled | is_last)
+    found = control.only_if(is_due, partial(check, checks, loop, halt, patience), loop)
+    conclusion, figures = found or (None, None)
+    phase = loop.phase
+    if conclusion is not None:
+        retries = may_retry is not None and may_retry & (conclusion.stop == int(Stop.DIVERGENT))
+        phase = xp.where(is_due & conclusion.ends, xp.where(retries, _RETRYING, _STOPPED), phase)
 
-    def sample() -> Run:
-        return job.sample(*job.prepare(Task(key, step, state, params, facts=facts)))
+    # A run that ends with a full buffer keeps it, so there is no thinning at a check.
+    are_sampling = control.any_in_batch(is_sampling)
+    is_full = steps_until_full(loop.buffer, loop.num_steps, loop.thin) <= 0
+    loop = control.when(are_sampling & is_full & ~control.any_in_batch(is_due), _thinned, loop)
+    later = checks.schedule.check_after(loop.next_check)
+    return loop._replace(
+        phase=phase,
+        next_check=xp.where(are_sampling & is_scheduled, later, loop.next_check),
+        figures=control.select(is_due, lambda: figures, loop.figures),
+        conclusion=conclusion,
+    )
 
-    # The step of a `warm_up` that rounding has driven to float64.
-    if getattr(step, "needs_float64", False) and is_eager() and not jax.enable_x64.value:
-        return job.carry_out(lambda: job.in_float64(sample))
-    return job.carry_out(sample)
+
+def finish(loop: LoopState) -> Run:
+    """A stopped loop as the user gets it."""
+    assert loop.conclusion is not None
+    (verdict, first, faults, stop, _), statistics = loop.conclusion, loop.statistics
+    means = {k: x.value / loop.num_steps.astype(x.total.dtype) for k, x in statistics.sums.items()}
+    return Run(
+        converged=verdict.converged,
+        stop=stop,
+        verdict=loop.buffer.split(verdict),
+        num_steps=loop.num_steps,
+        thin=loop.thin,
+        state=loop.state,
+        params=loop.params,
+        buffer=loop.buffer.split(rotated(loop.buffer.arrays, first)),
+        num_draws=loop.num_stored - first,
+        info=Info(means),
+        ebfmi=statistics.energy and statistics.energy.ebfmi,
+        num_divergent=statistics.num_divergent,
+        statistics=statistics,
+        faults=faults,
+        warmup=loop.report,
+    )
 
 
-_DEFAULTS = {k: x for k, x in (sample_until.__kwdefaults__ or {}).items() if k != "params"}
+def _continuing(checks: Checks, empty: LoopState, run: Run) -> LoopState:
+    draws = rotated(empty.buffer.join(run.buffer), run.num_draws - run.num_steps // run.thin)
+    next_check = control.while_loop(  # so a resumed run keeps to the same checks
+        lambda at: at < run.num_steps, checks.schedule.check_after, empty.next_check, run.num_steps
+    )
+    return empty._replace(
+        num_steps=run.num_steps,
+        thin=run.thin,
+        next_check=next_check,
+        buffer=with_front(empty.buffer, draws),
+        statistics=empty.statistics.continuing(run.statistics),
+        report=empty.report and run.warmup,
+    )
 
 
-def job_for(function: str, criterion: Criterion | None, options: Mapping[str, Any]) -> Job:
-    """For a `function` that takes the options of `sample_until`. They are checked at once."""
-    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
-        raise TypeError(
-            f"{function} has no option {unknown[0]!r}. Beside its own, it takes those of "
-            f"sample_until: {', '.join(sorted(_DEFAULTS))}."
-        )
-    return Job(criterion, _DEFAULTS | dict(options))
+def _in_types_of(stored: Any, like: Any) -> Any:
+    """What is stored may be of JAX's other mode, and hold stand-ins for classes."""
+    return jax.tree.map(lambda x, own: xp.array(x, own.dtype), restructured(stored, like), like)
+
+
+def _has_warmed_up(warmup: Warmup | None, loop: LoopState) -> Array:
+    """Whether the warm-up has just ended, in every run of the batch."""
+    if warmup is None:
+        return xp.asarray(False)
+    is_warming = control.any_in_batch(loop.phase == _WARMUP)
+    return is_warming & ~control.any_in_batch(~warmup.done(loop.adaptation))
+
+
+def _adapted(
+    warmup: Warmup, loop: LoopState, state: Any, outcome: Outcome
+) -> tuple[LoopState, Any]:
+    """The loop and the state after a step, which in the warm-up changes the params."""
+
+    def update(parts: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        stats = jax.tree.map(lambda x: x[:, 0], outcome.stats)
+        updated = *warmup.update(*parts[:2], state, stats), state
+        is_waiting = control.only_in_batch(warmup.done(parts[0]))
+        return control.select(is_waiting, lambda: (*parts[:2], loop.state), updated)
+
+    is_warming = control.any_in_batch(loop.phase == _WARMUP)
+    parts = loop.adaptation, loop.params, state
+    adaptation, params, later = control.when(is_warming, update, parts)
+    return loop._replace(adaptation=adaptation, params=params), later
+
+
+def _stored(loop: LoopState, outcomes: Outcome) -> LoopState:
+    """Each step overwrites its slot, so the last of every `thin` stays."""
+    steps = loop.num_steps + np.arange(outcomes.moved.shape[1], dtype=np.int32)
+    draws = loop.buffer.join(outcomes.draw)
+    buffer = jax.tree.map(
+        lambda x, new: control.write(x, steps // loop.thin, new), loop.buffer, draws
+    )
+    statistics = loop.statistics.add(steps, loop.thin, draws, outcomes)
+    return loop._replace(buffer=buffer, statistics=statistics)
+
+
+def _thinned(loop: LoopState) -> LoopState:
+    statistics = loop.statistics.halved(loop.buffer, loop.num_steps, loop.thin)
+    return loop._replace(thin=2 * loop.thin, buffer=halved(loop.buffer), statistics=statistics)
+
+
+def _new_attempt(checks: Checks, warmup: Warmup, loop: LoopState) -> LoopState:
+    """Sampling from no draws, after the warm-up or in a retry."""
+    is_first, params = loop.phase == _WARMUP, loop.params
+    if warmup.can_retry:
+        params = control.select(~is_first, lambda: warmup.retry(loop.params)[1], params)
+    report = control.select(
+        is_first, lambda: warmup.report(loop.adaptation, loop.state), loop.report
+    )
+    return loop._replace(
+        phase=xp.asarray(_SAMPLING),
+        num_steps=xp.int32(0),
+        thin=xp.int32(1),
+        next_check=xp.asarray(checks.schedule.min_steps),
+        params=params,
+        buffer=jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), loop.buffer),
+        statistics=loop.statistics.cleared(),
+        report=report,
+    )

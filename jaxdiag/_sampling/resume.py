@@ -7,73 +7,115 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxdiag._sampling import fingerprint
-from jaxdiag._sampling.run import Run, fingerprint_of
-from jaxdiag._sampling.stop import Stop
-from jaxdiag._util.trees import PyTree, holds_tracers, to_host
+from jaxdiag._sampling.buffer import require_room
+from jaxdiag._sampling.fingerprint import Fingerprint, sketch
+from jaxdiag._sampling.reports import coordinates
+from jaxdiag._sampling.run import Run
+from jaxdiag._sampling.sampler import Outcome, Target
+from jaxdiag._sampling.steps import Steps
+from jaxdiag._util.programs import is_eager
+from jaxdiag._util.trees import holds_tracers, is_key, to_host
 
-OTHER_MODEL = "the model (or its step, what it observes, or a number in its code) differs"
+_OTHER_MODEL = "the model (or its step, what it observes, or a number in its code) differs"
 _OTHER_CONSTANTS = "the data or a constant that the model closes over differs"
 _OTHER_DENSITY = "the target does not give the log densities at which the chains stopped"
+_STEPS_TO_REPLAY, _STEPS_TO_SKETCH = 32, 4
 
 
 def differences(
-    run: Run, now: np.ndarray, fits: Callable[[Any], Any] | None, shows_all: bool
-) -> tuple[dict[str, Any], Any]:
-    """A flag for each way in which a target may differ from the run's, and whether traces tell.
+    run: Run,
+    now: Fingerprint,
+    target: Target,
+    sampler: Any,
+    outcome: Outcome,
+    key: Array,
+    first_state: Any = None,
+) -> dict[str, Any]:
+    """A flag, by its words, for each way in which this call may differ from the run's.
+
+    The fingerprints decide, unless other software made the run or the code calls back to Python.
+    Then the log densities must be as stored, or else a few steps must give what they gave.
 
     Args:
-        now: the fingerprint of the target.
-        fits: whether a state has the log density that the target gives.
-        shows_all: whether the fingerprint covers all, as it does not for a callback or traced data.
+        first_state: the run's, if that is known.
     """
-    then = fingerprint_of(run)
-    then = fingerprint.UNKNOWN if then is None else then[0]
-    is_comparable, operations, constants = fingerprint.compare(then, now)
-    found = {OTHER_MODEL: operations, _OTHER_CONSTANTS: constants}
+    require_room(run.buffer, outcome.draw)
+    is_comparable, operations, constants = now.compare(run.fingerprint)
+    found = {_OTHER_MODEL: operations, _OTHER_CONSTANTS: constants}
+    is_hidden = is_opaque(sampler) or is_opaque(target.density) or not is_eager()
     # Equal traces need no second opinion, which coarse rounding could make a wrong one.
-    is_decided = not holds_tracers(found) and (any(found.values()) or (is_comparable and shows_all))
-    if fits is not None and not is_decided:
-        is_same = fits(run.state)
-        found[_OTHER_DENSITY] = ~(is_same if holds_tracers(is_same) else to_host(is_same))
-    return found, is_comparable
+    if not holds_tracers(found) and (operations or constants or (is_comparable and not is_hidden)):
+        return found
+    if target.fits is not None:
+        fits = target.fits(run.state)
+        return found | {_OTHER_DENSITY: ~(fits if holds_tracers(fits) else to_host(fits))}
+    if not is_eager():
+        return found
+    if is_comparable and (expected := to_host(run.fingerprint.sketch)).any():
+        return {_OTHER_MODEL: _contradicts(expected, lambda: sketch_after(run, sampler, key))}
+    num_steps, thin = int(run.num_steps), int(run.thin)
+    if first_state is None or num_steps < thin:
+        return found
+    slots = max(min(_STEPS_TO_REPLAY, num_steps) // thin, 1)
+    slot = slots - 1 - (num_steps // thin - int(run.num_draws))  # also if it was discarded
+
+    def replay() -> np.ndarray:
+        return sketch(_after(slots * thin, sampler, key, first_state, run.params)[1].draw)
+
+    expected = sketch(jax.tree.map(lambda x: to_host(x)[:, slot], run.buffer))
+    return {_OTHER_MODEL: _contradicts(expected, replay)}
 
 
-def draw_after(run: Run, num_steps: int) -> PyTree:
-    """The stored draw of that step, also if it was discarded."""
-    first = int(run.num_steps) // int(run.thin) - int(run.num_draws)
-    slot = num_steps // int(run.thin) - 1 - first
-    return jax.tree.map(lambda x: to_host(x)[:, slot], run.buffer)
-
-
-def require_same_target(run: Run, is_same: Any, complaint: str) -> Run:
-    """`run`, unless its draws are of another posterior.
-
-    Under `jit` nothing can be raised. The run then continues from NaN, and so cannot converge.
-    """
-    if not isinstance(is_same, jax.core.Tracer):
-        if not to_host(is_same):
+def unless_different(run: Run, found: dict[str, Any]) -> Run:
+    """`run`, or an error. Under `jit` none can be raised, so its draws become NaN, which ends it."""
+    for words, differs in found.items():
+        if not holds_tracers(differs) and differs:
             raise ValueError(
-                f"{complaint} The draws so far are of another posterior: pass what the run being "
-                "continued was given, or start a new run, as from run.state."
+                f"This call does not continue the run: {words}. The draws so far are of another "
+                "posterior: pass what the run being continued was given, or start a new run, as "
+                "from run.state."
             )
+    if not holds_tracers(found):
         return run
 
-    def spoil(leaf: Any) -> Any:
-        is_float = jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
-        return jnp.where(is_same, leaf, jnp.nan) if is_float else leaf
+    def spoil(leaf: Array) -> Array:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(is_other, jnp.nan, leaf) if is_float else leaf
 
-    state, buffer = jax.tree.map(spoil, (run.state, run.buffer))
-    return replace(run, state=state, buffer=buffer)
+    is_other = jnp.stack(list(found.values())).any()
+    first = jnp.where(is_other, 0, run.statistics.first_non_finite)
+    statistics = run.statistics._replace(first_non_finite=first)
+    return replace(run, buffer=jax.tree.map(spoil, run.buffer), statistics=statistics)
 
 
-def refused(run: Run, is_refused: Any) -> Run:
-    """The end of such a run. Its verdict sets the NaN aside, and its integers alone might pass."""
-    converged = run.converged & ~is_refused
-    return replace(
-        run,
-        converged=converged,
-        stop=jnp.where(is_refused, int(Stop.NON_FINITE), run.stop),
-        verdict=replace(run.verdict, converged=converged),
-    )
+def is_opaque(function: Any) -> bool:
+    return getattr(function, "is_opaque", False)
+
+
+def sketch_after(run: Run, sampler: Any, key: Any) -> np.ndarray:
+    """A resumed run may have any key, so this takes a fixed one of that kind."""
+    key = jax.random.key(0, impl=jax.random.key_impl(key)) if is_key(key) else np.zeros_like(key)
+    state, outcome = _after(_STEPS_TO_SKETCH, sampler, key, run.state, run.params)
+    return sketch((coordinates(state, outcome.moved.shape[:1]), outcome.draw, outcome.info))
+
+
+def _after(count: int, sampler: Any, key: Array, state: Any, params: Any) -> tuple[Any, Outcome]:
+    """The state and the outcome of the last of so many steps from the first."""
+    take_steps, done = Steps(sampler, key, state, params), 0
+    while done < count:
+        state, outcomes = take_steps(done, count - done, state, params)
+        done += outcomes.moved.shape[1]
+    return state, jax.tree.map(lambda x: x[:, -1], outcomes)
+
+
+def _contradicts(expected: np.ndarray, repeat: Callable[[], np.ndarray]) -> bool:
+    """Whether `repeat` gives another sketch, and not just because it gives a new one each time."""
+
+    def agree(first: np.ndarray, second: np.ndarray) -> bool:
+        # On another device, rounding may turn an acceptance in some chain into a rejection.
+        return bool(np.isclose(first, second, rtol=1e-4, atol=0).mean() > 0.5)
+
+    found = repeat()
+    return not agree(found, expected) and agree(found, repeat())

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdiag._diagnostics.score import score_test_of
 from jaxdiag._draws.sample import Sample
+from jaxdiag._ops import xp
 from jaxdiag._sampling import reports
 from jaxdiag._util.trees import PyTree, as_matrix, common_float
 
@@ -46,10 +47,10 @@ def score_pvalue(scores: Any, num_draws: Any) -> Any:
     return score_test_of(draws, gradients)[0].model_pvalue
 
 
-def first_known(scores: Any, end: Any) -> Any:
+def first_known(scores: Array, end: Array) -> Array:
     """A run that is continued with another criterion lacks the scores of its earlier draws."""
-    is_unknown = scores[0, :, 0, 0] != scores[0, :, 0, 0]
-    return (is_unknown & (np.arange(scores.shape[1], dtype=np.int32) < end)).sum(dtype=np.int32)
+    slots = np.arange(scores.shape[1], dtype=np.int32)
+    return (xp.isnan(scores[0, :, 0, 0]) & (slots < end)).sum(dtype=np.int32)
 
 
 def _side_by_side(position: PyTree, gradient: PyTree) -> Array:

@@ -1,127 +1,171 @@
-"""The step contract: `step(key, state[, params]) -> (state, info)` advances all chains."""
+"""Steps for a loop that runs in NumPy. Only the sampler is compiled, and a chain may get a core."""
 
-import operator
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+import math
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import PartitionSpec
+from jax import Array, lax
 
-from jaxdiag._sampling import reports, scores
-from jaxdiag._sampling.blocks import Blocks
-from jaxdiag._util.trees import PyTree, count_chains, restructured
+from jaxdiag._execute.results import without_guards
+from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._ops import on_host
+from jaxdiag._sampling.sampler import Outcome
+from jaxdiag._util.programs import compiled, is_on_one_cpu
+from jaxdiag._util.trees import PyTree, to_host
 
-Step = Callable[..., tuple[Any, Any]]
-Observe = Callable[[Any, Any], PyTree]
-
-
-def vmap_chains(step: Step) -> Step:
-    """Lift a one-chain `step(key, state)` or `step(key, state, params)` to all chains.
-
-    Each chain gets its own key. `state` and `params` have chains first.
-
-    >>> step = jd.vmap_chains(lambda key, x: (x + jax.random.normal(key), None))
-    >>> step(jax.random.key(0), jnp.arange(4.0))[0].shape
-    (4,)
-    """
-    return partial(_all_chains, step)
+_MOST_SINGLE_CHAINS = 32
+_MOST_STEPS, _MOST_VALUES = 1024, 2**16  # of one call
+_WORTH_THREADS = 4e-4  # seconds for a chain; handing it to a thread takes a quarter of that
 
 
-def _all_chains(step: Step, key: Array, state: Any, *params: Any) -> tuple[Any, Any]:
-    keys = jax.random.split(key, count_chains(state, "state"))
-    placed = jax.typeof(jax.tree.leaves(state)[0]).sharding
-    if placed.spec[0]:  # with Explicit axes, vmap wants the keys sharded as the chains are
-        keys = jax.sharding.reshard(keys, placed.update(spec=PartitionSpec(placed.spec[0])))
-    return jax.vmap(step)(keys, state, *params)
+def one_step(sampler: Any, key: Array, index: Array, *operands: Any) -> tuple[Any, Outcome]:
+    """The step with that index. It is a program of its own, so that one trace serves all."""
+    operands = sampler, key, index, *operands
+    return compiled(_one_step, (), operands)(*operands)
 
 
-def state_and_info(result: Any, name: str) -> tuple[Any, Any]:
-    """What the user's function called `name` returned, if it keeps the contract."""
-    if type(result) not in (tuple, list) or len(result) != 2:
-        raise TypeError(
-            f"{name} returned a {type(result).__name__}, not the pair (state, info). Return "
-            "(state, None) if there is nothing to report."
-        )
-    return result[0], result[1]
+def shapes_of_step(sampler: Any, key: Array, *operands: Any) -> tuple[Any, Outcome]:
+    operands = sampler, key, np.int32(0), *operands
+    return compiled(with_auto_axes, (one_step,), operands).eval_shape(*operands)
 
 
-class Outcome(NamedTuple):
-    """What one step leaves behind, with chains first.
-
-    Attributes:
-        info, stats: scalar fields, to average over all steps and to keep with the draw.
-        moved: whether each coordinate of the sampler's own position has changed, in `Blocks`.
-        scores: the position and its gradient, if they are to be tested.
-    """
-
-    draw: PyTree
-    info: dict[str, Array]
-    stats: dict[str, Array]
-    moved: PyTree
-    scores: Array | None
+def takes_single_chains(sampler: Any, num_chains: int, operands: Any) -> bool:
+    """Whether each chain has its own calls. It depends on no count of cores, so draws do not."""
+    can = getattr(getattr(sampler, "step", None), "takes_single_chains", False)
+    return can and num_chains <= _MOST_SINGLE_CHAINS and is_on_one_cpu((sampler, operands))
 
 
-StepOfRun = Callable[[Array, Any, Any], tuple[Any, Outcome]]  # a `Sampler`, or its trace
+class Steps:
+    """`TakeSteps` for all chains in one call. The outcomes are NumPy's."""
 
+    def __init__(self, sampler: Any, key: Array, state: Any, params: Any) -> None:
+        self._fixed, self._outcome = (sampler, key), shapes_of_step(sampler, key, state, params)[1]
+        self._length = _steps_at_once(self._outcome)
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Sampler:
-    """The user's step, and what to store of it.
-
-    Attributes:
-        tests_gradient: whether to store the scores, if the state holds them.
-        logdensity_fn: gives the scores in their place.
-    """
-
-    step: Step
-    observe: Observe | None
-    tests_gradient: bool = False
-    logdensity_fn: Callable[[PyTree], Array] | None = None
-
-    def __call__(self, key: Array, state: Any, params: Any) -> tuple[Any, Outcome]:
-        earlier = jax.tree.map(lambda leaf: leaf, state)  # a step may change a dict in place
-        with jax.default_matmul_precision("highest"):  # an accelerator's own keeps 10 bits
-            result = self.step(key, state) if params is None else self.step(key, state, params)
-        state, info = state_and_info(result, "step")
-        draw = (
-            getattr(state, "position", state) if self.observe is None else self.observe(state, info)
-        )
-        num_chains = count_chains(draw, "observe(state, info)" if self.observe else "position")
-        return state, Outcome(
-            jax.tree.map(jnp.asarray, draw),
-            reports.scalar_fields(info, num_chains),
-            reports.stats_of(state, info, num_chains),
-            self._moved(earlier, state, num_chains),
-            self._scores(state, draw, num_chains),
+    def __call__(self, index: Any, most: Any, state: Any, params: Any) -> tuple[Any, Outcome]:
+        count = np.int32(min(most, self._length))
+        operands = *self._fixed, np.int32(index), count, state, params
+        with on_host(False):
+            state, packed = compiled(_all_chains, (self._length,), operands)(*operands)
+        return state, _unpacked(
+            {k: to_host(x)[:, :count] for k, x in packed.items()}, self._outcome
         )
 
-    def _scores(self, state: Any, draw: PyTree, num_chains: int) -> Array | None:
-        if self.logdensity_fn is not None:
-            return scores.computed_scores(self.logdensity_fn, state, draw)
-        return scores.held_scores(state, num_chains) if self.tests_gradient else None
 
-    def _moved(self, earlier: Any, state: Any, num_chains: int) -> PyTree:
-        old, new = (reports.coordinates(x, (num_chains,)) for x in (earlier, state))
-        join = Blocks.of(new, 1).join
-        if list(map(jnp.shape, jax.tree.leaves(old))) != list(map(jnp.shape, jax.tree.leaves(new))):
-            return jax.tree.map(jnp.isfinite, join(new))  # the loop will refuse such a step
-        is_same = jax.tree.map(operator.is_, restructured(old, new), new)
-        # In a state that names no position, what is handed on untouched is a setting.
-        has_settings = (
-            self.observe is not None
-            and reports.named_position(state) is None
-            and not all(jax.tree.leaves(is_same))
+class ChainSteps:
+    """`TakeSteps` with a call for each chain. Calls release the GIL, so threads share the cores."""
+
+    def __init__(self, sampler: Any, key: Array, state: Any, params: Any) -> None:
+        first = jax.tree.map(lambda x: to_host(x)[:1], state)
+        self._fixed, zero = (sampler, key), np.int32(0)
+        self._state, self._outcome = shapes_of_step(sampler, key, first, params, zero)
+        self._length, self._seconds_per_step = _steps_at_once(self._outcome), 0.0
+        leaves, structure = jax.tree.flatten(self._state)
+        static = self._length, structure, tuple((x.shape, x.dtype) for x in leaves)
+        like = *self._fixed, zero, zero, _packed(first, np), params, zero
+        # Ahead of time, because JAX's settings belong to this thread, and others would trace again.
+        self._program = compiled(_one_chain, static, like, is_quick=True).lower(*like).compile()
+        self._has_64_bits = jax.enable_x64.value
+
+    def __call__(
+        self, index: Any, most: Any, state: Any, params: Any, chains: Any = None
+    ) -> tuple[Any, Outcome]:
+        """`chains` are the indices of those to advance and return, by default all."""
+        count, starts = np.int32(min(most, self._length)), _packed(state, np)
+
+        def advance(chain: int) -> tuple[Any, Any, float]:
+            start, began = {k: x[chain : chain + 1] for k, x in starts.items()}, time.perf_counter()
+            with jax.enable_x64(self._has_64_bits), without_guards():
+                ends = self._program(
+                    *self._fixed, np.int32(index), count, start, params, np.int32(chain)
+                )
+                end, packed = jax.tree.map(np.asarray, ends)
+            return end, {k: x[:, :count] for k, x in packed.items()}, time.perf_counter() - began
+
+        chains = range(len(next(iter(starts.values())))) if chains is None else chains
+        is_long = self._seconds_per_step * count > _WORTH_THREADS
+        *parts, seconds = zip(*(_threads().map if is_long else map)(advance, chains), strict=True)
+        self._seconds_per_step = min(seconds) / count
+        ends, outcomes = ({k: np.concatenate([x[k] for x in own]) for k in own[0]} for own in parts)
+        return _unpacked(ends, self._state), _unpacked(outcomes, self._outcome)
+
+
+@cache
+def _threads() -> ThreadPoolExecutor:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPoolExecutor(cores, "jaxdiag")
+
+
+def _steps_at_once(outcome: Outcome) -> int:
+    return min(max(_MOST_VALUES // sum(x.size for x in jax.tree.leaves(outcome)), 1), _MOST_STEPS)
+
+
+def _one_step(sampler: Any, key: Array, index: Array, *operands: Any) -> tuple[Any, Outcome]:
+    return sampler(jax.random.fold_in(key, index), *operands)
+
+
+def _all_chains(length: int, *operands: Any) -> tuple[Any, dict[str, Array]]:
+    def take(sampler: Any, key: Array, first: Array, count: Array, state: Any, params: Any) -> Any:
+        return _loop(
+            lambda i, x: one_step(sampler, key, first + i, x, params), length, count, state
         )
-        is_setting = jax.tree.map(
-            lambda own, x: np.full((1, *x.shape[1:]), has_settings and own), is_same, new
+
+    return with_auto_axes(take, *operands)
+
+
+def _one_chain(
+    length: int, structure: Any, shapes: tuple[Any, ...], sampler: Any, key: Array, *operands: Any
+) -> tuple[Any, dict[str, Array]]:
+    first, count, start, params, chain = operands
+    like = structure.unflatten(jax.ShapeDtypeStruct(*x) for x in shapes)
+
+    def step(index: Array, packed: dict[str, Array]) -> tuple[Any, Outcome]:
+        state, outcome = one_step(
+            sampler, key, first + index, _unpacked(packed, like), params, chain
         )
-        return jax.tree.map(
-            lambda x, y, own: (x != y) | own if own.any() else x != y,
-            *map(join, (old, new, is_setting)),
+        return _packed(state, jnp), outcome
+
+    return _loop(step, length, count, start)
+
+
+def _loop(step: Any, length: int, count: Array, state: Any) -> tuple[Any, dict[str, Array]]:
+    """The state after `count` steps, and their packed outcomes in room for `length`."""
+
+    def one(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, outcome = step(index, carry[0])
+        packed = _packed(outcome, jnp)
+        return state, {
+            k: lax.dynamic_update_index_in_dim(carry[1][k], x, index, 1) for k, x in packed.items()
+        }
+
+    shapes = jax.eval_shape(lambda: _packed(step(jnp.int32(0), state)[1], jnp))
+    room = {k: jnp.zeros((x.shape[0], length, x.shape[1]), x.dtype) for k, x in shapes.items()}
+    return lax.fori_loop(jnp.int32(0), count, one, (state, room))
+
+
+def _packed(chains: PyTree, arrays: Any) -> dict[str, Any]:
+    """One `(chain, column)` matrix for each type. Every array costs time to compile and to pass."""
+    parts: dict[str, list[Any]] = {}
+    for leaf in map(arrays.asarray, jax.tree.leaves(chains)):
+        parts.setdefault(leaf.dtype.char, []).append(
+            leaf.reshape(len(leaf), leaf.size // len(leaf))
         )
+    return {kind: arrays.concatenate(own, axis=1) for kind, own in parts.items()}
+
+
+def _unpacked(packed: dict[str, Any], like: PyTree) -> PyTree:
+    """Its leaves have the leading axes of `packed` in place of the chains."""
+    ends = dict.fromkeys(packed, 0)
+
+    def take(leaf: Any) -> Any:
+        kind, event = leaf.dtype.char, leaf.shape[1:]
+        start, ends[kind] = ends[kind], ends[kind] + math.prod(event)
+        return packed[kind][..., start : ends[kind]].reshape(*packed[kind].shape[:-1], *event)
+
+    return jax.tree.map(take, like)

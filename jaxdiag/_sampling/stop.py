@@ -33,3 +33,15 @@ _WORDS = {
     Stop.STALLED: "gave up, since max_steps would not be enough",
 }
 HALTS = (Stop.TIME_LIMIT, Stop.INTERRUPTED)  # which come from outside, between two checks
+
+# What a check of a run must say if the run did not end at a check that it passed or merely missed.
+OBJECTIONS = {
+    Stop.NON_FINITE: "The run met a NaN or infinite draw. Print it to see where.",
+    Stop.ROUNDING: (
+        "Rounding in the log density is as large as its changes, so the draws are biased. Set "
+        "jax_enable_x64, or sample outside jit and vmap, where that is done for you."
+    ),
+    **dict.fromkeys(
+        HALTS, "The run was stopped between two checks, so it has not passed one. Resume it."
+    ),
+}

@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling.programs import is_eager, run_traced
-from jaxdiag._sampling.steps import Step
+from jaxdiag._sampling.sampler import Step
 from jaxdiag._tuning.integrator import HmcState, LogDensity, integrate, state_at
 from jaxdiag._tuning.rescue import STUCK_RATE
 from jaxdiag._util import options
+from jaxdiag._util.programs import is_eager
+from jaxdiag._util.traced import run_traced
 from jaxdiag._util.trees import (
     PyTree,
     all_finite,

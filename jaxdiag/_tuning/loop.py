@@ -12,12 +12,12 @@ import optax
 from jax import Array, lax
 
 from jaxdiag._execute.sharded import with_auto_axes
-from jaxdiag._sampling.programs import run_traced
-from jaxdiag._sampling.steps import Step, state_and_info
+from jaxdiag._sampling.sampler import Step, state_and_info
 from jaxdiag._tuning import rescue, trial
 from jaxdiag._tuning.hmc import Hmc
 from jaxdiag._tuning.update import descend, has_broken, is_float, select
 from jaxdiag._util import options
+from jaxdiag._util.traced import run_traced
 from jaxdiag._util.trees import PyTree, as_matrix, common_float, is_concrete, to_host
 from jaxdiag._util.words import plural
 from jaxdiag.smooth import jump

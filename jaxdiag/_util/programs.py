@@ -11,8 +11,11 @@ from functools import partial
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 MOST_PROGRAMS = 48
+# XLA's older generator of code, where it still has one, takes half the time.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 _programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 _lock = threading.Lock()
@@ -25,11 +28,48 @@ def signature(tree: Any) -> Hashable:
 
 
 def run_compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *operands: Any) -> Any:
-    """`function(*static, *operands)` under `jit`. The least recently used programs are freed."""
-    key = function, static, signature(operands)
+    """`function(*static, *operands)` under `jit`.
+
+    Users' functions must come among the operands as `Traced`, since their identity says nothing
+    of what they read.
+    """
+    return compiled(function, static, operands)(*operands)
+
+
+def compiled(
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    like: tuple[Any, ...],
+    donated: tuple[int, ...] = (),
+    is_quick: bool = False,
+) -> Any:
+    """The `jit` for operands such as `like`. The least recently used programs are freed.
+
+    Args:
+        is_quick: for an eager call on a CPU, whether a short compilation matters most.
+    """
+    options = _QUICK if is_quick and is_eager() and jax.default_backend() == "cpu" else None
+    key = function, static, signature(like), donated, bool(options)
     with _lock:
-        program = _programs.pop(key, None) or jax.jit(partial(function, *static))
+        program = _programs.pop(key, None) or jax.jit(
+            partial(function, *static), donate_argnums=donated, compiler_options=options
+        )
         _programs[key] = program
         while len(_programs) > MOST_PROGRAMS:
             _programs.popitem(last=False)
-    return program(*operands)
+    return program
+
+
+def is_eager() -> bool:
+    """Whether programs run at once. Operands do not tell, since a closure may hold the tracers."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
+
+
+def is_on_one_cpu(operands: Any) -> bool:
+    arrays = [x for x in jax.tree.leaves(operands) if isinstance(x, jax.Array)]
+    is_spread = not jax.sharding.get_abstract_mesh().empty or any(
+        len(x.sharding.device_set) > 1 for x in arrays
+    )
+    return jax.default_backend() == "cpu" and not is_spread

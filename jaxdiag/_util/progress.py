@@ -1,33 +1,35 @@
 """A one-line progress bar on standard error."""
 
-import shutil
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 Report = Callable[[float, str], None]  # gets the share that is done, and the same in words
 
-_WIDTH = 24
-
 
 class ProgressBar:
-    """Redraws one line until it is closed."""
+    """A tqdm bar that appears when it is first shown, and again after it was closed."""
 
     def __init__(self) -> None:
-        self._drawn = 0
+        self._bar: Any = None
 
-    def show(self, share: float, text: str) -> None:
-        filled = round(_WIDTH * min(share, 1.0))
-        line = f"[{'#' * filled:.<{_WIDTH}}] {text}"
-        if sys.stderr.isatty() and len(line) >= (columns := shutil.get_terminal_size().columns):
-            line = text[: columns - 1]  # one that wraps cannot be drawn over
-        print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
-        self._drawn = len(line)
+    def show(self, done: float, total: float, text: str, with_time: bool = False) -> None:
+        layout = "[{bar:24}] {desc}" + ", {remaining} left" * with_time
+        settings = {"total": max(total, done) or 1, "desc": text, "bar_format": layout}
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(**settings, initial=done, ascii=".#", mininterval=0, miniters=0)
+            return
+        vars(self._bar).update(settings)
+        if done < self._bar.n:  # another phase has begun, at its own pace
+            self._bar.reset()
+        self._bar.update(done - self._bar.n)
 
     def close(self) -> None:
-        if self._drawn:
-            print(file=sys.stderr, flush=True)
-        self._drawn = 0
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
 
 
 @contextmanager
@@ -38,7 +40,7 @@ def percent_bar() -> Iterator[Report]:
     def show(share: float, text: str) -> None:
         nonlocal shown
         if (percent := int(100 * share)) != shown:
-            bar.show(share, text)
+            bar.show(share, 1, text)
         shown = percent
 
     try:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxdiag._util.programs import compiled
 from jaxdiag._util.trees import is_key, to_host
 
 # Options of an operation that do not change its result.
@@ -86,6 +87,12 @@ class Traced:
         """Of the first results, and the same in every process. The constants must be concrete."""
         names = [digest(x) if with_constants else str(np.shape(x)) for x in self.constants]
         return hashed(*_Digests(with_constants).of(self.computation.jaxpr, names)[0][:num_results])
+
+
+def run_traced(function: Callable[..., Any], *operands: Any, is_quick: bool = False) -> Any:
+    """`function` as it is now. It is traced each time, and compiled when the trace is new."""
+    operands = Traced.of(function, *operands), *operands
+    return compiled(Traced.__call__, (), operands, is_quick=is_quick)(*operands)
 
 
 def on_device(leaf: Any) -> jax.Array:

@@ -1,6 +1,7 @@
 """Checks and conversions of users' pytrees."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -79,6 +80,17 @@ def to_host(array: Any) -> np.ndarray:
             array if array.is_fully_replicated else jax.jit(lambda x: x, out_shardings=whole)(array)
         )
     return np.asarray(array)
+
+
+def in_numpy(tree: PyTree) -> PyTree:
+    """All but its typed keys, which NumPy cannot hold."""
+    return jax.tree.map(lambda x: x if is_key(x) else to_host(x), tree)
+
+
+def in_float64(work: Callable[..., PyTree], *args: Any) -> PyTree:
+    """`work(*args)` in 64-bit mode. Outside it JAX cannot work on the result, so that is NumPy's."""
+    with jax.enable_x64(True):
+        return in_numpy(work(*args))
 
 
 def is_concrete(tree: PyTree) -> bool:

@@ -40,8 +40,8 @@ def without_log_density(verdict: Verdict, sample: Sample, column: str) -> Verdic
     report = verdict.sampler
     if not holds_tracers(verdict) and (fault := _fault(verdict, sample.num_variables)):
         report = report or SamplerReport(0, None, None)
-        doubt = f"The log density, {short_name(column)}, {fault}."
-        report = replace(report, doubts=(*report.doubts, doubt), is_faulty=np.True_)
+        fault = f"The log density, {short_name(column)}, {fault}."
+        report = replace(report, faults=(*report.faults, fault), is_faulty=np.True_)
     values = {name: of_variables(x) for name, x in verdict.values.items()}
     named = with_names({"status": of_variables(verdict.status), "values": values}, sample.names)
     places = verdict.places and {name: of_variables(x) for name, x in verdict.places.items()}

@@ -6,7 +6,6 @@ from operator import or_
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxdiag._core.places import Located, value_of
@@ -16,7 +15,6 @@ from jaxdiag._diagnostics.sums import GroupSums
 from jaxdiag._draws.sample import Sample
 from jaxdiag._execute.grouping import Grouping
 from jaxdiag._execute.measure import conclude, evaluate, measure
-from jaxdiag._execute.results import as_jax
 from jaxdiag._execute.statistic import Statistic
 from jaxdiag._ops import xp
 from jaxdiag._util.progress import Report
@@ -31,21 +29,11 @@ def verdict_fields(sample: Sample, rules: Rules, report: Report | None = None) -
     return judged(sample, rules, *measured)
 
 
-def check_in_passing(sample: Sample, rules: Rules, is_final: Array) -> dict[str, Any]:
-    """A verdict's arrays, of which only `converged` is reliable, unless it passes or `is_final`.
-
-    Most checks of a run fail, and one failing variable is enough to know that.
-    """
-    statistic = Statistic(_look_for_failure, (("num_variables", sample.num_variables),))
-    operands = rules.of_kind(VariableRule), is_final
-    return as_jax(judged(sample, rules, *measure(statistic, sample, *operands, until=_is_decisive)))
-
-
 def must_fail(part: Sample, rules: Rules, num_variables: int) -> bool:
     """Whether `part`, some of the `num_variables` of concrete draws, rules out a pass."""
     statistic = Statistic(_look_for_failure, (("num_variables", num_variables),))
-    _, readings = measure(statistic, part, rules.of_kind(VariableRule), np.False_)
-    return any(x.is_decisive.any() for x in readings)
+    _, fails = measure(statistic, part, rules.of_kind(VariableRule))
+    return any(x.any() for x in fails)
 
 
 def judged(sample: Sample, rules: Rules, grouping: Grouping, readings: list[Readings]) -> Any:
@@ -119,8 +107,8 @@ def _read(variable: Variable, rules: dict[str, VariableRule]) -> Readings:
 
 
 def _look_for_failure(
-    variable: Variable, rules: dict[str, VariableRule], is_final: Array, num_variables: int
-) -> Readings:
+    variable: Variable, rules: dict[str, VariableRule], num_variables: int
+) -> Array:
     readings, raw = _read(variable, rules), variable.raw
     # A limit that is shared among variables is loosest if all of them vary.
     extent = Extent(raw.num_chains, xp.asarray(raw.length), xp.float32(num_variables))
@@ -129,8 +117,4 @@ def _look_for_failure(
         fails |= misses(value_of(readings.values[name]), rule._bounds(extent)) & (
             rule._tolerated_share() == 0
         )
-    return readings._replace(is_decisive=fails & ~is_final)
-
-
-def _is_decisive(readings: Any) -> Array:
-    return readings.is_decisive
+    return fails

@@ -25,7 +25,6 @@ class Readings(NamedTuple):
     Attributes:
         is_rounded: whether it stands still, but at a value where float32 would hide its moves.
         most_effective, sd: for short chains, the highest ESS that their means allow, and the sd.
-        is_decisive: whether the verdict is known to fail, in a check that may stop early.
     """
 
     values: dict[str, Array]
@@ -37,7 +36,6 @@ class Readings(NamedTuple):
     is_copied: Array
     most_effective: Array
     sd: Array
-    is_decisive: Array | None = None
 
     @classmethod
     def of(cls, variable: Variable, values: dict[str, Array]) -> "Readings":

@@ -30,14 +30,14 @@ class SamplerReport:
     """The steps of all chains, and each chain's divergences and E-BFMI, or None if not reported.
 
     Attributes:
-        doubts: what else a run saw of its steps, in words.
+        faults: what else a run saw of its steps, in words.
         is_faulty: whether that rules out a pass, which is also known under `jit`.
     """
 
     num_steps: Any
     num_divergent: Any
     ebfmi: Any
-    doubts: tuple[str, ...] = field(default=(), metadata={"static": True})
+    faults: tuple[str, ...] = field(default=(), metadata={"static": True})
     is_faulty: Any = None
 
     @property
@@ -64,7 +64,7 @@ class SamplerReport:
         if low.size and num_steps >= _STEPS_FOR_EBFMI * ebfmi.size:
             chains = some_of((f"chain {chain} ({ebfmi[chain]:.2f})" for chain in low), low.size, 4)
             found.append((f"E-BFMI is under {LOW_EBFMI} in {chains}.", _OF_LOW_EBFMI))
-        return [*self.doubts, *(f"Warning: {fact}{advice * with_advice}" for fact, advice in found)]
+        return [*self.faults, *(f"Warning: {fact}{advice * with_advice}" for fact, advice in found)]
 
 
 @runtime_checkable

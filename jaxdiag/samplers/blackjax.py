@@ -1,6 +1,7 @@
 """BlackJAX's NUTS, adapted and run until it has converged."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,31 +10,28 @@ from jax import Array
 
 from jaxdiag._draws.holders import require_single_run
 from jaxdiag._execute.results import without_guards
-from jaxdiag._sampling import identity
+from jaxdiag._sampling.call import Call
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
-from jaxdiag._sampling.loop import job_for
-from jaxdiag._sampling.notes import Notes
-from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.task import Task
-from jaxdiag._sampling.warming import Unfinished
-from jaxdiag._util import options as checks
+from jaxdiag._sampling.run import Metadata, Run
+from jaxdiag._sampling.sampler import Target
+from jaxdiag._sampling.until import options_for
+from jaxdiag._storage.checkpoint import digest_of_start
+from jaxdiag._util import options as checked
 from jaxdiag._util.trees import PyTree, as_floats, count_chains
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.samplers import _window
-from jaxdiag.samplers._density import has_logdensity, one_chain
-from jaxdiag.samplers._numpyro_data import ModelData
-from jaxdiag.samplers._nuts.target import Target
-from jaxdiag.samplers._nuts.transition import MAX_TREE_DEPTH, tree_depth
-from jaxdiag.samplers._precision import Cast, RoundingCheck, with_enough_precision
-
-LogDensity = Callable[[PyTree], Array]
+from jaxdiag.samplers._adapters.blackjax_nuts import Nuts, WindowAdaptation
+from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, tree_depth
+from jaxdiag.samplers._targets.arguments import ModelData
+from jaxdiag.samplers._targets.density import LogDensity, has_logdensity, one_chain
+from jaxdiag.samplers._targets.precision import Cast, require_precision, with_enough_precision
+from jaxdiag.samplers._targets.rounding import rounding_error
 
 __all__ = ["sample_blackjax"]
 
 
 def sample_blackjax(
     key: Array,
-    logdensity_fn: LogDensity,
+    logdensity_fn: Callable[[PyTree], Array],
     initial_positions: PyTree,
     criterion: Criterion | None = None,
     *,
@@ -67,40 +65,32 @@ def sample_blackjax(
         with without_guards():
             warn_unless_shared(initial_positions, size, "initial_positions")
     params = options.pop("params", None) if resume is not None else None
-    job, depth = job_for("sample_blackjax", criterion, options), tree_depth(max_tree_depth)
-    settings: dict[str, Any] = {}
-    if resume is None or resume.unfinished is not None:
-        rate = checks.inside("target_acceptance_rate", target_acceptance_rate, 0, 1)
-        settings["num_warmup"] = checks.integer("num_warmup", num_warmup, 1)
-        settings["target_acceptance_rate"] = rate
+    call = Call(options_for("sample_blackjax", criterion, options))
+    depth, num_warmup = tree_depth(max_tree_depth), checked.integer("num_warmup", num_warmup, 1)
+    rate = checked.inside("target_acceptance_rate", target_acceptance_rate, 0, 1)
+    warmup = WindowAdaptation(num_warmup, rate) if params is None else None
 
-    def sample(cast: Cast, target: Target, data: ModelData) -> Run:
-        warmup_key, sampling_key = jax.random.split(key)
+    def inputs() -> dict[str, Any]:
+        own = {"num_warmup": num_warmup, "target_acceptance_rate": rate}
+        own = own | digest_of_start(initial_positions) if resume is None else {}
+        return own | {"max_tree_depth": depth}
+
+    def sample(cast: Cast, logdensity: LogDensity, data: ModelData) -> Run:
         positions = cast(as_floats(initial_positions)) if resume is None else resume.state.position
-        posterior = target.posterior(data, one_chain(positions))
-        nuts = _window.Nuts(posterior.density, depth)
-        rounding, warm = RoundingCheck(nuts.density, lambda state: (state.position,)), None
-        if settings:
-            warm = rounding.during(_window.warm_of(warmup_key, nuts, **settings))
-        task = Task(
-            sampling_key,
-            nuts,
-            Unfinished(_window.first_carry(nuts, positions)) if resume is None else resume,
-            params,
-            warm=warm,
-            facts=lambda: (
-                settings
-                | {"max_tree_depth": depth}
-                | (identity.of_start(initial_positions) if resume is None else {})
-            ),
-            notes=Notes(max_tree_depth=depth),
-            is_traced=True,
-            density=posterior.whole(),
-            fits=lambda state: has_logdensity(nuts.density, state.logdensity, state.position),
+        posterior = logdensity.posterior(data, one_chain(positions))
+        density, nuts = posterior.density, Nuts(posterior.density, depth)
+        target = Target(
+            inputs,
+            posterior.whole(),
+            fits=lambda state: has_logdensity(density, state.logdensity, state.position),
+            check_rounding=lambda x: require_precision(rounding_error(density, x.position), x),
+            annotate=lambda run: replace(run, metadata=Metadata(None, depth).after(run.metadata)),
         )
-        return rounding.after(job.sample(*job.prepare(task)))
+        start = nuts.init(positions) if resume is None else resume
+        first = warmup.init(start, None)[1] if resume is None and warmup else params
+        return call.sample(jax.random.split(key)[1], nuts, start, first, target, warmup)
 
     def work(cast: Cast) -> Run:
-        return Target.apply(partial(sample, cast), cast, logdensity_fn)
+        return LogDensity.apply(partial(sample, cast), cast, logdensity_fn)
 
-    return job.carry_out(lambda: with_enough_precision(work, job, resume))
+    return call.carry_out(lambda: with_enough_precision(work, call, resume))

@@ -11,28 +11,27 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._draws.holders import grouped_samples, require_single_run
-from jaxdiag._sampling import identity
+from jaxdiag._sampling.call import Call
 from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
-from jaxdiag._sampling.loop import job_for
-from jaxdiag._sampling.notes import Notes
-from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.task import Task
-from jaxdiag._sampling.warming import Unfinished
+from jaxdiag._sampling.run import Metadata, Run
+from jaxdiag._sampling.sampler import Target
+from jaxdiag._sampling.until import options_for
+from jaxdiag._storage.checkpoint import digest_of_start
 from jaxdiag._util import options as checks
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree, count_chains, to_host
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.samplers._numpyro_arguments import Arguments
-from jaxdiag.samplers._numpyro_data import ModelData, has_same_data, with_data
-from jaxdiag.samplers._numpyro_density import KernelDensity, points_of
-from jaxdiag.samplers._numpyro_export import ModelOfRun
-from jaxdiag.samplers._numpyro_kernel import MCMCKernel
-from jaxdiag.samplers._numpyro_model import prepared
-from jaxdiag.samplers._numpyro_monitored import Monitored
-from jaxdiag.samplers._numpyro_sites import sites_without_density
-from jaxdiag.samplers._numpyro_step import NumPyroState, NumPyroStep
-from jaxdiag.samplers._nuts.transition import MAX_TREE_DEPTH
-from jaxdiag.samplers._precision import Cast, RoundingCheck, with_enough_precision
+from jaxdiag.samplers._adapters.numpyro_density import KernelDensity, points_of
+from jaxdiag.samplers._adapters.numpyro_kernel import MCMCKernel
+from jaxdiag.samplers._adapters.numpyro_monitored import Monitored
+from jaxdiag.samplers._adapters.numpyro_state import NumPyroState
+from jaxdiag.samplers._adapters.numpyro_step import KernelWarmup, NumPyroStep
+from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH
+from jaxdiag.samplers._targets.arguments import Arguments, ModelData, has_same_data, with_data
+from jaxdiag.samplers._targets.numpyro_export import ModelOfRun
+from jaxdiag.samplers._targets.numpyro_sites import prepared, sites_without_density
+from jaxdiag.samplers._targets.precision import Cast, require_precision, with_enough_precision
+from jaxdiag.samplers._targets.rounding import rounding_error
 
 __all__ = ["Monitored", "from_numpyro", "sample_numpyro"]
 
@@ -80,7 +79,7 @@ def sample_numpyro(
     _require_usable(model_or_kernel, args, kwargs, options)
     num_chains = _count_chains(model_or_kernel, num_chains, init_params, resume)
     num_warmup = checks.integer("num_warmup", num_warmup)
-    job = job_for("sample_numpyro", criterion, options)
+    call = Call(options_for("sample_numpyro", criterion, options))
     model, kwargs = _model_of(model_or_kernel), kwargs or {}
     size = superchain_size(criterion, num_chains) if resume is None else 1
     if init_params is not None:
@@ -95,48 +94,45 @@ def sample_numpyro(
         size = 1
 
     def sample(cast: Cast, arguments: Arguments, data: ModelData) -> Run:
-        step = NumPyroStep(model_or_kernel, arguments, num_chains, num_warmup)
-        start: Run | Unfinished
+        step = NumPyroStep(model_or_kernel, *arguments.restore(data), num_chains, num_warmup)
+        start_key, sampling_key = jax.random.split(key)
         if resume is not None:
-            is_same, start, state = has_same_data(resume.params, data), resume, resume.state
+            is_same, state = has_same_data(resume.params, data), resume.state
         else:
-            state, usable = replace(step, superchain_size=size).start(
-                key, cast(init_params), data.bare
-            )
+            is_same, (state, usable) = True, step.start(start_key, cast(init_params), size)
             if not isinstance(usable, jax.core.Tracer) and not to_host(usable).all():
                 raise ValueError(_why_no_start(model, args, kwargs, usable))
-            is_same, start = True, Unfinished(state)
+        known = KernelDensity.of(step.new_kernel(), arguments, data, state)
 
-        def facts() -> dict[str, Any]:
-            starts = identity.of_start(init_params) if resume is None else {}
-            return data.facts() | {"num_warmup": num_warmup} | starts
+        def inputs() -> dict[str, Any]:
+            starts = digest_of_start(init_params) if resume is None else {}
+            return data.inputs() | {"num_warmup": num_warmup} | starts
 
         def fits(state: NumPyroState) -> Any:
             return is_same & (known.fits(state) if known.can_compare(state) else True)
 
-        known = KernelDensity.of(step.new_kernel(), arguments, data, state)
-        rounding = known.density and RoundingCheck(known.density, points_of)
-        warm = partial(step.warm, job.first_step, data.bare)
-        exported = model and ModelOfRun(prepared(model), arguments)
-        task = Task(
-            jax.random.split(key)[1],
-            step,
-            start,
-            data.bare,
-            warm=rounding.during(warm) if rounding else warm,
-            facts=facts,
-            notes=Notes(max_tree_depth=_depth_limit(model_or_kernel), model=exported),
-            annotate=lambda run: replace(run, params=data),
-            density=known.whole,
-            fits=fits if known.can_compare(state) or is_same is not True else None,
+        def check_rounding(state: NumPyroState) -> Any:
+            return require_precision(rounding_error(known.density, *points_of(state)), state)  # type: ignore[arg-type]
+
+        def annotate(run: Run) -> Run:
+            exported = model and ModelOfRun(prepared(model), arguments)
+            metadata = Metadata(None, _depth_limit(model_or_kernel), exported)
+            return replace(run, params=data, metadata=metadata.after(run.metadata))
+
+        target = Target(
+            inputs,
+            known.whole,
+            fits if known.can_compare(state) or is_same is not True else None,
+            known.density and check_rounding,
+            annotate=annotate,
         )
-        run = job.sample(*job.prepare(task))
-        return rounding.after(run) if rounding else run
+        start = state if resume is None else resume
+        return call.sample(sampling_key, step, start, None, target, KernelWarmup(num_warmup))
 
     def work(cast: Cast) -> Run:
         return with_data(partial(sample, cast), model, args, kwargs, cast)
 
-    return job.carry_out(lambda: with_enough_precision(work, job, resume))
+    return call.carry_out(lambda: with_enough_precision(work, call, resume))
 
 
 def from_numpyro(mcmc: Any) -> PyTree:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from jaxdiag._draws.sampler_columns import sampler_names
-from jaxdiag._sampling.storage import HEADER as RUN_HEADER
+from jaxdiag._storage.file import HEADER as RUN_HEADER
 from jaxdiag._util.words import listed, quoted
 from jaxdiag.io._formats.labelled import component_names
 from jaxdiag.io._formats.not_mcmc import refuse_by_names

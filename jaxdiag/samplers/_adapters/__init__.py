@@ -1,0 +1,1 @@
+"""The kernels and warm-ups of BlackJAX and NumPyro, as the loop takes them."""

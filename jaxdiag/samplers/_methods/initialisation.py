@@ -1,0 +1,190 @@
+"""From a start to where NUTS can work: off the walls, on which its energies are all rounding."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._ops import on_host, xp
+from jaxdiag._sampling import control
+from jaxdiag._sampling.sampler import Sampler
+from jaxdiag._sampling.steps import ChainSteps, takes_single_chains
+from jaxdiag._util.programs import compiled, is_eager, run_compiled
+from jaxdiag._util.trees import PyTree, in_numpy
+from jaxdiag.samplers._chains import each_chain
+from jaxdiag.samplers._methods.adaptation import first_params
+from jaxdiag.samplers._methods.nuts import NutsKernel, NutsParams, NutsState
+from jaxdiag.samplers._targets.density import Point, as_tree, as_vectors
+
+_MOST_GRADIENTS = 200
+_FIRST_STRIDE = 0.1
+
+# The states at `(chain, coordinate)` vectors. Only those of the chains that are flagged count.
+Evaluate = Callable[[Array, Array], NutsState]
+
+
+class Starts(NamedTuple):
+    """How many chains there are, how many in a row share a drawn start, and the metric's rank."""
+
+    num_chains: int
+    superchain_size: int
+    rank: int
+
+
+def initialise(
+    evaluate: Evaluate, kernel: NutsKernel, starts: Starts, key: Array, positions: PyTree
+) -> tuple[Array, NutsState, NutsParams]:
+    """The key for the steps, and their first state and params. An unusable start is not finite."""
+    if not is_eager():
+        return run_compiled(_traced, (starts,), key, positions, kernel)
+    with on_host():
+        return _initialise(evaluate, starts, key, in_numpy(positions), kernel)
+
+
+def evaluator(sampler: Sampler, key: Array, starts: Starts, operands: Any) -> Evaluate:
+    """If the chains have single calls, the program that samples evaluates the density too."""
+    kernel: Any = sampler.step
+    if not is_eager() or sampler.holds_python:
+        return partial(_evaluate, kernel)
+    if not takes_single_chains(sampler, starts.num_chains, (key, operands)):
+        return partial(_evaluate, kernel)
+    with on_host():
+        blank = _blank_state(kernel, starts.num_chains)
+        params = first_params(as_vectors(blank.kernel_state.gradient), starts.rank)
+    still = params.tuning._replace(
+        step_size=0 * params.tuning.step_size, max_num_doublings=np.int32(0)
+    )
+    take_steps: Any = None
+
+    def evaluate(vectors: Array, is_wanted: Array) -> NutsState:
+        nonlocal take_steps
+        with on_host(False):
+            take_steps = take_steps or ChainSteps(sampler, key, blank, params)
+        state = jax.tree.map(lambda x: x[: len(vectors)], blank)
+        point = state.kernel_state._replace(position=as_tree(vectors, kernel.posterior.like))
+        state, chains = state._replace(kernel_state=point), np.flatnonzero(is_wanted)
+        found, _ = take_steps(0, 1, state, params._replace(tuning=still), chains)
+        return jax.tree.map(lambda x: x[np.cumsum(is_wanted) - 1], found)
+
+    return evaluate
+
+
+def _evaluate(kernel: NutsKernel, vectors: Array, is_wanted: Array) -> NutsState:
+    with on_host(False):
+        state = run_compiled(with_auto_axes, (_state_at,), vectors, kernel)
+    return in_numpy(state) if is_eager() else state
+
+
+def _state_at(vectors: Array, kernel: NutsKernel) -> NutsState:
+    return kernel.state_at(each_chain(kernel.point_at, vectors), jnp.ones(len(vectors), jnp.int32))
+
+
+def _blank_state(kernel: NutsKernel, num_chains: int) -> NutsState:
+    def zeros(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: xp.zeros((num_chains, *x.shape), x.dtype), tree)
+
+    position, draw = kernel.posterior.like, kernel.posterior.draw.function.result_types
+    point = Point(zeros(position), xp.zeros(num_chains, jnp.result_type(float)), zeros(position))
+    return NutsState(zeros(draw), point, xp.zeros(num_chains, np.int32))
+
+
+def _traced(starts: Starts, *operands: Any) -> tuple[Array, NutsState, NutsParams]:
+    def initialise(key: Array, positions: PyTree, kernel: NutsKernel) -> Any:
+        key, state, params = _initialise(partial(_evaluate, kernel), starts, key, positions, kernel)
+        return key, nan_unless(is_finite(state)[1].all(), state), params
+
+    return with_auto_axes(initialise, *operands)
+
+
+def nan_unless(is_usable: Array, state: NutsState) -> NutsState:
+    """Under `jit` nothing can be raised, so NaN has to stop the run at its first check."""
+
+    def spoil(leaf: Array) -> Array:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(is_usable, leaf, jnp.nan) if is_float else leaf
+
+    return jax.tree.map(spoil, state)
+
+
+def _initialise(
+    evaluate: Evaluate, starts: Starts, key: Array, positions: PyTree, kernel: NutsKernel
+) -> tuple[Array, NutsState, NutsParams]:
+    dim = sum(math.prod(x.shape) for x in jax.tree.leaves(kernel.posterior.like))
+    shape = starts.num_chains // starts.superchain_size, dim * (positions is None)
+
+    def drawn(attempt: Any) -> tuple[Array, Array]:
+        operands = key, xp.int32(attempt)
+        return compiled(_key_and_starts, (shape,), operands, is_quick=True)(*operands)
+
+    def start(attempt: Array) -> Array:
+        if positions is not None:
+            return as_vectors(positions)
+        return xp.repeat(xp.asarray(drawn(attempt)[1]), starts.superchain_size, axis=0)
+
+    most_starts = _MOST_GRADIENTS // 2 if positions is None else 1
+    state = _climb(evaluate, start, most_starts, _blank_state(kernel, starts.num_chains))
+    return drawn(0)[0], state, first_params(as_vectors(state.kernel_state.gradient), starts.rank)
+
+
+def steps_key(key: Array) -> Array:
+    return compiled(_key_and_starts, ((0, 0),), (key,), is_quick=True)(key, np.int32(0))[0]
+
+
+def _key_and_starts(shape: tuple[int, int], key: Array, attempt: Array) -> tuple[Array, Array]:
+    # One call for both, since each compiles the generator again.
+    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.stack([attempt + 2, jnp.int32(1)]))
+    return keys[1], jax.random.uniform(keys[0], shape, minval=-2, maxval=2)
+
+
+def is_finite(state: NutsState) -> tuple[Array, Array]:
+    """For each chain, whether its position and log density are, and whether its gradient is too."""
+    position, logdensity, gradient = state.kernel_state
+    has_density = xp.isfinite(logdensity) & xp.isfinite(as_vectors(position)).all(axis=1)
+    return has_density, has_density & xp.isfinite(as_vectors(gradient)).all(axis=1)
+
+
+def _climb(
+    evaluate: Evaluate, start: Callable[[Array], Array], most_starts: int, blank: NutsState
+) -> NutsState:
+    """Find a finite start, and walk uphill while the slope is far steeper than in a typical set.
+
+    Only the gradient's signs are used (Rprop), so no scale can overflow. The walk ends well short
+    of a mode, and a chain that starts near one stays: starts that collapse would blind R-hat.
+    """
+
+    def is_open(carry: tuple[NutsState, Array]) -> Array:
+        state, strides = carry
+        # Within a typical set the log density varies by less than the dimension.
+        rise = (abs(as_vectors(state.kernel_state.gradient)) * strides).sum(axis=1)
+        may_climb = (rise > 10 * (strides.shape[1] + 10)) & (state.num_gradients < _MOST_GRADIENTS)
+        return xp.where(is_finite(state)[1], may_climb, state.num_gradients < most_starts)
+
+    def try_a_step(carry: tuple[NutsState, Array]) -> tuple[NutsState, Array]:
+        (here, strides), moves, has_started = carry, is_open(carry), is_finite(carry[0])[1]
+        signs = xp.sign(as_vectors(here.kernel_state.gradient))
+        uphill = as_vectors(here.kernel_state.position) + strides * signs
+        others = xp.if_any(~has_started.all(), lambda: start(here.num_gradients.max()), uphill)
+        there = evaluate(xp.where(has_started[:, None], uphill, others), moves)
+        is_sound = is_finite(there)[1]
+        is_higher = is_sound & (there.logdensity > here.logdensity)
+        overshot = xp.sign(as_vectors(there.kernel_state.gradient)) != signs
+        is_too_long = overshot | (~is_higher & ~(is_sound & overshot.any(axis=1)))[:, None]
+        change = xp.where(is_too_long, 0.5, xp.where(is_higher[:, None], 1.5, 1))
+        is_taken = moves & (is_higher | ~has_started)
+        state = jax.tree.map(
+            lambda x, y: xp.where(is_taken.reshape(-1, *[1] * (x.ndim - 1)), x, y), there, here
+        )
+        strides = xp.where(
+            (moves & has_started)[:, None], strides * change.astype(strides.dtype), strides
+        )
+        return state._replace(num_gradients=here.num_gradients + moves.astype(np.int32)), strides
+
+    nowhere = blank.kernel_state._replace(logdensity=blank.logdensity + xp.nan)
+    first = blank._replace(kernel_state=nowhere), as_vectors(nowhere.position) + _FIRST_STRIDE
+    return control.while_loop(lambda carry: is_open(carry).any(), try_a_step, first)[0]

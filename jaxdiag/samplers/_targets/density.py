@@ -1,0 +1,191 @@
+"""A user's log density as it is at the time of a call, and positions as vectors."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AxisType
+
+from jaxdiag._execute.sharded import with_auto_axes
+from jaxdiag._ops import xp
+from jaxdiag._util.programs import run_compiled
+from jaxdiag._util.traced import Traced
+from jaxdiag._util.trees import PyTree, as_matrix
+from jaxdiag.samplers._targets.arguments import Arguments, ModelData, with_data
+
+T = TypeVar("T")
+
+
+class Point(NamedTuple):
+    """Each chain's unconstrained position, with the log density and its gradient there.
+
+    Position and gradient are vectors while we work on them, and trees like the user's in a state.
+    """
+
+    position: PyTree
+    logdensity: Array
+    gradient: PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class TracedPartial:
+    """A traced function with its first argument. Even the scalars in that are not compiled in."""
+
+    function: Traced
+    data: list[Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], data: list[Any], *like: Any) -> "TracedPartial":
+        return cls(traced(function, list(data), *like), list(data))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(self.data, *args)
+
+
+@dataclass(frozen=True)
+class LogDensity:
+    """A log density without its data."""
+
+    function: Callable[..., Any]
+    arguments: Arguments
+
+    @classmethod
+    def apply(
+        cls,
+        action: Callable[["LogDensity", ModelData], T],
+        cast: Callable[[Any], Any],
+        function: Callable[..., Any],
+        args: tuple[Any, ...] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> T:
+        """Call `action` with the target and its data, as `with_data` does."""
+        kwargs = kwargs or {}
+        if isinstance(function, functools.partial):  # as jax.tree_util.Partial is
+            args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
+            function = function.func
+        return with_data(
+            lambda arguments, data: action(cls(function, arguments), data),
+            function,
+            args,
+            kwargs,
+            cast,
+        )
+
+    def posterior(self, data: list[Any], like: PyTree) -> "Posterior":
+        """As it is now, for positions such as `like`."""
+
+        def logdensity(data: list[Any], position: PyTree) -> Array:
+            return _one_number(self.logdensity(data, position))
+
+        density = jax.value_and_grad(logdensity, argnums=1)
+        leaves, structure = jax.tree.flatten(like)
+        traced, draw = (TracedPartial.of(x, data, like) for x in (density, self.draw))
+        return Posterior(traced, draw, (structure, *leaves))
+
+    def logdensity(self, data: list[Any], position: PyTree) -> Any:
+        args, kwargs = self.arguments.restore(data)
+        return self.function(*args, position, **kwargs)
+
+    def draw(self, data: list[Any], position: PyTree) -> PyTree:
+        """What is stored of one unconstrained position."""
+        return position
+
+    def shapes(self, data: list[Any]) -> PyTree | None:
+        """Those of one position, if the target knows them."""
+        return None
+
+    def advice(self, data: list[Any]) -> str:
+        """What to do if no start is finite."""
+        return (
+            "Start inside the support, sample constrained parameters on an unconstrained scale, "
+            "and check the data for NaN."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Functions of one unconstrained position. Equal computations share their programs.
+
+    Attributes:
+        density: gives the log density and its gradient.
+        draw: gives what is stored.
+    """
+
+    density: TracedPartial
+    draw: TracedPartial
+    shapes: tuple[Any, ...] = field(metadata={"static": True})
+
+    @property
+    def like(self) -> PyTree:
+        """The shapes and types of a position."""
+        return jax.tree.unflatten(self.shapes[0], self.shapes[1:])
+
+    def whole(self) -> Traced:
+        """Both functions with their data, for a fingerprint."""
+        return traced(lambda x: (self.density(x), self.draw(x)), self.like)
+
+
+def traced(function: Callable[..., Any], *like: Any) -> Traced:
+    """`Traced.of` for code that will run inside `with_auto_axes`."""
+
+    def plain(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    mesh = jax.sharding.get_abstract_mesh()
+    as_auto = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    with jax.sharding.use_abstract_mesh(as_auto), jax.default_matmul_precision("highest"):
+        return Traced.of(function, *jax.tree.map(plain, like))
+
+
+def one_chain(chains: PyTree) -> PyTree:
+    """The shapes and types of the first of `chains`."""
+    types = jax.tree.map(jax.typeof, chains)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), types)
+
+
+def has_logdensity(density: TracedPartial, stored: Array, *positions: PyTree) -> Array:
+    """Whether some chain's log density is as `stored`. Another program may round it differently."""
+    return run_compiled(with_auto_axes, (_has_logdensity,), density, stored, *positions)
+
+
+def _has_logdensity(density: TracedPartial, stored: Array, *positions: PyTree) -> Array:
+    now = jax.vmap(lambda *own: density(*own)[0])(*positions)
+    return jnp.isclose(now, stored, rtol=1e-5, atol=1e-2, equal_nan=True).any()
+
+
+def as_vectors(chains: PyTree) -> Array:
+    """`(chain, coordinate)`, in JAX's widest float."""
+    return as_matrix(chains, 1, jnp.result_type(float), xp)
+
+
+def as_tree(vectors: Array, like: PyTree) -> PyTree:
+    """The inverse, for vectors with any leading axes. `like` is one position."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = xp.split(vectors, np.cumsum([math.prod(x.shape) for x in leaves[:-1]], dtype=int), -1)
+    pairs = zip(parts, leaves, strict=True)
+    return structure.unflatten(
+        x.reshape((*x.shape[:-1], *own.shape)).astype(own.dtype) for x, own in pairs
+    )
+
+
+def _one_number(value: Any) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+        raise TypeError(
+            f"The log density returned a {type(value).__name__}, not a scalar. Return one number. "
+            "For a NumPyro model, pass numpyro_model(model, *args, **kwargs)."
+        )
+    if jnp.ndim(value) or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"The log density returned {jax.typeof(value).str_short()}, not a real scalar. It gets "
+            "the position of one chain: sum its terms, as with jnp.sum."
+        )
+    return jnp.asarray(value, jnp.result_type(value, float))
