@@ -14,7 +14,7 @@ PARTS = (
     "diagnostics",
     "classical",
     "sampling",
-    "wall_time",
+    "wait",
     "streaming",
     "scale",
     "command_line",

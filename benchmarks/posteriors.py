@@ -89,6 +89,21 @@ def varying_intercepts(x, group, y, size):
     sample("y", dist.Normal(beta[0] + beta[1] * x + tau * z[group], sigma), obs=y)
 
 
+def radon(floor, county, y, size):
+    """Intercepts and slopes that vary over the counties, non-centred: 175-D for 85 of them."""
+    mean = sample("mean", dist.Normal(0, 10).expand((2,)))
+    scale = sample("scale", dist.HalfNormal(1).expand((2,)))
+    effects = mean + scale * sample("z", dist.Normal().expand((*size.shape, 2)))
+    expected = effects[county, 0] + effects[county, 1] * floor
+    sample("y", dist.Normal(expected, sample("sigma", dist.HalfNormal(1))), obs=y)
+
+
+def growth(age, length):
+    limit, gap = sample("limit", dist.Normal(0, 10)), sample("gap", dist.HalfNormal(10))
+    curve = limit - gap * sample("rate", dist.Uniform(0.5, 1)) ** age
+    sample("length", dist.Normal(curve, sample("sigma", dist.HalfNormal(1))), obs=length)
+
+
 def arma(y):
     mu = sample("mu", dist.Normal(0, 10))
     phi, theta = sample("phi", dist.Normal(0, 2)), sample("theta", dist.Normal(0, 2))
@@ -158,6 +173,15 @@ def simulated(seed=0):
         "ARMA(1, 1)": (arma, lfilter([1, 0.1], [1, -0.9], 0.2 * normal(200))),
         "GARCH(1, 1)": (garch, np.array(returns)),
         "stochastic volatility": (volatility, np.exp(np.cumsum(0.1 * normal(100))) * normal(100)),
+    }
+    county = np.r_[np.arange(85), rng.choice(85, 834, p=rng.dirichlet(np.full(85, 0.7)))]
+    floor, (level, slope) = rng.random(919) < 0.17, 0.33 * normal((2, 85))[:, county]
+    log_radon = 1.46 + level + (slope - 0.68) * floor + 0.75 * normal(919)
+    age = np.sort(rng.uniform(1, 32, 40))
+    cases |= {
+        "eight schools": (non_centred_schools, EFFECT, ERROR),
+        "radon": (radon, floor.astype(float), county, log_radon, np.bincount(county)),
+        "growth curve": (growth, age, 2.65 - 0.97 * 0.86**age + 0.1 * normal(40)),
     }
     return {name: (model, tuple(data)) for name, (model, *data) in cases.items()}
 

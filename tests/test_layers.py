@@ -7,8 +7,9 @@ import pytest
 
 from tests.support import ROOT
 
-LAYERS = """_util _ops _core _draws _execute _diagnostics criteria smooth _verdict _summary _monitor
-_sampling _table _tuning samplers io plots _cli _stored __main__ __init__""".split()  # noqa: SIM905
+# A run is saved by `_storage`, which in turn rebuilds runs, so the three are one layer.
+LAYERS = """_util _ops _core _draws _execute _diagnostics criteria smooth _verdict _summary
+_monitor+_sampling+_storage _table _tuning samplers io plots _cli __main__ __init__""".split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in (ROOT / "jaxdiag").rglob("*.py")
@@ -35,7 +36,7 @@ IMPORTS = {module: set(map(file_of, imported_names(module))) - {None} for module
 
 
 def layer(module):
-    return LAYERS.index(module.split(".")[1])
+    return next(i for i, names in enumerate(LAYERS) if module.split(".")[1] in names.split("+"))
 
 
 def test_no_layer_imports_a_later_one():

@@ -21,7 +21,7 @@ from jaxdiag._util.trees import PyTree, to_host
 
 _MOST_SINGLE_CHAINS = 32
 _MOST_STEPS, _MOST_VALUES = 1024, 2**16  # of one call
-_WORTH_THREADS = 4e-4  # seconds for a chain; handing it to a thread takes a quarter of that
+_WORTH_THREADS = 3e-3  # seconds of work for all chains
 
 
 def one_step(sampler: Any, key: Array, index: Array, *operands: Any) -> tuple[Any, Outcome]:
@@ -79,19 +79,24 @@ class ChainSteps:
         """`chains` are the indices of those to advance and return, by default all."""
         count, starts = np.int32(min(most, self._length)), _packed(state, np)
 
-        def advance(chain: int) -> tuple[Any, Any, float]:
-            start, began = {k: x[chain : chain + 1] for k, x in starts.items()}, time.perf_counter()
+        def begin(chain: int) -> Any:
+            start = {kind: x[chain : chain + 1] for kind, x in starts.items()}
             with jax.enable_x64(self._has_64_bits), without_guards():
-                ends = self._program(
-                    *self._fixed, np.int32(index), count, start, params, np.int32(chain)
-                )
-                end, packed = jax.tree.map(np.asarray, ends)
-            return end, {k: x[:, :count] for k, x in packed.items()}, time.perf_counter() - began
+                limits = np.int32(index), count
+                return self._program(*self._fixed, *limits, start, params, np.int32(chain))
+
+        def fetch(results: Any) -> tuple[Any, Any]:
+            end, packed = jax.tree.map(np.asarray, results)
+            return end, {kind: x[:, :count] for kind, x in packed.items()}
 
         chains = range(len(next(iter(starts.values())))) if chains is None else chains
-        is_long = self._seconds_per_step * count > _WORTH_THREADS
-        *parts, seconds = zip(*(_threads().map if is_long else map)(advance, chains), strict=True)
-        self._seconds_per_step = min(seconds) / count
+        began = time.perf_counter()
+        if self._seconds_per_step * count > _WORTH_THREADS:
+            results = list(_threads().map(lambda chain: fetch(begin(chain)), chains))
+        else:
+            results = list(map(fetch, list(map(begin, chains))))
+        self._seconds_per_step = (time.perf_counter() - began) / count
+        parts = zip(*results, strict=True)
         ends, outcomes = ({k: np.concatenate([x[k] for x in own]) for k in own[0]} for own in parts)
         return _unpacked(ends, self._state), _unpacked(outcomes, self._outcome)
 

@@ -8,8 +8,7 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag.criteria import NestedRhat, Psrf
-from jaxdiag.samplers import _window
-from jaxdiag.samplers._density import TracedPartial
+from jaxdiag.samplers._adapters.blackjax_nuts import WindowAdaptation
 from tests.samplers.pausing import assert_warm_up_can_pause
 from tests.samplers.truth import (
     MEAN,

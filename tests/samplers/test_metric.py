@@ -6,18 +6,19 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxdiag.samplers._nuts.counting import add_gradients, total_gradients
-from jaxdiag.samplers._nuts.estimate import estimate
-from jaxdiag.samplers._nuts.history import History
-from jaxdiag.samplers._nuts.metric import Metric
-from jaxdiag.samplers._nuts.transition import Point
+from jaxdiag.samplers._methods.nuts import add_gradients, total_gradients
+from jaxdiag.samplers._methods.metric_update import updated_metric
+from jaxdiag.samplers._methods.window import History
+from jaxdiag.samplers._methods.metric import Metric
+from jaxdiag.samplers._targets.density import Point
 
 
 @jax.jit(static_argnums=3)
 def estimated(x, g, scale, rank):
-    history = History(Point(x, x[..., 0], g), jnp.arange(len(x)), jnp.int32(len(x) - 1))
+    ring = jax.tree.map(lambda a: a.swapaxes(0, 1), Point(x, x[..., 0], g))
+    history = History(ring, jnp.arange(len(x))[None], jnp.int32(len(x) - 1))
     first = Metric(jnp.tile(scale, (4, 1)), jnp.zeros((rank, len(scale))), jnp.ones(rank))
-    return estimate(history.since(0), first, jnp.array(True))
+    return updated_metric(history.since(0), first, jnp.array(True))
 
 
 def condition_under_estimate(rng, root, rank, shifts=0):

@@ -14,8 +14,8 @@ from numpyro.infer import AIES
 from scipy import stats
 
 import jaxdiag as jd
-from jaxdiag.samplers._density import TracedPartial, one_chain
-from jaxdiag.samplers._rounding import MOST_ERROR, rounding_error
+from jaxdiag.samplers._targets.density import TracedPartial, one_chain
+from jaxdiag.samplers._targets.rounding import MOST_ERROR, rounding_error
 from tests.samplers.truth import QUICK, assert_found
 from tests.sampling.halting import KilledError, after_slices, assert_identical, kill
 from tests.support import compilations

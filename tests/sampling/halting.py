@@ -8,7 +8,7 @@ from unittest import mock
 import chex
 import jax
 
-from jaxdiag._sampling.watch import Pace
+from jaxdiag._sampling.timer import Pace
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 

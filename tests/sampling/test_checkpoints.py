@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 
 import jaxdiag as jd
 from jaxdiag._cli import main
-from jaxdiag._sampling import fingerprint, structure
+from jaxdiag._sampling import fingerprint
+from jaxdiag._storage import tree
 from jaxdiag.criteria import Mcse, Psrf, Threshold
 from tests.sampling.halting import KilledError, after_slices, assert_identical, kill
 from tests.support import assert_trees_close
@@ -125,7 +126,7 @@ def test_a_checkpoint_of_another_call_is_refused_and_left_alone(path, change, di
 def newer(path):
     with np.load(path) as file:
         members = dict(file)
-    header = json.loads(members["jaxdiag_run"].tobytes()) | {"version": 2}
+    header = json.loads(members["jaxdiag_run"].tobytes()) | {"version": 3}
     np.savez(path, **members | {"jaxdiag_run": np.frombuffer(json.dumps(header).encode(), "u1")})
 
 
@@ -162,7 +163,7 @@ def test_a_failure_of_the_machine_is_not_blamed_on_the_file(path, error):
         for call in (lambda: jd.load(path), lambda: sample(checkpoint=path)):
             with pytest.raises(type(error)):
                 call()
-    failure = mock.patch.object(structure, "decode", side_effect=TypeError)
+    failure = mock.patch.object(tree, "decode", side_effect=TypeError)
     with failure, pytest.raises(ValueError, match="Keep it") as caught:
         jd.load(path)
     assert "damaged" not in str(caught.value)

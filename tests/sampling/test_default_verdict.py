@@ -12,7 +12,7 @@ import pytest
 import jaxdiag as jd
 from jaxdiag import Stop
 from jaxdiag._cli import main
-from jaxdiag._sampling import checker
+from jaxdiag._sampling import stopping
 from jaxdiag.criteria import BulkEss, Psrf, Thorough, Unbiased
 from tests.sampling.halting import assert_identical
 from tests.support import assert_trees_close
@@ -85,9 +85,7 @@ def test_nothing_is_dropped_from_sound_chains_or_by_a_criterion_that_cannot_tell
 
 
 def test_the_further_tests_only_confirm_a_pass():
-    with mock.patch.object(checker, "verdict_fields", wraps=checker.verdict_fields) as judge:
-        sample()  # which may rehearse
-        judge.reset_mock()
+    with mock.patch.object(stopping, "verdict_fields", wraps=stopping.verdict_fields) as judge:
         run = sample()
     sizes = [len(call.args[1]) for call in judge.call_args_list]
     assert len(sizes) > 4

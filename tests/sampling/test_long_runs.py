@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import jaxdiag as jd
 from jaxdiag import Stop
-from jaxdiag._sampling import watch
+from jaxdiag._sampling import timer
 from jaxdiag.criteria._modern import rhat_and_ess
 from tests.sampling.halting import after_slices, assert_identical, ctrl_c
 from tests.support import assert_trees_close
@@ -66,7 +66,7 @@ def test_ctrl_c_can_return_the_run():
 
 def test_a_later_ctrl_c_does_not_wait():
     twice = after_slices(2, lambda: (ctrl_c(), ctrl_c()))
-    with mock.patch.object(watch, "_REPEAT", -1), twice, pytest.raises(KeyboardInterrupt) as caught:
+    with mock.patch.object(timer, "_REPEAT", -1), twice, pytest.raises(KeyboardInterrupt) as caught:
         sample(on_interrupt="return")
     assert caught.value.run is None
 
@@ -96,7 +96,7 @@ def test_another_thread_can_sample():
 
 
 def test_a_time_limit_ends_a_run_but_gives_no_further_chance_to_pass():
-    with mock.patch.object(watch, "time") as clock:
+    with mock.patch.object(timer, "time") as clock:
         clock.monotonic.return_value = 0
         with after_slices(3, lambda: clock.monotonic.configure_mock(return_value=4), steps=500):
             run = sample(max_time=3, min_steps=5000)

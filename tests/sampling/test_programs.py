@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._sampling.notes import Notes
-from jaxdiag._sampling.programs import MOST_PROGRAMS, run_traced
+from jaxdiag._sampling.run import Metadata
+from jaxdiag._util.programs import MOST_PROGRAMS
+from jaxdiag._util.traced import run_traced
 from jaxdiag.criteria import Psrf, Threshold
 from tests.support import compilations
 
@@ -147,10 +148,10 @@ def test_programs_are_bounded():
     assert after(range(MOST_PROGRAMS)) == after(range(100, 105))
 
 
-def test_runs_keep_their_notes_through_jit():
+def test_runs_keep_their_metadata_through_jit():
     run = sample(Target(0.0))
-    deep, shallow = (replace(run, notes=Notes(9.0, depth)) for depth in (12, 3))
+    deep, shallow = (replace(run, metadata=Metadata(9.0, depth)) for depth in (12, 3))
     both = jax.jit(lambda *runs: runs)
     both(deep, shallow)
-    notes = [own.notes for own in both(shallow, deep)]
-    assert [(x.max_tree_depth, x.seconds_per_step) for x in notes] == [(3, None), (12, None)]
+    metadata = [own.metadata for own in both(shallow, deep)]
+    assert [(x.max_tree_depth, x.seconds_per_step) for x in metadata] == [(3, None), (12, None)]

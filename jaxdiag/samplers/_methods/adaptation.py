@@ -17,6 +17,7 @@ from jaxdiag._sampling.stop import Stop
 from jaxdiag._util.trees import holds_tracers, to_host
 from jaxdiag._util.words import plural
 from jaxdiag.samplers._methods.metric import Metric
+from jaxdiag.samplers._methods.metric_choice import worthwhile
 from jaxdiag.samplers._methods.metric_update import has_run_away, updated_metric
 from jaxdiag.samplers._methods.nuts import (
     MAX_TREE_DEPTH,
@@ -81,12 +82,13 @@ class WarmUpReport(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class NutsWarmup(Warmup):
-    """An acceptance `rate` of NaN is ours to choose."""
+    """An acceptance `rate` of NaN is ours to choose. `slowdown` is that of `metric_choice`."""
 
     max_steps: Any
     rate: Any
     most_retries: Any
     max_tree_depth: int = field(metadata={"static": True})
+    slowdown: Any = 0.0
 
     runs_in_numpy = can_retry = True
 
@@ -110,8 +112,8 @@ class NutsWarmup(Warmup):
             return jax.tree.map(lambda x, old: xp.asarray(x, old.dtype), *pairs)
 
         def end_window(old: tuple[Adaptation, Tuning]) -> tuple[Adaptation, Tuning]:
-            limits = state.num_gradients, self.max_steps, self.max_tree_depth
-            return control.select(is_due, lambda: in_same_types(_end_window(*old, *limits)), old)
+            new = in_same_types(_end_window(self, *old, state.num_gradients))
+            return control.select(is_due, lambda: new, old)
 
         tuning = jax.tree.map(xp.asarray, params.tuning)
         factor = _nudge(adaptation, stats["acceptance_rate"], self.rate)
@@ -197,12 +199,13 @@ def _nudge(now: Adaptation, acceptance: Array, rate: Array) -> Array:
 
 
 def _end_window(
-    now: Adaptation, tuning: Tuning, spent: Array, max_steps: Array, max_tree_depth: int
+    warmup: NutsWarmup, now: Adaptation, tuning: Tuning, spent: Array
 ) -> tuple[Adaptation, Tuning]:
+    max_steps, max_tree_depth = warmup.max_steps, warmup.max_tree_depth
     window, old = now.history.since(now.schedule.window_start), tuning.metric
     agree, are_level = arrival(window)
     have_met = agree & are_level
-    metric = updated_metric(window, old, have_met)
+    metric = worthwhile(updated_metric(window, old, have_met), warmup.slowdown)
     fit = fit_of(metric, window)
     steps, span = (
         x.astype(fit.gap.dtype) for x in (now.num_steps, now.num_steps - now.schedule.window_start)

@@ -1,6 +1,5 @@
 """From a start to where NUTS can work: off the walls, on which its energies are all rounding."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -115,8 +114,7 @@ def nan_unless(is_usable: Array, state: NutsState) -> NutsState:
 def _initialise(
     evaluate: Evaluate, starts: Starts, key: Array, positions: PyTree, kernel: NutsKernel
 ) -> tuple[Array, NutsState, NutsParams]:
-    dim = sum(math.prod(x.shape) for x in jax.tree.leaves(kernel.posterior.like))
-    shape = starts.num_chains // starts.superchain_size, dim * (positions is None)
+    shape = starts.num_chains // starts.superchain_size, kernel.posterior.size * (positions is None)
 
     def drawn(attempt: Any) -> tuple[Array, Array]:
         operands = key, xp.int32(attempt)

@@ -1,10 +1,16 @@
 """The linear map under which the target looks most like a standard normal."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-from jax import Array
+from jax import Array, lax
 
 from jaxdiag._ops import xp
+from jaxdiag._ops.batching import any_in_batch
+
+
+FEW_DIRECTIONS = 16
 
 
 class Metric(NamedTuple):
@@ -15,6 +21,7 @@ class Metric(NamedTuple):
     Attributes:
         scale: `(chain, coordinate)`. It is the same for all chains once they have met.
         directions: `(rank, coordinate)`, with none for a diagonal metric and all for a dense one.
+            Those that stretch most come first.
         lengths: `(rank,)`, the stretch along each.
     """
 
@@ -33,6 +40,14 @@ class Metric(NamedTuple):
 
     def along(self, vectors: Array) -> Array:
         return xp.matmul(vectors, self.directions.T)
+
+    def by_fewest(self, method: Callable[["Metric", Array], Array], vectors: Array) -> Array:
+        """In compiled code, `method` without the later directions if they stretch nothing."""
+        if len(self.lengths) <= FEW_DIRECTIONS:
+            return method(self, vectors)
+        few = Metric(self.scale, self.directions[:FEW_DIRECTIONS], self.lengths[:FEW_DIRECTIONS])
+        are_needed = any_in_batch((self.lengths[FEW_DIRECTIONS:] != 1).any())
+        return lax.cond(are_needed, partial(method, self), partial(method, few), vectors)
 
     def _scale_like(self, vectors: Array) -> Array:
         return xp.broadcast_to(self.scale, vectors.shape)

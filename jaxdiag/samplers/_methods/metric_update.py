@@ -43,10 +43,8 @@ def updated_metric(window: Window, earlier: Metric, have_met: Array) -> Metric:
     is_sound = (var_x > 0) & (var_g > 0)
     lengths = xp.where(is_sound, xp.clip((var_x / var_g) ** 0.25, 1 / _LONGEST, _LONGEST), 1)
     directions = xp.where(is_sound[None], directions, 0)
-    if rank < dim:
-        kept = xp.argsort(-abs(xp.log(lengths)))[:rank]
-        lengths, directions = lengths[kept], directions[:, kept]
-    return Metric(scale, directions.T, lengths)
+    kept = xp.argsort(-abs(xp.log(lengths)))[:rank]
+    return Metric(scale, directions[:, kept].T, lengths[kept])
 
 
 def has_run_away(metric: Metric) -> Array:

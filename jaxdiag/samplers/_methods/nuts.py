@@ -195,9 +195,9 @@ def _nuts(kernel: NutsKernel, key: Array, point: Point, tuning: Tuning) -> tuple
     # target stays the same.
     def leapfrog(state: Any, step_size: Array) -> Any:
         momentum = state.momentum + step_size / 2 * state.logdensity_grad[1]
-        position = state.position + step_size * metric.colour(momentum)
+        position = state.position + step_size * metric.by_fewest(Metric.colour, momentum)
         point = kernel.point_at(position)
-        force = metric.whiten_gradient(point.gradient)
+        force = metric.by_fewest(Metric.whiten_gradient, point.gradient)
         return state_at(point, momentum + step_size / 2 * force, force)
 
     no_turns, *track_turns = mcmc.termination.iterative_uturn_numpyro(unit.check_turning)
@@ -207,7 +207,7 @@ def _nuts(kernel: NutsKernel, key: Array, point: Point, tuning: Tuning) -> tuple
     expand = mcmc.trajectory.dynamic_multiplicative_expansion(integrate, unit.check_turning, depth)
     momentum_key, tree_key = jax.random.split(key)
     momentum = unit.sample_momentum(momentum_key, point.position)
-    start = state_at(point, momentum, metric.whiten_gradient(point.gradient))
+    start = state_at(point, momentum, metric.by_fewest(Metric.whiten_gradient, point.gradient))
     energy = unit.kinetic_energy(momentum) - point.logdensity
     tree = mcmc.trajectory.DynamicExpansionState(
         0,

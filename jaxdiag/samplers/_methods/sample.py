@@ -39,7 +39,7 @@ from jaxdiag.samplers._methods.initialisation import (
     nan_unless,
     steps_key,
 )
-from jaxdiag.samplers._methods.metric_choice import METRICS, rank_for
+from jaxdiag.samplers._methods.metric_choice import METRICS, rank_for, slowdown
 from jaxdiag.samplers._methods.nuts import (
     MAX_TREE_DEPTH,
     NutsKernel,
@@ -257,6 +257,7 @@ def _sample(
         rank_for(checked.choice("metric", metric, METRICS), posterior),
     )
     rank = rank if resume is None else len(resume.params.tuning.metric.lengths)
+    warmup = replace(warmup, slowdown=slowdown(metric, posterior))
     starts = Starts(num_chains, superchain_size(call.options.criterion, num_chains), rank)
     evaluate = evaluator(call.options.sampler(kernel), key, starts, positions)
     if resume is None:

@@ -128,6 +128,10 @@ class Posterior:
         """The shapes and types of a position."""
         return jax.tree.unflatten(self.shapes[0], self.shapes[1:])
 
+    @property
+    def size(self) -> int:
+        return sum(x.size for x in self.shapes[1:])
+
     def whole(self) -> Traced:
         """Both functions with their data, for a fingerprint."""
         return traced(lambda x: (self.density(x), self.draw(x)), self.like)
