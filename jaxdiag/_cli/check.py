@@ -13,7 +13,7 @@ from jaxdiag._cli.formats import as_text, write_csv, write_json
 from jaxdiag._cli.inputs import size_in_bytes
 from jaxdiag._cli.sampler import SamplerFacts, sampler_facts
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._summary import Summary
 from jaxdiag._summary.compute import summary_and_verdict
 from jaxdiag._summary.result import summary_table
@@ -70,7 +70,7 @@ def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
     with progress(options) as show:
         report = partial(show, size_in_bytes(chains))
         report(0, f"0 of {len(chains.names):,} variables")
-        sample = Sample.of(chains, takes="weights")
+        sample = Draws.of(chains, takes="weights")
         return summary_and_verdict(sample, criterion, options.allow_divergences, report)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdiag._cli.console import progress, remark, with_flags
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.sample import Sample, cut_to_shortest
+from jaxdiag._draws.draws import Draws, cut_to_shortest
 from jaxdiag._draws.sampler_columns import log_density_name
 from jaxdiag._draws.selection import matching, select
 from jaxdiag._verdict.log_density import judged_column
@@ -29,7 +29,7 @@ def load(options: Namespace) -> Chains:
         raise refusal(options.files[0], "it has only the sampler's columns. Give a file of draws.")
     if options.vars or len(arrays) > 1:
         chosen = matching(names, options.vars) if options.vars else np.arange(len(names))
-        values = select(Sample.of(arrays, chain_axis=0), chosen)
+        values = select(Draws.of(arrays, chain_axis=0), chosen)
         # The log density is a variable now, or was not chosen.
         stats = {key: x for key, x in chains.stats.items() if not log_density_name([key])}
         names = [names[index] for index in chosen]
@@ -37,7 +37,7 @@ def load(options: Namespace) -> Chains:
     if options.command == "classic" and chains.num_draws is not None:
         length = int(chains.num_draws.min())
         remarks = (*chains.remarks, cut_to_shortest("Each of these tests", length))
-        values = select(Sample.of(chains.values, length, 0), np.arange(len(chains.names)))
+        values = select(Draws.of(chains.values, length, 0), np.arange(len(chains.names)))
         chains = replace(chains, values=values, num_draws=None, remarks=remarks)
     chains = replace(chains, remarks=tuple(map(with_flags, chains.remarks)))
     for sentence in chains.remarks:

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core import geyer
 from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain, per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -39,7 +39,7 @@ def autocorrelation(
     >>> jd.autocorrelation(jnp.array([1.0, -1.0, 1.0, -1.0]), max_lag=2).round(2)
     Array([ 1.  , -0.75,  0.5 ], dtype=float32)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     num_lags = sample.capacity if max_lag is None else options.integer("max_lag", max_lag) + 1
     return per_chain(_autocorrelation, sample, num_lags=num_lags)
 
@@ -60,5 +60,5 @@ def autocorrelation_time(
     >>> bool(4 < jd.autocorrelation_time(jnp.repeat(draws, 5, axis=1)) < 6)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
     return per_variable(_autocorrelation_time, sample, moments_only=True)

@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch_of, second_half
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -54,6 +54,6 @@ def burn_in(
     >>> bool(150 <= jd.burn_in(draws.at[0, :150].add(10.0), method="mser") < 200)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     method = options.choice("method", method, _METHODS)
     return per_variable(_burn_in, sample, moments_only=True, method=method)

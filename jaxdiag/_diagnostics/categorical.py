@@ -10,7 +10,7 @@ from jaxdiag._core.fisher import f_survival
 from jaxdiag._core.long_run import LongRun
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -80,7 +80,7 @@ def _memory(labels: Series, shares: Array, phi: Array) -> tuple[Array, Array, Ar
     return tuple(xp.where(is_longer, *pair) for pair in zip(longer, plain, strict=True))
 
 
-def _require_labels(sample: Sample, num_categories: int) -> None:
+def _require_labels(sample: Draws, num_categories: int) -> None:
     """Traced draws cannot be refused, and get NaN."""
     if holds_tracers((sample.leaves, sample.num_draws)):
         return
@@ -114,7 +114,7 @@ def categorical_test(
     >>> bool(jd.categorical_test(labels.at[0, ::5].set(2), 3).pvalue < 0.001)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     num_categories = options.integer("num_categories", num_categories, 1)
     _require_labels(sample, num_categories)
     return per_variable(_weiss, sample, num_categories=num_categories)

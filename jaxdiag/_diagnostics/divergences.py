@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.ranks import Ranking
 from jaxdiag._core.variable import Variable
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._draws.holders import divergent_draws
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
@@ -28,7 +28,7 @@ def _distance(variable: Variable, divergent: Array) -> Array:
     return xp.highest(xp.where(ends_run, abs(of_divergent - of_others), 0))
 
 
-def divergence_sources_of(sample: Sample, flags: Any) -> PyTree:
+def divergence_sources_of(sample: Draws, flags: Any) -> PyTree:
     return per_variable(_distance, sample, sample.per_draw("divergent", flags))
 
 
@@ -53,7 +53,7 @@ def divergence_sources(
     >>> (jd.divergence_sources(draws, draws[..., 1] < -2) > 0.5).tolist()
     [False, True]
     """
-    sample = Sample.of(run, num_draws, chain_axis, draw_axis, takes="lengths")
+    sample = Draws.of(run, num_draws, chain_axis, draw_axis, takes="lengths")
     flags = divergent_draws(sample.holder) if divergent is None else divergent
     if flags is None:
         raise ValueError(

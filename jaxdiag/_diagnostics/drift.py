@@ -12,7 +12,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._core.whitening import Model
 from jaxdiag._diagnostics.geweke import geweke_options
 from jaxdiag._diagnostics.results import ModelTest
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.whole_model import normal_scores, whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util.shares import ceil_share
@@ -82,7 +82,7 @@ def geweke_test(
     >>> bool(jd.geweke_test(draws.at[:, :100].add(0.05)).pvalue < 0.001)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     checked = geweke_options(first, last, "ar")
     windows = {name: checked[name] for name in ("first", "last")}
     return whole_model(geweke_test_of, sample, transform=normal_scores, **windows)

@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
@@ -36,5 +36,5 @@ def ebfmi(
     >>> round(float(jd.ebfmi(jnp.array([1.0, 2.0, 3.0, 4.0]))), 2)
     0.6
     """
-    sample = Sample.of(energy, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(energy, num_draws, chain_axis, draw_axis)
     return per_chain(_ebfmi, sample)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.geyer import effective_size, indicator_effective_size
 from jaxdiag._core.variable import Variable, shared
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import at_each, per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -61,7 +61,7 @@ def ess_bulk(
     >>> bool(3000 < jd.ess_bulk(draws) < 5000)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(ess_bulk_of, sample)
 
 
@@ -82,7 +82,7 @@ def ess_tail(
     >>> bool(3000 < jd.ess_tail(draws) < 5000)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(ess_tail_of, sample)
 
 
@@ -104,7 +104,7 @@ def ess_mean(
     >>> bool(3000 < jd.ess_mean(jnp.repeat(draws, 5, axis=1)) < 5000)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(ess_mean_of, sample, moments_only=True)
 
 
@@ -124,7 +124,7 @@ def ess_sd(
     >>> bool(3000 < jd.ess_sd(draws) < 5000)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(ess_sd_of, sample, moments_only=True)
 
 
@@ -145,5 +145,5 @@ def ess_quantile(
     >>> jd.ess_quantile(draws, [0.025, 0.5, 0.975]).shape
     (3,)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(_ess_quantiles, sample, options.probabilities("prob", prob))

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -58,5 +58,5 @@ def geweke(
     >>> (abs(jd.geweke(draws.at[0, :100].add(1.0))) > 4).tolist()
     [True, False, False, False]
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return per_chain(geweke_of, sample, **geweke_options(first, last, spectrum))

@@ -11,7 +11,7 @@ from jaxdiag._core.cramer import cramer_von_mises_survival
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain, per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -147,7 +147,7 @@ def heidelberger_welch(
     >>> int(jd.heidelberger_welch(chain).start)
     200
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     settings = heidelberger_welch_options(eps, pvalue, max_discard, spectrum)
     return per_chain(heidelberger_welch_of, sample, **settings)
 
@@ -169,6 +169,6 @@ def is_stationary(
     >>> bool(jd.is_stationary(draws)), bool(jd.is_stationary(draws.at[0, :100].add(2.0)))
     (True, False)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     level = options.inside("pvalue", pvalue, 0, 1)
     return per_variable(_is_stationary, sample, moments_only=True, pvalue=level)

@@ -15,7 +15,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.mixing import f_test
 from jaxdiag._diagnostics.results import ModelTest
 from jaxdiag._diagnostics.sums import GroupSums, members_of
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.measure import measure
 from jaxdiag._execute.results import in_full_precision
 from jaxdiag._execute.statistic import Statistic
@@ -179,7 +179,7 @@ def joint_test(
     >>> bool((jd.rhat(tied) < 1.01).all()), bool(jd.joint_test(tied).pvalue < 0.001)
     (True, True)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
 
     def compute() -> ModelTest:
         grouping, flags = measure(Statistic(_flags), sample)

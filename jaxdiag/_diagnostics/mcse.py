@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core.fisher import beta_quantile
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_mean_of, ess_quantile_of, ess_sd_of
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import at_each, per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -59,7 +59,7 @@ def mcse_mean(
     >>> bool(abs(jd.mcse_mean(draws) - 4000**-0.5) < 0.002)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(mcse_mean_of, sample, moments_only=True)
 
 
@@ -78,7 +78,7 @@ def mcse_sd(
     >>> bool(abs(jd.mcse_sd(draws) - 8000**-0.5) < 0.002)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(mcse_sd_of, sample, moments_only=True)
 
 
@@ -101,5 +101,5 @@ def mcse_quantile(
     >>> bool(median < tail)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     return per_variable(_mcse_quantiles, sample, options.probabilities("prob", prob))

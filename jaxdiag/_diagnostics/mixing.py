@@ -9,7 +9,7 @@ from jaxdiag._core.long_run import LongRun, may_reject, rough_variance
 from jaxdiag._core.places import Located, farthest_half, if_suspect
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable, shared
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util.grid import Caption
@@ -89,5 +89,5 @@ def mixing_test(
     >>> bool(jd.mixing_test(draws.at[0].add(0.3)).pvalue < 0.001)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return per_variable(mixing_of, sample)

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.whitening import Model, if_enough_draws, varying_draws, whitening
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -71,5 +71,5 @@ def mpsrf(
     >>> bool(jd.mpsrf(jax.random.normal(jax.random.key(0), (4, 1000, 3))) < 1.1)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return whole_model(mpsrf_of, sample, **mpsrf_options(variant, autoburnin))

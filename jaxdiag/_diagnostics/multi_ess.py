@@ -10,7 +10,7 @@ from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.geyer import effective_size
 from jaxdiag._core.series import Series
 from jaxdiag._core.whitening import Model, if_enough_draws, varying_draws, whitening
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.measure import evaluate
 from jaxdiag._execute.results import as_jax
 from jaxdiag._execute.whole_model import whole_model
@@ -90,5 +90,5 @@ def multi_ess(
     >>> bool(3000 < jd.multi_ess(jax.random.normal(jax.random.key(0), (4, 1000, 3))) < 5000)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return whole_model(multi_ess_of, sample)

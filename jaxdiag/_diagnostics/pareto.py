@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -108,7 +108,7 @@ def pareto_khat(
     >>> bool(jd.pareto_khat(draws) < 0.5), bool(jd.pareto_khat(1 / draws) < 0.5)
     (True, False)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     tail, r_eff = options.choice("tail", tail, _SIDES), options.inside("r_eff", r_eff, 0)
     return per_variable(khat_of, sample, tail=tail, r_eff=r_eff)
 
@@ -132,6 +132,6 @@ def pareto_diagnostics(
     >>> bool(result.khat > result.khat_threshold), bool(result.min_ss > 4000)
     (True, True)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     tail, r_eff = options.choice("tail", tail, _SIDES), options.inside("r_eff", r_eff, 0)
     return per_variable(_with_consequences, sample, tail=tail, r_eff=r_eff)

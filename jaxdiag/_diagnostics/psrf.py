@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -103,6 +103,6 @@ def psrf(
     >>> bool(jd.psrf(draws).upper < 1.1), bool(jd.psrf(draws.at[0].add(1.0)).upper < 1.1)
     (True, False)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     settings = psrf_options(confidence, autoburnin, transform)
     return per_variable(psrf_of, sample, moments_only=True, **settings)

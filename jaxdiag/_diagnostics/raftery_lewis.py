@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -116,5 +116,5 @@ def raftery_lewis(
     >>> int(result.minimum), bool(result.dependence < 1.2)
     (3746, True)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return per_chain(raftery_lewis_of, sample, **raftery_lewis_options(q, r, s, eps))

@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.series import Series, sample_variance
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import from_chain_moments, per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -68,7 +68,7 @@ def rhat(
     >>> bool(jd.rhat(draws) < 1.01), bool(jd.rhat(draws.at[0].add(1.0)) < 1.01)
     (True, False)
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
     return per_variable(rhat_of, sample)
 
 
@@ -87,7 +87,7 @@ def rhat_bulk(
     >>> bool(jd.rhat_bulk(jnp.exp(draws)) == jd.rhat_bulk(draws))
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
     return per_variable(_bulk, sample)
 
 
@@ -106,7 +106,7 @@ def rhat_folded(
     >>> bool(jd.rhat_folded(draws.at[0].multiply(0.3)) > 1.1)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
     return per_variable(_folded, sample)
 
 
@@ -128,7 +128,7 @@ def rhat_basic(
     >>> round(float(jd.rhat_basic(jnp.array([[0, 1, 2], [4, 5, 6]]), split=False)), 2)
     2.94
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
     return from_chain_moments(scale_reduction, sample, split=options.flag("split", split))
 
 
@@ -151,6 +151,6 @@ def rhat_nested(
     >>> bool(jd.rhat_nested(draws, 4) < 1.01)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, warn=False, takes="lengths")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, warn=False, takes="lengths")
     count = options.integer("num_superchains", num_superchains, 1)
     return per_variable(nested_rhat_of, sample, moments_only=True, num_superchains=count)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
@@ -91,4 +91,4 @@ def rhat_infinity(
     >>> bool(jd.rhat_infinity(draws) < 1.02), float(jd.rhat_infinity(draws.at[0].add(99)))
     (True, inf)
     """
-    return per_variable(rhat_infinity_of, Sample.of(draws, num_draws, chain_axis, draw_axis))
+    return per_variable(rhat_infinity_of, Draws.of(draws, num_draws, chain_axis, draw_axis))

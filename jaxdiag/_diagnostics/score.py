@@ -11,7 +11,7 @@ from jaxdiag._core.long_run import LongRun
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._core.whitening import Model
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util.grid import Caption
@@ -78,14 +78,14 @@ def _score_test(model: Model) -> tuple[ScoreResult, Array]:
     return ScoreResult(statistic, pvalue, overall), shared
 
 
-def score_test_of(sample: Sample, scores: Sample) -> tuple[ScoreResult, PyTree]:
+def score_test_of(sample: Draws, scores: Draws) -> tuple[ScoreResult, PyTree]:
     if not all(jax.dtypes.issubdtype(x.dtype, np.floating) for x in sample.leaves):
         raise TypeError("The score test needs floating-point draws. Leave discrete variables out.")
     return whole_model(_score_test, sample, transform=_terms, beside=scores)
 
 
-def _require_alike(sample: Sample, scores: Sample) -> None:
-    def layout(x: Sample) -> tuple[Any, ...]:
+def _require_alike(sample: Draws, scores: Draws) -> None:
+    def layout(x: Draws) -> tuple[Any, ...]:
         return x.treedef, x.num_chains, x.event_shapes
 
     # The scores of a run end with its draws, before its buffer.
@@ -119,7 +119,7 @@ def score_test(
     >>> bool(jd.score_test(draws, -draws).model_pvalue < 0.001)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
-    gradients = Sample.of(scores, None, chain_axis, draw_axis, warn=False)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
+    gradients = Draws.of(scores, None, chain_axis, draw_axis, warn=False)
     _require_alike(sample, gradients)
     return with_names(score_test_of(sample, gradients)[0], sample.names)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -137,5 +137,5 @@ def spectrum0(
     >>> bool(abs(jd.spectrum0(draws).mean() - 1) < 0.2)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return per_chain(_spectrum0, sample, method=spectrum_option("method", method))

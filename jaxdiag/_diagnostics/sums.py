@@ -11,7 +11,7 @@ from jax import Array
 from jaxdiag._core.levels import Layout
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.trend import drift_pvalue
-from jaxdiag._draws.sample import Sample, working_dtype
+from jaxdiag._draws.draws import Draws, working_dtype
 from jaxdiag._execute.grouping import Grouping
 from jaxdiag._execute.measure import evaluate, measure
 from jaxdiag._execute.statistic import Statistic
@@ -29,12 +29,12 @@ class GroupSums:
         takes_part: for each group of leaves, a flag per variable.
     """
 
-    sample: Sample
+    sample: Draws
     grouping: Grouping
     takes_part: list[Array]
 
     @classmethod
-    def of(cls, sample: Sample) -> "GroupSums":
+    def of(cls, sample: Draws) -> "GroupSums":
         """Of all variables that vary."""
         return cls(sample, *measure(Statistic(_varies), sample))
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.pareto import khat_of
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.measure import measure
 from jaxdiag._execute.statistic import Statistic
 from jaxdiag._ops import xp
@@ -15,7 +15,7 @@ HIGHEST_KHAT = 0.7
 _FEWEST_THAT_SHARE = 100  # the total is at least this many times the heaviest weight
 
 
-def weights_khat(sample: Sample) -> Array:
+def weights_khat(sample: Draws) -> Array:
     """The Pareto k-hat of the heaviest of the sample's weights."""
     logs = replace(sample, leaves=[sample.log_weights], axes=[(0, 1)], log_weights=None)
     return measure(Statistic(_khat_of_logs), logs)[1][0]

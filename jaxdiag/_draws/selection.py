@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxdiag._draws.axes import Axes, to_chains_first
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.slabs import SLAB_BYTES
 from jaxdiag._util.labels import Labels
 from jaxdiag._util.trees import as_matrix, common_float, holds_tracers, to_host
@@ -51,26 +51,26 @@ def _matches(names: list[str], pattern: str) -> list[int]:
     raise ValueError(printable(f"No variable matches {quoted(pattern)}. {remedy}"))
 
 
-def labels_of(sample: Sample, names: Sequence[str] | None) -> Labels:
+def labels_of(sample: Draws, names: Sequence[str] | None) -> Labels:
     blanks = [np.broadcast_to(0, shape) for shape in sample.event_shapes]
     return Labels(sample.treedef.unflatten(blanks), names=names)
 
 
-def selected(sample: Sample, patterns: str | Iterable[str], names: Sequence[str] | None) -> Sample:
+def selected(sample: Draws, patterns: str | Iterable[str], names: Sequence[str] | None) -> Draws:
     """The components that match, as one leaf with names."""
     labels = labels_of(sample, names)
     positions = matching(labels, [patterns] if isinstance(patterns, str) else patterns)
     if holds_tracers((sample.leaves, sample.num_draws)):
         matrix = as_matrix(sample.chains_first(), 2, common_float(sample.leaves))[:, positions]
         values = matrix.reshape(sample.num_chains, sample.capacity, len(positions))
-        chosen = Sample.of(values, sample.num_draws, 0)
+        chosen = Draws.of(values, sample.num_draws, 0)
     else:
-        chosen = Sample.of(select(sample, positions), chain_axis=0)
+        chosen = Draws.of(select(sample, positions), chain_axis=0)
     kept = {name: getattr(sample, name) for name in ("holder", "chain_lengths", "log_weights")}
     return replace(chosen, names=tuple(labels[i] for i in positions.tolist()), **kept)
 
 
-def select(sample: Sample, positions: np.ndarray) -> Any:
+def select(sample: Draws, positions: np.ndarray) -> Any:
     """The components at rising `positions`, as `(chain, draw, variable)`. Many are not copied."""
     columns = _Selection(sample, positions)
     return columns[:, :, :] if columns.size * columns.dtype.itemsize <= SLAB_BYTES else columns
@@ -82,7 +82,7 @@ class _Selection:
     chunks = None
     ndim = 3
 
-    def __init__(self, sample: Sample, positions: np.ndarray) -> None:
+    def __init__(self, sample: Draws, positions: np.ndarray) -> None:
         self._sample, self._positions = sample, positions
         self.shape = (sample.num_chains, int(sample.length), len(positions))
         self.size = math.prod(self.shape)

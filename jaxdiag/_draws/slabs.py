@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdiag._draws.axes import Axes, sizes, to_chains_first
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 
 SLAB_BYTES = 2**26
 
@@ -20,12 +20,12 @@ def is_out_of_core(leaf: Any) -> bool:
     return not isinstance(leaf, jax.Array)
 
 
-def slab_width(sample: Sample) -> int:
+def slab_width(sample: Draws) -> int:
     """The most variables that are read at once."""
     return max(1, SLAB_BYTES // max(1, sample.num_chains * sample.capacity * sample.dtype.itemsize))
 
 
-def pieces(sample: Sample, width: int) -> Iterator[list[np.ndarray]]:
+def pieces(sample: Draws, width: int) -> Iterator[list[np.ndarray]]:
     """`(chain, draw, variable)` views that make `width` variables, or at the end fewer."""
     views: list[np.ndarray] = []
     room, limit = width, slab_width(sample)

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.measure import measure
 from jaxdiag._execute.results import in_full_precision
 from jaxdiag._execute.statistic import OfChainMoments, Statistic
@@ -18,7 +18,7 @@ from jaxdiag._util.trees import PyTree
 
 def per_variable(
     statistic: Callable[..., Any],
-    sample: Sample,
+    sample: Draws,
     *operands: Any,
     moments_only: bool = False,
     **options: Hashable,
@@ -32,14 +32,14 @@ def per_variable(
     return _diagnose(lifted, sample, operands)
 
 
-def per_chain(statistic: Callable[..., Any], sample: Sample, **options: Hashable) -> PyTree:
+def per_chain(statistic: Callable[..., Any], sample: Draws, **options: Hashable) -> PyTree:
     """`per_variable` for each chain alone: `statistic` gets a variable with one chain."""
     inner = Statistic(statistic, tuple(options.items()))
     settings = (("statistic", inner), ("stacked", sample.has_chain_axis))
     return _diagnose(Statistic(_by_chain, settings, moments_only=True), sample, (), per_chain=True)
 
 
-def from_chain_moments(formula: Callable[..., Array], sample: Sample, split: bool) -> PyTree:
+def from_chain_moments(formula: Callable[..., Array], sample: Draws, split: bool) -> PyTree:
     """`per_variable` for a `formula(means, variances, n)` of the chains, or of their halves."""
     return _diagnose(OfChainMoments(formula, split=split), sample, ())
 
@@ -57,7 +57,7 @@ def at_each(
 
 
 def _diagnose(
-    lifted: Statistic, sample: Sample, operands: tuple[Any, ...], per_chain: bool = False
+    lifted: Statistic, sample: Draws, operands: tuple[Any, ...], per_chain: bool = False
 ) -> PyTree:
     def compute() -> PyTree:
         grouping, results = measure(lifted, sample, *operands)

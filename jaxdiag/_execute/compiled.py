@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiag._draws.axes import Axes, to_chains_first
-from jaxdiag._draws.sample import Sample, in_native_order, working_dtype
+from jaxdiag._draws.draws import Draws, in_native_order, working_dtype
 from jaxdiag._execute.sharded import (
     Placement,
     by_member_under_vmap,
@@ -26,7 +26,7 @@ from jaxdiag._util.programs import run_compiled
 
 
 def measure_compiled(
-    statistic: Statistic, sample: Sample, operands: tuple[Any, ...], blocking: Blocking
+    statistic: Statistic, sample: Draws, operands: tuple[Any, ...], blocking: Blocking
 ) -> Any:
     placement = placement_of(sample.leaves[0], sample.axes[0])
     static = statistic, blocking, placement, tuple(sample.axes)

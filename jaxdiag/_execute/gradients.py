@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdiag._draws.axes import to_chains_first
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.sharded import replicated
 from jaxdiag._util.programs import run_compiled
 from jaxdiag._util.traced import Computation, Traced
 from jaxdiag._util.trees import PyTree, holds_tracers
 
 
-def gradients_at(sample: Sample, logdensity_fn: Callable[[PyTree], Array]) -> Sample:
+def gradients_at(sample: Draws, logdensity_fn: Callable[[PyTree], Array]) -> Draws:
     """The function is traced anew, since the globals and arrays that it reads may have changed."""
     leaves = sample.in_memory()
     types = (jax.dtypes.canonicalize_dtype(x.dtype) for x in leaves)
@@ -27,7 +27,7 @@ def gradients_at(sample: Sample, logdensity_fn: Callable[[PyTree], Array]) -> Sa
             gradient = Traced.of(jax.grad(logdensity_fn), draw)
             static = gradient.computation, sample.treedef, tuple(sample.axes)
             scores = run_compiled(_scores_of_trace, static, gradient.constants, leaves)
-    return Sample.of(scores, None, 0, warn=False)
+    return Draws.of(scores, None, 0, warn=False)
 
 
 def _scores_of_trace(

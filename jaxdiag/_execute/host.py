@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.pieces import Advance, in_pieces, width_for
 from jaxdiag._execute.statistic import Statistic, as_variable
 from jaxdiag._ops import on_host, xp
@@ -15,7 +15,7 @@ _PIECE = 2**17
 
 
 def measure_on_host(
-    statistic: Statistic, sample: Sample, operands: tuple[Any, ...], advance: Advance
+    statistic: Statistic, sample: Draws, operands: tuple[Any, ...], advance: Advance
 ) -> Any:
     length, dtype, operands = int(sample.length), sample.dtype, jax.device_get(operands)
     is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64

@@ -8,7 +8,7 @@ import jax
 
 from jaxdiag._core.uneven import uneven
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import Sample, working_dtype
+from jaxdiag._draws.draws import Draws, working_dtype
 from jaxdiag._draws.slabs import is_out_of_core
 from jaxdiag._execute import route
 from jaxdiag._execute.compiled import measure_compiled
@@ -28,7 +28,7 @@ _LARGEST_JOINED_BYTES = 2**26  # joining leaves within a program copies them
 
 def measure(
     statistic: Statistic,
-    sample: Sample,
+    sample: Draws,
     *operands: Any,
     report: Report | None = None,
 ) -> tuple[Grouping, list[Any]]:
@@ -93,7 +93,7 @@ def _gathered(function: Callable[..., Any], static: tuple[Hashable, ...], *opera
     return replicated(partial(function, *static), *operands)
 
 
-def _alike(sample: Sample) -> list[list[int]]:
+def _alike(sample: Draws) -> list[list[int]]:
     """The leaves that have one type and lie in the same way. Sharded events cannot be joined."""
     kinds: dict[Hashable, list[int]] = {}
     for index, (leaf, axes) in enumerate(zip(sample.leaves, sample.axes, strict=True)):
@@ -103,7 +103,7 @@ def _alike(sample: Sample) -> list[list[int]]:
     return list(kinds.values())
 
 
-def _joinable(sample: Sample, members: list[int]) -> list[list[int]]:
+def _joinable(sample: Draws, members: list[int]) -> list[list[int]]:
     def is_large(index: int) -> bool:
         return (
             sample.leaves[index].size * sample.leaves[index].dtype.itemsize > _LARGEST_JOINED_BYTES

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._draws import slabs
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 
 Advance = Callable[[int], None]  # gets the number of variables that have just been done
 
@@ -21,7 +21,7 @@ _MOST_THREADS = 16
 
 def in_pieces(
     measure: Callable[[list[np.ndarray]], Any],
-    sample: Sample,
+    sample: Draws,
     width: int,
     advance: Advance,
     use_threads: bool = True,
@@ -47,12 +47,12 @@ def in_pieces(
     return jax.tree.map(join, *parts)
 
 
-def width_for(size: int, sample: Sample, capacity: int) -> int:
+def width_for(size: int, sample: Draws, capacity: int) -> int:
     """The variables in a piece of about `size` draws."""
     return max(1, min(size // max(1, sample.num_chains * capacity), slabs.slab_width(sample)))
 
 
-def threads_for(sample: Sample, width: int) -> int:
+def threads_for(sample: Draws, width: int) -> int:
     affordable = _MOST_AT_ONCE // max(1, sample.num_chains * sample.capacity * width)
     return min(num_cores(), _MOST_THREADS, affordable, -(-sample.num_variables // width))
 

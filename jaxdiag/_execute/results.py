@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._util.trees import PyTree, holds_tracers
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ def narrow(result: T) -> T:
 
 
 def in_full_precision(
-    sample: Sample, compute: Callable[[], T], *operands: Any, narrow: Callable[[T], T] = narrow
+    sample: Draws, compute: Callable[[], T], *operands: Any, narrow: Callable[[T], T] = narrow
 ) -> T:
     """Call `compute`, in 64 bits if JAX would round the sample's host arrays, and narrow after.
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.slabs import is_out_of_core
 from jaxdiag._execute.sharded import placement_of
 from jaxdiag._execute.statistic import Statistic
@@ -36,7 +36,7 @@ class Route(enum.Enum):
     STREAMED_WITH_ROOM = enum.auto()  # the same, with room for the chains to grow
 
 
-def choose_route(statistic: Statistic, sample: Sample, operands: tuple[Any, ...]) -> Route:
+def choose_route(statistic: Statistic, sample: Draws, operands: tuple[Any, ...]) -> Route:
     """The route for leaves of one type that lie in the same way."""
     first = sample.leaves[0]
     if placement_of(first, sample.axes[0]) is not None:
@@ -64,7 +64,7 @@ def runs_on_host(program: Hashable, operands: Any, work: int) -> bool:
     return not has_earned_a_program((program, signature(operands)), (), work) and suits_host(work)
 
 
-def sweeps_on_host(sample: Sample, operands: Any) -> bool:
+def sweeps_on_host(sample: Draws, operands: Any) -> bool:
     """The same choice for a sweep, whose matrix products NumPy does as fast as a program."""
     is_near = is_out_of_core(sample.leaves[0]) or all(map(_is_on_cpu, sample.leaves))
     return runs_on_host((), (sample.leaves, operands), 0) and (is_near or suits_host(sample.size))

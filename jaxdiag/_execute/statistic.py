@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdiag._core.series import Count, Series
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import working_dtype
+from jaxdiag._draws.draws import working_dtype
 from jaxdiag._ops import xp
 
 _SMALLEST_CAPACITY = 8  # shorter chains are padded, so that no formula meets an empty axis

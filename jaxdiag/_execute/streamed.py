@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.compiled import measure_compiled
 from jaxdiag._execute.pieces import Advance, in_pieces, num_cores, width_for
 from jaxdiag._execute.results import home_of, without_guards
@@ -27,7 +27,7 @@ _PIECE = 2**20
 
 def measure_streamed(
     statistic: Statistic,
-    sample: Sample,
+    sample: Draws,
     operands: tuple[Any, ...],
     advance: Advance,
     with_room: bool,
@@ -47,7 +47,7 @@ def measure_streamed(
         piece[:, sample.capacity :] = piece[:, :, count:] = 0
         if count:
             np.concatenate(views, 2, piece[:, : sample.capacity, :count], casting="unsafe")
-        own = Sample([piece], None, [(0, 1, 2)], num_draws)
+        own = Draws([piece], None, [(0, 1, 2)], num_draws)
         if is_traced:
             return measure_compiled(statistic, own, operands, blocking)
         # Each thread has its own settings, and the caller's may be tracing.
@@ -63,7 +63,7 @@ def measure_streamed(
     return in_pieces(one_piece, sample, width, advance, use_threads=is_on_cpu)
 
 
-def _cpu_width(sample: Sample, capacity: int, is_fixed: bool) -> int:
+def _cpu_width(sample: Draws, capacity: int, is_fixed: bool) -> int:
     """Whole blocks. Unless it is fixed, the width leaves the busiest core the least to do."""
     most = width_for(_PIECE, sample, capacity)
     block = min(most, width_for(_BLOCK, sample, capacity))
@@ -76,13 +76,13 @@ def _cpu_width(sample: Sample, capacity: int, is_fixed: bool) -> int:
     return block * min(choices, key=lambda blocks: -per_core % blocks)
 
 
-def _wide(sample: Sample, capacity: int) -> int:
+def _wide(sample: Draws, capacity: int) -> int:
     return min(
         width_for(ACCELERATOR_BLOCK, sample, capacity), 1 << sample.num_variables.bit_length()
     )
 
 
-def _with_room(sample: Sample) -> int:
+def _with_room(sample: Draws) -> int:
     """The next of the lengths 2, 3, 4, 6, 8, 12, ..., unless padding costs more than compiling."""
     step = 1 << max((sample.capacity - 1).bit_length() - 2, 0)
     spare = -sample.capacity % step

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 
 from jaxdiag._draws import slabs
 from jaxdiag._draws.axes import Axes, to_chains_first
-from jaxdiag._draws.sample import Sample, in_native_order
+from jaxdiag._draws.draws import Draws, in_native_order
 from jaxdiag._execute import route
 from jaxdiag._execute.compiled import side_by_side
 from jaxdiag._execute.grouping import Grouping
@@ -54,7 +54,7 @@ class Sweep(NamedTuple):
 
 
 def swept(
-    sweep: Sweep, sample: Sample, grouping: Grouping, numbers: list[Array], *operands: Any
+    sweep: Sweep, sample: Draws, grouping: Grouping, numbers: list[Array], *operands: Any
 ) -> Any:
     """The result for all variables. `numbers` has an array for each group, as `measure` gives."""
     parts = ((sample.part(list(x)), own) for x, own in zip(grouping.groups, numbers, strict=True))
@@ -62,7 +62,7 @@ def swept(
     return evaluate(Sweep.joined, (sweep,), *results, gathers=True) if results[1:] else results[0]
 
 
-def on_every_device(sample: Sample, grouping: Grouping, flags: list[Array]) -> list[Array]:
+def on_every_device(sample: Draws, grouping: Grouping, flags: list[Array]) -> list[Array]:
     """Whole copies of a flag for each variable, which `measure` leaves where its variable lies."""
     firsts = (group[0] for group in grouping.groups)
     placements = (placement_of(sample.leaves[i], sample.axes[i]) for i in firsts)
@@ -83,7 +83,7 @@ def _whole(placement: Placement, flags: Array) -> Array:
     return on_each_device(local, placement.mesh, spec, PartitionSpec())(flags)
 
 
-def _of_group(sweep: Sweep, sample: Sample, numbers: Array, operands: tuple[Any, ...]) -> Any:
+def _of_group(sweep: Sweep, sample: Draws, numbers: Array, operands: tuple[Any, ...]) -> Any:
     placement = placement_of(sample.leaves[0], sample.axes[0])
     is_traced = holds_tracers((sample.leaves, numbers, operands))
     if placement is None and not is_traced and route.sweeps_on_host(sample, (numbers, operands)):
@@ -95,7 +95,7 @@ def _of_group(sweep: Sweep, sample: Sample, numbers: Array, operands: tuple[Any,
     return run_compiled(_compiled, static, list(leaves), numbers, operands)
 
 
-def _in_pieces(sweep: Sweep, sample: Sample, numbers: Any, operands: Any, is_traced: bool) -> Any:
+def _in_pieces(sweep: Sweep, sample: Draws, numbers: Any, operands: Any, is_traced: bool) -> Any:
     width, numbers, dtype = (
         width_for(CPU_BLOCK, sample, sample.capacity),
         numbers.ravel(),

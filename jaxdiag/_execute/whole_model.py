@@ -11,7 +11,7 @@ from jax import Array
 from jaxdiag._core.variable import Variable
 from jaxdiag._core.whitening import Model
 from jaxdiag._draws.axes import Axes, to_chains_first
-from jaxdiag._draws.sample import Sample, working_dtype
+from jaxdiag._draws.draws import Draws, working_dtype
 from jaxdiag._execute.grouping import Grouping
 from jaxdiag._execute.measure import evaluate
 from jaxdiag._execute.results import in_full_precision
@@ -30,10 +30,10 @@ def normal_scores(variable: Variable) -> Array:
 
 def whole_model(
     statistic: Callable[..., Any],
-    sample: Sample,
+    sample: Draws,
     *,
     transform: Callable[[Variable], Array] = unit_draws,
-    beside: Sample | None = None,
+    beside: Draws | None = None,
     **options: Hashable,
 ) -> Any:
     """`statistic(model, **options)`, or NaN if a draw is not finite or no variable varies.

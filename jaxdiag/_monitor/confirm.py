@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdiag._diagnostics.joint import located_joint
 from jaxdiag._diagnostics.sums import GroupSums, shared_drift
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute import route
 from jaxdiag._execute.sharded import placement_of
 from jaxdiag._monitor.batches import Batches
@@ -56,7 +56,7 @@ def of_whole_model(batches: Batches, count: Array) -> dict[str, Array]:
         undefined: Any = np.full(event, np.nan, batches.means.dtype)
         return dict.fromkeys(_JOINT_TESTS, undefined)
     num_kept = jnp.maximum(Progress.of(batches, count).num_kept, 1)
-    sample = Sample.of(batches.kept, num_kept, chain_axis=0, draw_axis=1)
+    sample = Draws.of(batches.kept, num_kept, chain_axis=0, draw_axis=1)
     model = GroupSums.of(sample)
     (joint,), shared = located_joint(model), shared_drift(model, np.False_)
     return dict(zip(_JOINT_TESTS, (joint.pvalue, shared), strict=True))

@@ -32,7 +32,7 @@ class MonitorState(NamedTuple):
     Attributes:
         count: the draws that each chain has had.
         template: has the structure, shapes and types of a result. Every entry holds the number of
-            divergent steps, which thus needs no leaf that stored states lack.
+            divergent steps.
         groups: the running sums, for each group of leaves.
     """
 

@@ -30,7 +30,7 @@ from jaxdiag._storage.checkpoint import Checkpoint
 from jaxdiag._storage.placing import sharded_as
 from jaxdiag._util.programs import is_eager, run_compiled
 from jaxdiag._util.traced import Traced, digest, on_device
-from jaxdiag._util.trees import to_host
+from jaxdiag._util.trees import restructured, to_host
 from jaxdiag._util.words import plural
 
 
@@ -74,31 +74,43 @@ class Call:
     ) -> Run:
         """From a first state, or from a `Run`, or from the checkpoint if that is further on."""
         options, earlier = self.options, start if isinstance(start, Run) else None
-        if earlier is not None:
-            require_single_run(earlier)
-            start, params = earlier.state, params if warmup is None else warmup.resumed(earlier)
-        sampler, state, outcome = _ready(options.sampler(step), key, start, params, earlier)
-        now = _fingerprint(target, sampler, state, outcome)
+        prepare = _Preparer(options.sampler(step), key, target)
+
+        def params_of(run: Run) -> Any:
+            return run.params if warmup is None else warmup.resumed(run)
 
         def differences(run: Run, first_state: Any = None) -> dict[str, Any]:
-            own_params = params if warmup is None else warmup.resumed(run)
-            run = replace(run, state=with_lasting_types(run.state, state, True), params=own_params)
-            return resume.differences(run, now, target, sampler, outcome, key, first_state)
+            """With the run's own params, because new ones are allowed."""
+            state, *prepared = prepare(run.state, params_of(run), is_stored=True)
+            run = replace(run, state=state, params=params_of(run))
+            return resume.differences(run, *prepared, target, key, first_state)
+
+        def like(run: Run) -> Run:
+            """A checkpoint's run in this call's containers, and on its devices."""
+            own = (
+                restructured(run.state, state),
+                restructured(run.params, params) if warmup is None else run.params,
+            )
+            own = sharded_as(own, (state, params))
+            return replace(run, state=own[0], params=own[1])
 
         if earlier is not None:
+            require_single_run(earlier)
             earlier = resume.unless_different(earlier, differences(earlier))
-        self._timer.cover((state, params))
+            start, params = earlier.state, params_of(earlier) if params is None else params
+        state, sampler, outcome, now = prepare(start, params, earlier is not None)
+        if is_eager():
+            self._timer.cover((state, params))
         if self.checkpoint is not None:
             inputs = {"num_chains": len(now.sketch), "key": digest(key), **target.inputs()}
-            first_state = state if earlier is None and warmup is None else None
-            compare = partial(differences, first_state=first_state)
-            stored = self.checkpoint.open(inputs, self._timer.spans_processes, compare)
+            compare = partial(differences, first_state=state if earlier is warmup is None else None)
+            stored = self.checkpoint.open(
+                inputs, self._timer.spans_processes, lambda run: compare(like(run))
+            )
             if stored is not None and (earlier is None or earlier.num_steps <= stored.num_steps):
-                later = params if warmup is None else warmup.resumed(stored)
-                later = with_lasting_types(stored.state, state, True), later
-                earlier, (state, params) = stored, sharded_as(later, (state, params))
-                if warmup is not None:  # its metric may have another rank
-                    sampler, state, _ = _ready(options.sampler(step), key, state, params, earlier)
+                earlier = like(stored)
+                params = params if warmup is None else params_of(earlier)
+                state, sampler, outcome, now = prepare(earlier.state, params, True)
         if earlier is not None and earlier.unfinished is not None and warmup is None:
             raise ValueError(
                 "This run was stopped in its warm-up. Pass it as resume= to the function that "
@@ -140,41 +152,38 @@ class Call:
         return dressed(run)
 
 
-def _ready(
-    sampler: Sampler, key: Array, state: Any, params: Any, earlier: Run | None
-) -> tuple[Any, Any, Outcome]:
-    """The sampler as a pytree of what it computes now, the state as it will stay, and shapes."""
+class _Preparer:
+    """Traces a sampler once for each kind of state and params."""
 
-    def trace(key: Array, state: Any, params: Any) -> tuple[()]:
-        found.append(Traced.of(sampler, key, state, params))
-        return ()
+    def __init__(self, sampler: Sampler, key: Array, target: Target) -> None:
+        self._sampler, self._key, self._density = sampler, key, target.density
+        self._known: dict[Any, tuple[Any, Any, Outcome]] = {}
 
-    def prepared(state: Any) -> tuple[Any, Any, Outcome]:
-        ready: Any = sampler
-        if any(x.sharding.mesh.manual_axes for x in _types_of((key, state, params))):
-            ready = jax.tree_util.Partial(partial(sampler))  # in a `shard_map`, types change
-        elif sampler.holds_python:
-            jax.eval_shape(partial(with_auto_axes, trace), key, state, params)
-            ready = found[-1]
-        return ready, *shapes_of_step(ready, key, state, params)
+    def __call__(
+        self, state: Any, params: Any, is_stored: bool
+    ) -> tuple[Any, Any, Outcome, Fingerprint]:
+        """The state in the types that it will keep, the sampler as a pytree, and a step's shapes."""
+        state = with_lasting_types(state, self._traced(state, params)[1], is_stored)
+        sampler, _, outcome = self._traced(state, params)
+        # Of a step, only the next state and the draw count. The rest depends on the criterion.
+        own = (sampler, (state, outcome.draw)) if isinstance(sampler, Traced) else (None, None)
+        trace, used = own if self._density is None else (self._density, None)
+        return state, sampler, outcome, Fingerprint.of(trace, state, outcome.moved.shape[0], used)
 
-    found: list[Traced] = []
-    ready, later, outcome = prepared(state)
-    settled = with_lasting_types(state, later, earlier is not None)
-    if _types_of(settled) != _types_of(state):
-        ready, later, outcome = prepared(settled)
-    return ready, settled, outcome
+    def _traced(self, state: Any, params: Any) -> tuple[Any, Any, Outcome]:
+        def trace(*operands: Any) -> tuple[()]:
+            found.append(Traced.of(self._sampler, *operands))
+            return ()
 
-
-def _types_of(tree: Any) -> list[Any]:
-    return list(map(jax.typeof, jax.tree.leaves(tree)))
-
-
-def _fingerprint(target: Target, sampler: Any, state: Any, outcome: Outcome) -> Fingerprint:
-    """Of a step, only the next state and the draw count. The rest depends on the criterion."""
-    if target.density is not None or not isinstance(sampler, Traced):
-        return Fingerprint.of(target.density, state, outcome.moved.shape[0])
-    return Fingerprint.of(sampler, state, outcome.moved.shape[0], (state, outcome.draw))
+        operands, found = (self._key, state, params), list[Any]([self._sampler])
+        kind = tuple(map(jax.typeof, jax.tree.leaves(operands))), params is None
+        if kind not in self._known:
+            if any(x.sharding.mesh.manual_axes for x in kind[0]):  # in a `shard_map`, types change
+                found.append(jax.tree_util.Partial(partial(self._sampler)))
+            elif self._sampler.holds_python:
+                jax.eval_shape(partial(with_auto_axes, trace), *operands)
+            self._known[kind] = found[-1], *shapes_of_step(found[-1], *operands)
+        return self._known[kind]
 
 
 def _bare(run: Run | None) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdiag._core.geyer import effective_size
 from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._execute.results import as_jax
 from jaxdiag._ops import xp
@@ -109,7 +109,7 @@ def rounded(steps: float) -> int:
 
 def are_apart(draws: Any) -> PyTree:
     """Per component, whether each chain mixes well about its own mean, and those means differ."""
-    return per_variable(_is_apart, Sample.of(draws, None, 0, warn=False))
+    return per_variable(_is_apart, Draws.of(draws, None, 0, warn=False))
 
 
 def _is_apart(variable: Variable) -> Array:

@@ -26,10 +26,10 @@ _STEPS_TO_REPLAY, _STEPS_TO_SKETCH = 32, 4
 
 def differences(
     run: Run,
-    now: Fingerprint,
-    target: Target,
     sampler: Any,
     outcome: Outcome,
+    now: Fingerprint,
+    target: Target,
     key: Array,
     first_state: Any = None,
 ) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._diagnostics.score import score_test_of
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._ops import xp
 from jaxdiag._sampling import reports
 from jaxdiag._util.trees import PyTree, as_matrix, common_float
@@ -43,7 +43,7 @@ def computed_scores(logdensity_fn: Callable[[PyTree], Array], state: Any, draw: 
 
 def score_pvalue(scores: Any, num_draws: Any) -> Any:
     """From `(chain, draw, 2, coordinate)` scores."""
-    draws, gradients = (Sample.of(scores[:, :, k], n, 0) for k, n in ((0, num_draws), (1, None)))
+    draws, gradients = (Draws.of(scores[:, :, k], n, 0) for k, n in ((0, num_draws), (1, None)))
     return score_test_of(draws, gradients)[0].model_pvalue
 
 

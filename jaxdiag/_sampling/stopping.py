@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._ops import is_on_host, on_host, xp
 from jaxdiag._sampling import control, health, scores
 from jaxdiag._sampling.blocks import flat, shaped_like
@@ -174,7 +174,7 @@ def _verdict(checks: Checks, rules: Rules, loop: LoopState, first: Array) -> Ver
     """That of `check` on the slots from `first` on, without its criterion."""
 
     def of_draws(draws: PyTree, num_draws: Any) -> Verdict:
-        sample = Sample.of(draws, num_draws, 0)
+        sample = Draws.of(draws, num_draws, 0)
         fields: dict[str, Any] = verdict_fields(sample, rules) | {"criterion": None}
         return Verdict(**fields, num_chains=sample.num_chains)
 

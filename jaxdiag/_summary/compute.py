@@ -13,7 +13,7 @@ from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
 from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
 from jaxdiag._diagnostics.weights import weights_khat
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._draws.selection import selected
 from jaxdiag._execute.apply import at_each
 from jaxdiag._execute.measure import measure
@@ -69,7 +69,7 @@ def summary(
     >>> result.rhat["theta"].shape, result.quantiles["theta"].shape
     ((8,), (3, 8))
     """
-    sample = Sample.of(
+    sample = Draws.of(
         draws, num_draws, chain_axis, draw_axis, takes="weights", log_weights=log_weights
     )
     levels = options.probabilities("probs", probs)
@@ -95,7 +95,7 @@ def summary(
 
 
 def summary_and_verdict(
-    sample: Sample, criterion: Criterion, allow_divergences: bool, show: Report
+    sample: Draws, criterion: Criterion, allow_divergences: bool, show: Report
 ) -> tuple[Summary, Verdict]:
     """What `summary` and `check` give, from one pass. 64-bit draws need x64 mode."""
     levels, criterion = np.array(_PROBS), fitted(completed(criterion, sample), sample)
@@ -115,14 +115,14 @@ def _read(variable: Variable, probs: Array, further: Rules) -> Readings:
     return Readings.of(variable, _summarise(variable, probs) | values_of(variable, further))
 
 
-def _num_superchains(sample: Sample) -> int | None:
+def _num_superchains(sample: Draws) -> int | None:
     """Those of a run that was judged by nested R-hat."""
     rules = sample.holder.verdict.criterion._rules if hasattr(sample.holder, "verdict") else ()
     return next((rule.num_superchains for rule in rules if isinstance(rule, NestedRhat)), None)
 
 
 def _as_summary(
-    fields: dict[str, PyTree], sample: Sample, levels: np.ndarray, labels: tuple[str, ...] | None
+    fields: dict[str, PyTree], sample: Draws, levels: np.ndarray, labels: tuple[str, ...] | None
 ) -> Summary:
     length: Any = sample.shortest
     length = length if holds_tracers(length) else np.int32(length)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdiag._draws.axes import Axes, to_chains_first
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.selection import select
 from jaxdiag._util.labels import flatten
 from jaxdiag._util.trees import holds_tracers, to_host
@@ -41,7 +41,7 @@ class BurnIn(NamedTuple):
 
 
 def find_burn_in(
-    verdict: Any, sample: Sample, passes: Callable[[Sample], bool], allow_divergences: bool
+    verdict: Any, sample: Draws, passes: Callable[[Draws], bool], allow_divergences: bool
 ) -> BurnIn | None:
     """None if the start is not to blame. `passes` judges draws as the verdict did."""
     if holds_tracers((verdict, sample.leaves, sample.settings)) or verdict.converged:
@@ -130,7 +130,7 @@ def _rank_and_fold(draws: np.ndarray, order: np.ndarray) -> np.ndarray:
     return np.column_stack([ranks, abs(ranks - len(order))])
 
 
-def _suspects(verdict: Any, missed: dict[str, np.ndarray], sample: Sample) -> Sample:
+def _suspects(verdict: Any, missed: dict[str, np.ndarray], sample: Draws) -> Draws:
     """A few of the worst variables. While they fail, the others need no check."""
     worst = [rows[:_NUM_SUSPECTS] for rows in missed.values()]
     spoiled = np.flatnonzero(flatten(verdict.status) == Status.NON_FINITE)[:1]
@@ -138,11 +138,11 @@ def _suspects(verdict: Any, missed: dict[str, np.ndarray], sample: Sample) -> Sa
     positions = positions if positions.size else np.zeros(1, int)  # divergences alone fail it
     values = np.asarray(select(sample, positions))
     logs = None if sample.log_weights is None else sample.log_weights[:, : values.shape[1]]
-    chosen = Sample.of(values, chain_axis=0)
+    chosen = Draws.of(values, chain_axis=0)
     return replace(chosen, chain_lengths=sample.chain_lengths, log_weights=logs)
 
 
-def _rest(sample: Sample, firsts: np.ndarray) -> Sample:
+def _rest(sample: Draws, firsts: np.ndarray) -> Draws:
     lengths = sample.lengths - firsts
     is_ragged, length = bool(np.ptp(lengths)), int(lengths.max())
 
@@ -185,7 +185,7 @@ class _Window:
         return self[(slice(None),) * self.ndim]
 
 
-def _advice(sample: Sample, count: int, given: int) -> str:
+def _advice(sample: Draws, count: int, given: int) -> str:
     if isinstance(sample.holder, Chains):
         instead = " instead, which includes those already discarded" if given else ""
         total = count + given

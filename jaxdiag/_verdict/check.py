@@ -4,7 +4,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.measure import conclude
 from jaxdiag._execute.results import as_jax, in_full_precision
 from jaxdiag._util import options
@@ -56,7 +56,7 @@ def check(
     criterion = or_default(criterion)
     expects_many_chains = any(isinstance(rule, NestedRhat) for rule in criterion._rules)
     layout = num_draws, chain_axis, draw_axis
-    sample = Sample.of(
+    sample = Draws.of(
         draws, *layout, warn=not expects_many_chains, takes="weights", log_weights=log_weights
     )
     is_allowed = options.flag("allow_divergences", allow_divergences)
@@ -64,7 +64,7 @@ def check(
 
 
 def full_verdict(
-    sample: Sample, criterion: Criterion, allow_divergences: bool, progress: bool = False
+    sample: Draws, criterion: Criterion, allow_divergences: bool, progress: bool = False
 ) -> Verdict:
     """What `check` returns. The command takes the same steps, with the log density as a row."""
     is_whole = sample.leaves[0] is getattr(sample.holder, "values", None)  # and no selection
@@ -77,7 +77,7 @@ def full_verdict(
     return verdict._with(burn_in)
 
 
-def completed(criterion: Criterion, sample: Sample) -> Criterion:
+def completed(criterion: Criterion, sample: Draws) -> Criterion:
     """`criterion`, and if it has the further tests, one for chains that may hide an ensemble."""
     is_possible = sample.num_chains == 1 or sample.capacity >= _LENGTH_OF_AN_ENSEMBLE
     is_known = isinstance(sample.holder, Witness) or getattr(sample.holder, "is_from_run", False)
@@ -86,15 +86,15 @@ def completed(criterion: Criterion, sample: Sample) -> Criterion:
     return criterion
 
 
-def burn_in_of(verdict: Verdict, sample: Sample, allow_divergences: bool) -> BurnIn | None:
-    def passes(rest: Sample) -> bool:
+def burn_in_of(verdict: Verdict, sample: Draws, allow_divergences: bool) -> BurnIn | None:
+    def passes(rest: Draws) -> bool:
         return bool(check_sample(rest, verdict.criterion))
 
     return find_burn_in(verdict, sample, passes, allow_divergences)
 
 
 def check_sample(
-    sample: Sample, criterion: Criterion, progress: bool = False, allow_divergences: bool = False
+    sample: Draws, criterion: Criterion, progress: bool = False, allow_divergences: bool = False
 ) -> Verdict:
     criterion = fitted(criterion, sample)
     rules = Rules.of(criterion)
@@ -111,7 +111,7 @@ def check_sample(
 
 
 def as_verdict(
-    fields: dict[str, Any], sample: Sample, criterion: Criterion, allow_divergences: bool
+    fields: dict[str, Any], sample: Draws, criterion: Criterion, allow_divergences: bool
 ) -> Verdict:
     if (report := trouble(sample)) is not None:
         converged = fields["converged"]

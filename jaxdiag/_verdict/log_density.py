@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxdiag._draws.chains import Chains
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.sampler_columns import log_density_name
 from jaxdiag._util.named import with_names
 from jaxdiag._util.trees import holds_tracers
@@ -24,14 +24,14 @@ def judged_column(holder: Any) -> str | None:
     return log_density_name(holder.stats) if is_judged else None
 
 
-def with_log_density(sample: Sample, column: str) -> Sample:
+def with_log_density(sample: Draws, column: str) -> Draws:
     """The draws of a `Chains`, and the log density as a second leaf."""
     leaves = [*sample.leaves, sample.holder.stats[column]]
     axes = [*sample.axes, (0, 1)]
     return replace(sample, leaves=leaves, axes=axes, treedef=jax.tree.structure([0, 0]), names=None)
 
 
-def without_log_density(verdict: Verdict, sample: Sample, column: str) -> Verdict:
+def without_log_density(verdict: Verdict, sample: Draws, column: str) -> Verdict:
     """A verdict on both leaves as one on the variables, with the log density's failure in words."""
 
     def of_variables(tree: Any) -> Any:

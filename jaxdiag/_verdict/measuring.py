@@ -12,7 +12,7 @@ from jaxdiag._core.places import Located, value_of
 from jaxdiag._core.uneven import as_sampled, unweighted
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.sums import GroupSums
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.grouping import Grouping
 from jaxdiag._execute.measure import conclude, evaluate, measure
 from jaxdiag._execute.statistic import Statistic
@@ -23,20 +23,20 @@ from jaxdiag._verdict.readings import Readings
 from jaxdiag.criteria._base import Extent, Rules, SampleRule, SumsRule, VariableRule
 
 
-def verdict_fields(sample: Sample, rules: Rules, report: Report | None = None) -> dict[str, Any]:
+def verdict_fields(sample: Draws, rules: Rules, report: Report | None = None) -> dict[str, Any]:
     """The arrays of a `Verdict` on the draws alone."""
     measured = measure(Statistic(_read), sample, rules.of_kind(VariableRule), report=report)
     return judged(sample, rules, *measured)
 
 
-def must_fail(part: Sample, rules: Rules, num_variables: int) -> bool:
+def must_fail(part: Draws, rules: Rules, num_variables: int) -> bool:
     """Whether `part`, some of the `num_variables` of concrete draws, rules out a pass."""
     statistic = Statistic(_look_for_failure, (("num_variables", num_variables),))
     _, fails = measure(statistic, part, rules.of_kind(VariableRule))
     return any(x.any() for x in fails)
 
 
-def judged(sample: Sample, rules: Rules, grouping: Grouping, readings: list[Readings]) -> Any:
+def judged(sample: Draws, rules: Rules, grouping: Grouping, readings: list[Readings]) -> Any:
     as_drawn = sample if sample.log_weights is None else replace(sample, log_weights=None)
     joint = {
         name: rule._evaluate(sample if rule._takes == "weights" else as_drawn)
@@ -59,7 +59,7 @@ def values_of(variable: Variable, rules: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_model_tests(
-    sample: Sample, rules: Rules, grouping: Grouping, readings: list[Readings]
+    sample: Draws, rules: Rules, grouping: Grouping, readings: list[Readings]
 ) -> tuple[list[Readings], dict[str, Array]]:
     """The readings with the tests that tell of each variable, and the values of the other tests."""
     operands = readings, rules.of_kind(VariableRule), sample.shortest

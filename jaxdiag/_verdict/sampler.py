@@ -10,8 +10,8 @@ import numpy as np
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI, ebfmi
 from jaxdiag._draws import sampler_columns as columns
 from jaxdiag._draws.chains import Chains
+from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.holders import divergent_draws
-from jaxdiag._draws.sample import Sample
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
@@ -101,7 +101,7 @@ def sampler_report(holder: Any) -> SamplerReport:
     return SamplerReport(flags.size, counts, fractions)
 
 
-def trouble(sample: Sample, first: Any = 0) -> SamplerReport | None:
+def trouble(sample: Draws, first: Any = 0) -> SamplerReport | None:
     """The report of the sampler that made the draws, unless it is known to hold no warning.
 
     Divergences count if they lie among the draws in use, from each chain's `first` on.
@@ -115,7 +115,7 @@ def trouble(sample: Sample, first: Any = 0) -> SamplerReport | None:
     return report if report.warnings() or report.objects(False) else None
 
 
-def _of_draws_in_use(report: SamplerReport, sample: Sample, first: Any) -> SamplerReport:
+def _of_draws_in_use(report: SamplerReport, sample: Draws, first: Any) -> SamplerReport:
     # A traced run has no statistics of single draws, so all its divergences count.
     if report.num_divergent is None or holds_tracers(sample.holder):
         return report

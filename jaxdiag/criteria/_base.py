@@ -12,7 +12,7 @@ from jax import Array
 from jaxdiag._core.places import EVERY_CHAIN, Located
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.sums import GroupSums
-from jaxdiag._draws.sample import Sample, Takes
+from jaxdiag._draws.draws import Draws, Takes
 from jaxdiag._util.trees import PyTree
 
 Limit = float | Array
@@ -134,7 +134,7 @@ class VariableRule(Rule):
 class SampleRule(Rule):
     """A rule that needs all variables at once."""
 
-    def _evaluate(self, sample: Sample) -> PyTree:
+    def _evaluate(self, sample: Draws) -> PyTree:
         """One number, or a tree like the draws whose leaves end in the event shapes."""
         raise NotImplementedError
 

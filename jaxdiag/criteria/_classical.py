@@ -19,7 +19,7 @@ from jaxdiag._diagnostics.raftery_lewis import (
     raftery_lewis_of,
     raftery_lewis_options,
 )
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -92,7 +92,7 @@ class Mpsrf(SampleRule):
             **mpsrf_options(self.variant, self.autoburnin), max=options.number("max", self.max)
         )
 
-    def _evaluate(self, sample: Sample) -> Array:
+    def _evaluate(self, sample: Draws) -> Array:
         return whole_model(mpsrf_of, sample, variant=self.variant, autoburnin=self.autoburnin)
 
     def _bounds(self, extent: Extent) -> Bounds:

@@ -11,7 +11,7 @@ from jaxdiag._diagnostics.mcse import mcse_mean_of, sd_of
 from jaxdiag._diagnostics.mixing import mixing_of
 from jaxdiag._diagnostics.multi_ess import min_ess, min_ess_of, multi_ess_of
 from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -201,7 +201,7 @@ class MultiEss(SampleRule):
         alpha, eps = options.inside("alpha", self.alpha, 0, 1), options.inside("eps", self.eps, 0)
         self._settle(alpha=alpha, eps=eps)
 
-    def _evaluate(self, sample: Sample) -> Array:
+    def _evaluate(self, sample: Draws) -> Array:
         return whole_model(multi_ess_of, sample)
 
     def _bounds(self, extent: Extent) -> Bounds:

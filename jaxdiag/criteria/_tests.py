@@ -13,7 +13,7 @@ from jaxdiag._diagnostics.pareto import heaviest_tail
 from jaxdiag._diagnostics.rhat_infinity import rhat_infinity_limit, rhat_infinity_of
 from jaxdiag._diagnostics.score import score_test_of
 from jaxdiag._diagnostics.sums import GroupSums
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.gradients import gradients_at
 from jaxdiag._execute.whole_model import normal_scores, whole_model
 from jaxdiag._util import options
@@ -71,7 +71,7 @@ class Unbiased(ModelTestRule, SampleRule):
             )
         super().__post_init__()
 
-    def _evaluate(self, sample: Sample) -> PyTree:
+    def _evaluate(self, sample: Draws) -> PyTree:
         return score_test_of(sample, gradients_at(sample, self.logdensity_fn))[1]
 
 
@@ -100,7 +100,7 @@ class GewekeTest(ModelTestRule, SampleRule):
     _name = "geweke_test"
     _advice = f"The chains begin elsewhere than they end. {WARM_UP_LEFT_IN}"
 
-    def _evaluate(self, sample: Sample) -> Array:
+    def _evaluate(self, sample: Draws) -> Array:
         return whole_model(
             geweke_test_of, sample, transform=normal_scores, first=0.1, last=0.5
         ).pvalue

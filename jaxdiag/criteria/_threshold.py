@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxdiag._draws.axes import trusted_layout
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 from jaxdiag.criteria._base import Bounds, Extent, Limit, SampleRule
@@ -66,7 +66,7 @@ class Threshold(SampleRule):
     def _module(self) -> str:
         return getattr(getattr(self.fn, "func", self.fn), "__module__", "")
 
-    def _evaluate(self, sample: Sample) -> PyTree:
+    def _evaluate(self, sample: Draws) -> PyTree:
         draws, weights = sample.chains_first(), self._weights(sample)
         with trusted_layout():
             if _takes_num_draws(self.fn):
@@ -82,7 +82,7 @@ class Threshold(SampleRule):
             draws, weights = jax.tree.map(lambda x: x[:, : sample.length], (draws, weights))
             return self.fn(draws, **weights)
 
-    def _weights(self, sample: Sample) -> dict[str, Any]:
+    def _weights(self, sample: Draws) -> dict[str, Any]:
         """R-hat is of the draws as they were sampled, with or without weights."""
         if sample.log_weights is None or self._module == "jaxdiag._diagnostics.rhat":
             return {}

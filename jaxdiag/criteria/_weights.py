@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxdiag._diagnostics.weights import HIGHEST_KHAT, weights_khat
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag.criteria._base import Bounds, Criterion, Extent, SampleRule, at_most
 
 FEW_CARRY_THE_WEIGHT = (
@@ -22,14 +22,14 @@ class ReliableWeights(SampleRule):
     _advice = FEW_CARRY_THE_WEIGHT
     _takes = "weights"
 
-    def _evaluate(self, sample: Sample) -> Array:
+    def _evaluate(self, sample: Draws) -> Array:
         return weights_khat(sample)
 
     def _bounds(self, extent: Extent) -> Bounds:
         return at_most(HIGHEST_KHAT)
 
 
-def fitted(criterion: Criterion, sample: Sample) -> Criterion:
+def fitted(criterion: Criterion, sample: Draws) -> Criterion:
     """`criterion`, with what the sample's weights add to it, or why it cannot judge the sample."""
     for rule in criterion._rules:
         if rule._takes == "equal chains":

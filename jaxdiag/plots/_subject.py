@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxdiag._diagnostics.divergences import divergence_sources_of
 from jaxdiag._diagnostics.ebfmi import ebfmi
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._draws.holders import divergent_draws, energies
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
 from jaxdiag._draws.selection import labels_of, matching, select, selected
 from jaxdiag._util import options
 from jaxdiag._util.labels import flatten
@@ -106,7 +106,7 @@ def subject_of(
     draws: PyTree,
     criterion: Criterion,
     by_divergences: bool = False,
-    judge: Callable[[Sample], Verdict] | None = None,
+    judge: Callable[[Draws], Verdict] | None = None,
     /,
     variables: str | Sequence[str] | None = None,
     max_variables: int = MAX_VARIABLES,
@@ -120,7 +120,7 @@ def subject_of(
     """
     require("matplotlib", "plots")
     most = options.integer("max_variables", max_variables, 1)
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="weights")
     labels = labels_of(sample, sample.names)
     if not len(labels) or not int(sample.length):
         raise ValueError("There is nothing to plot. Pass at least one draw of one variable.")
@@ -171,7 +171,7 @@ def energies_of(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Each chain's energies and E-BFMI. A choice of variables has no bearing on them."""
     require("matplotlib", "plots")
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis, takes="lengths")
     is_bare = sample.holder is None and sample.event_shapes == ((),)
     matrix = jax.tree.leaves(sample.chains_first())[0] if is_bare else energies(sample.holder)
     if matrix is None:

@@ -7,7 +7,7 @@ from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.geyer import shortest_time
 from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
@@ -52,5 +52,5 @@ def ess(
     >>> bool(3000 < jd.smooth.ess(draws, 10) < 5000)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return per_variable(_windowed_ess, sample, width("bandwidth", bandwidth), moments_only=True)

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._draws.axes import Axes, to_chains_first
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.measure import evaluate
 from jaxdiag._execute.results import in_full_precision
 from jaxdiag._ops import xp
@@ -48,8 +48,8 @@ def ksd(
     >>> bool(jd.smooth.ksd(wide, -wide) > 2 * jd.smooth.ksd(right, -right))
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
-    slopes = Sample.of(scores, None, chain_axis, draw_axis, warn=False)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
+    slopes = Draws.of(scores, None, chain_axis, draw_axis, warn=False)
     given = [own.treedef.unflatten(own.leaves) for own in (sample, slopes)]
     require_alike("scores", given[1], "draws", given[0])
     bandwidth = width("bandwidth", bandwidth)

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.rhat import scale_reduction
-from jaxdiag._draws.sample import CHAIN_AXIS, DRAW_AXIS, Sample
+from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
@@ -53,5 +53,5 @@ def rhat(
     >>> bool(abs(jd.smooth.rhat(draws, 0.01) - jd.rhat(draws)) < 0.001)
     True
     """
-    sample = Sample.of(draws, num_draws, chain_axis, draw_axis)
+    sample = Draws.of(draws, num_draws, chain_axis, draw_axis)
     return per_variable(_soft_rhat, sample, width("temperature", temperature))

@@ -9,7 +9,7 @@ def test_the_bar_is_drawn_once_per_percent_and_ends_full(capsys):
         for _ in range(12_345):
             advance(1)
     frames = capsys.readouterr().err.split("\r")[1:]
-    assert len(frames) == 101
+    assert len(frames) == 101 + 1  # and once more as it closes
     assert frames[-1] == f"[{'#' * 24}] 12,345 of 12,345 variables\n"
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdiag._draws.sample import Sample
+from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.selection import matching, select
 
 NAMES = ["a", "a1", "b[1]", "b[1,2]", "b[11]", "bb", "pi(A,B)", "x*y", "x+y", "p,q", "t[New York]"]
@@ -45,5 +45,5 @@ def test_components_of_any_tree_and_layout(tmp_path):
             "b": values[..., 4].astype(int),
             "c": file.create_dataset("c", data=values[..., 5:].reshape(5, 2, 2, 3)),
         }
-        chosen = select(Sample.of(tree, 3, chain_axis=1, draw_axis=0), np.array([1, 2, 4, 6, 9]))
+        chosen = select(Draws.of(tree, 3, chain_axis=1, draw_axis=0), np.array([1, 2, 4, 6, 9]))
     np.testing.assert_array_equal(chosen, values.swapaxes(0, 1)[:, :3, [1, 2, 4, 6, 9]])

@@ -174,12 +174,19 @@ def test_the_warm_up_can_pause(nuts_run, tmp_path):
 def test_the_warm_up_is_blackjaxs_own():
     """For so few steps that rounding has not yet parted the chains, but with a slow window."""
     with jax.enable_x64(True):
-        positions = jnp.asarray(starts(), float)
-        density = jax.value_and_grad(lambda _, x: logdensity(x), argnums=1)
-        nuts = _window.Nuts(TracedPartial.of(density, [], positions[0]), 10)
-        ours = _window.warm_of(KEY, nuts, 22, 0.7)(_window.first_carry(nuts, positions), 99)
+        positions, warmup = jnp.asarray(starts(), float)[:1], WindowAdaptation(22, 0.7)
+
+        def one_step(carry, key):
+            state, adaptation, params = carry
+            kernel = jax.vmap(lambda x, own: blackjax.nuts(logdensity, **own).step(key, x))
+            state, info = kernel(state, params)
+            return (state, *warmup.update(adaptation, params, state, info._asdict())), None
+
+        state = jax.vmap(lambda x: blackjax.nuts.init(x, logdensity))(positions)
+        first = state, *warmup.init(state, None)
+        ours = jax.lax.scan(one_step, first, jax.random.split(KEY, 22))[0][2]
         adaptation = blackjax.window_adaptation(
             blackjax.nuts, logdensity, target_acceptance_rate=0.7
         )
-        theirs, _ = adaptation.run(jax.random.split(KEY, 4)[2], positions[2], 22)
-    assert_trees_close(jax.tree.map(lambda x: x[2], ours.params), theirs.parameters, rtol=1e-6)
+        theirs, _ = adaptation.run(KEY, positions[0], 22)
+    assert_trees_close(jax.tree.map(lambda x: x[0], ours), theirs.parameters, rtol=1e-6)

@@ -16,9 +16,8 @@ from scipy import stats
 
 import jaxdiag as jd
 from jaxdiag.criteria import NestedRhat, Rhat
-from jaxdiag.samplers._targets.arguments import Arguments
-from jaxdiag.samplers._targets.arguments import ModelData, has_same_data
 from jaxdiag.samplers._adapters.numpyro_kernel import private_copy
+from jaxdiag.samplers._targets.arguments import Arguments, ModelData, has_same_data
 from tests.samplers.models import assert_awkward_found, awkward, gaussian, shifted, two_modes
 from tests.samplers.pausing import assert_warm_up_can_pause
 from tests.samplers.truth import MEAN, QUICK, SD, assert_found, assert_same_run, logdensity, starts

@@ -1,13 +1,13 @@
-"""ArviZ's NetCDF files, read as the HDF5 that they are."""
+"""ArviZ's NetCDF files, walked as the HDF5 that they are, and decoded by xarray."""
 
 import functools
 import math
 import posixpath
-import re
 from typing import Any
 
 import numpy as np
 
+from jaxdiag._util.optional import require
 from jaxdiag.io._formats import hdf5
 from jaxdiag.io._formats.labelled import ATTRIBUTES, LabelledArray, as_text, labelled_draws
 from jaxdiag.io._memory import MemoryBudget
@@ -15,16 +15,7 @@ from jaxdiag.io._reading import Reading
 
 _WITHOUT_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
 _NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
-_TIME_UNITS = {
-    "days": "D",
-    "hours": "h",
-    "minutes": "m",
-    "seconds": "s",
-    "milliseconds": "ms",
-    "microseconds": "us",
-    "nanoseconds": "ns",
-}
-_TIME_SINCE = re.compile(rf"({'|'.join(_TIME_UNITS)}) since (\d{{4}}-\d\d-\d\d(?:[ T][\d:.]+)?)")
+_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "units", "dtype"}
 
 
 def read_netcdf(source: str, posterior: Any, sample_stats: Any, memory: MemoryBudget) -> Reading:
@@ -76,28 +67,26 @@ def _labelled(source: str, name: str, dataset: Any, memory: MemoryBudget) -> Lab
     )
 
 
-def _decoded(dataset: Any) -> np.ndarray:
-    """The values, with NetCDF's marks for missing values and its packing undone."""
-    values = dataset[()]
-    for mark in ("_FillValue", "missing_value"):
-        missing = hdf5.attribute(dataset, mark)
-        if missing is not None and not np.isnan(missing):
-            values = np.where(values == missing, np.nan, values)
-    if (scale := hdf5.attribute(dataset, "scale_factor")) is not None:
-        values = values * np.float64(scale)
-    if (offset := hdf5.attribute(dataset, "add_offset")) is not None:
-        values = values + np.float64(offset)
-    return values
+def _decoded(dataset: Any, is_coordinate: bool = False) -> np.ndarray:
+    """The values, with NetCDF's marks for missing ones, its packing and its times undone."""
+    xarray = require("xarray", "io")
+    attributes = {
+        name: as_text(value) if isinstance(value := hdf5.attribute(dataset, name), bytes) else value
+        for name in dataset.attrs.keys() & _ENCODING
+    }
+    encoded = xarray.Dataset(
+        {"values": (list(map(str, range(dataset.ndim))), dataset[()], attributes)}
+    )
+    options = {
+        "decode_times": is_coordinate and dataset.dtype.kind == "i",
+        "decode_timedelta": False,
+    }
+    return xarray.decode_cf(encoded, **options)["values"].values
 
 
 def _coordinates(source: str, scale: Any, memory: MemoryBudget) -> np.ndarray | None:
     if scale is None or as_text(hdf5.attribute(scale, "NAME")).startswith(_WITHOUT_COORDINATES):
         return None
     hdf5.require_stored_here(source, scale)
-    values = hdf5.load(source, scale, memory)
-    if values.dtype == "S1" and values.ndim == 2:  # a character array, with a row per label
-        return np.array([b"".join(characters) for characters in values])
-    time = _TIME_SINCE.fullmatch(as_text(hdf5.attribute(scale, "units")))
-    if time and values.dtype.kind == "i":
-        return np.datetime64(time[2]) + values.astype(f"timedelta64[{_TIME_UNITS[time[1]]}]")
-    return values.astype(bool) if as_text(hdf5.attribute(scale, "dtype")) == "bool" else values
+    hdf5.reserve(source, scale, scale.shape, memory)
+    return _decoded(scale, is_coordinate=True)

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxdiag._ops import xp
 from jaxdiag._ops.batching import any_in_batch
 
-
 FEW_DIRECTIONS = 16
 
 

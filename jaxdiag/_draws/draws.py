@@ -34,7 +34,7 @@ _MOST_LIKELY_CHAINS = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Draws:
     """Draws whose layout has been checked.
 
     Attributes:
@@ -67,7 +67,7 @@ class Sample:
         warn: bool = True,
         takes: Takes = "equal chains",
         log_weights: Any = None,
-    ) -> "Sample":
+    ) -> "Draws":
         """Check the arguments that every diagnostic takes. Call it from the public function.
 
         Args:
@@ -188,7 +188,7 @@ class Sample:
             )
         return values
 
-    def part(self, members: list[int]) -> "Sample":
+    def part(self, members: list[int]) -> "Draws":
         """Some of the leaves."""
         if len(members) == len(self.leaves):
             return self
@@ -244,7 +244,7 @@ def _as_leaf(label: str, leaf: Any) -> Any:
     return leaf
 
 
-def _doubt(sample: Sample, draws: PyTree) -> str | None:
+def _doubt(sample: Draws, draws: PyTree) -> str | None:
     """Why the layout looks wrong, if it does, and what to do."""
     if sample.num_chains > _MOST_LIKELY_CHAINS:
         is_list = type(draws) in (list, tuple) and len({x.ndim for x in sample.leaves}) == 1
