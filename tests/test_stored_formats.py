@@ -38,7 +38,8 @@ def mode(request):
 
 @cache
 def like(name, has_64_bits):
-    return jax.eval_shape(getattr(calls, name))
+    """The call's own result will do, and is far quicker to get than a trace of its checks."""
+    return getattr(calls, name)()
 
 
 class Files:
@@ -258,9 +259,9 @@ def test_an_old_run_does_not_continue_on_other_data(files, folder):
 
 
 def test_a_coordinate_that_never_moved_shows_in_an_old_run(files):
-    run = files.pickled(f"{FIRST}/32", "plain")
-    frozen = replace(run, buffer=run.buffer * np.float32([1, 0]))
-    assert "has not moved x[1]" in str(frozen)
+    leaves = files.leaves(f"{FIRST}/32", "plain")
+    frozen = [x * np.float32([1, 0]) if x.shape == (4, 20, 2) else x for x in leaves]
+    assert "has not moved x[1]" in str(jd.from_leaves(frozen, like("plain", False)))
 
 
 @in_either_mode
@@ -304,17 +305,53 @@ def test_the_leaves_of_a_verdict_give_what_its_pickle_holds(files, folder, mode)
 @pytest.mark.parametrize("folder", FOLDERS[::2])
 def test_a_users_tree_and_a_batch_are_rebuilt(files, folder):
     names = {"a": "mixed", "b": "verdict", "d": "mixed_monitor", "e": "plain"}
-    tree = {key: files.pickled(folder, name) for key, name in names.items()} | {
-        "c": [np.ones(3), 7]
-    }
-    today = tree | {key: like(name, False) for key, name in names.items()}
-    rebuilt = jd.from_leaves(jax.tree.leaves(tree), today)
+    tree = {key: files.pickled(folder, name) for key, name in names.items()}
+    own = {"c": [np.ones(3), 7]}
+    leaves = {key: files.leaves(folder, name) for key, name in names.items()} | own
+    today = {key: like(name, False) for key, name in names.items()} | own
+    rebuilt = jd.from_leaves(jax.tree.leaves(leaves), today)
     assert (str(rebuilt["a"]), str(rebuilt["b"])) == (str(tree["a"]), str(tree["b"]))
     assert (rebuilt["c"][1], rebuilt["d"].count, rebuilt["e"].num_steps) == (7, 21, 30)
 
     stacked = [np.stack([x, x]) for x in files.leaves(folder, "mixed")]
     batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), today["a"])
     assert str(jd.from_leaves(stacked, batch)[1]) == str(tree["a"])
+
+
+def test_the_shapes_of_a_call_serve_as_well_as_its_result(files):
+    run = jd.from_leaves(files.leaves(f"{SECOND}/32", "plain"), jax.eval_shape(calls.plain))
+    assert str(run) == str(files.pickled(f"{SECOND}/32", "plain"))
+
+
+@pytest.mark.parametrize("name", ["mixed", *WARMED, *(f"{x}_warming" for x in WARMED)])
+def test_format_2_names_no_class_or_module_and_holds_no_sentence(files, tmp_path, name):
+    run = files.saved(f"{SECOND}/32", name)
+    run.save(tmp_path / "run.npz")
+    with np.load(tmp_path / "run.npz") as file:
+        header, members = file["jaxdiag_run"].tobytes().decode(), list(file)
+    words = set(re.findall(r'"([^"]*)"', header))
+    assert json.loads(header)["version"] == 2
+    assert [x for x in words if re.search("[A-Z :]|jaxdiag|blackjax|numpyro|builtins", x)] == []
+    assert {x.partition("/")[0] for x in members} <= {
+        "jaxdiag_run",
+        "draws",
+        "rest",
+        "stats",
+        "run",
+    }
+    assert "run/statistics/last_move" in members
+    assert_trees_close(jd.load(tmp_path / "run.npz"), run, rtol=0)
+
+
+@in_either_mode
+def test_a_monitors_state_is_saved_and_goes_on(tmp_path, mode):
+    monitor, path = jd.Monitor(4), tmp_path / "monitor.npz"
+    monitor.save(path, calls.mixed_monitor())
+    assert_trees_close(calls.mixed_monitor(60, jd.load(path), 21), calls.mixed_monitor(60), rtol=0)
+    with pytest.raises(ValueError, match="monitor's state, which has no draws"):
+        jd.read(path)
+    with pytest.raises(TypeError, match=r"save\(path, state\)"):
+        monitor.save(calls.monitor(), path)
 
 
 def test_todays_leaves_come_back_from_a_file(tmp_path):

@@ -117,7 +117,7 @@ class Monitor:
         return _update(state, list(map(layout.with_remainder, leaves)), flags)
 
     def save(self, path: str | os.PathLike[str], state: MonitorState) -> None:
-        """Write `state` to one `.npz` file for `load`. If that fails, an earlier one stays whole."""
+        """Write `state` to an `.npz` file for `load`. If that fails, an earlier one stays whole."""
         if not isinstance(state, MonitorState):
             raise TypeError(f"state is a {type(state).__name__}. Call monitor.save(path, state).")
         format.save(path, format.members_of_monitor(state))

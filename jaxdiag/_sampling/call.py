@@ -1,11 +1,13 @@
 """One call of a sampling function: from its arguments to a driver, and back to the user."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any
 
 import jax
@@ -14,44 +16,43 @@ from jax import Array
 
 from jaxdiag._draws.holders import require_single_run
 from jaxdiag._execute.results import as_jax, without_guards
-from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._sampling import drivers, resume
 from jaxdiag._sampling.buffer import capacity_of, choose_capacity
 from jaxdiag._sampling.fingerprint import Fingerprint
 from jaxdiag._sampling.options import Options
 from jaxdiag._sampling.progress import RunBar
 from jaxdiag._sampling.run import Metadata, Run
-from jaxdiag._sampling.sampler import Outcome, Sampler, Step, Target, Warmup, with_lasting_types
-from jaxdiag._sampling.steps import shapes_of_step
+from jaxdiag._sampling.sampler import Step, Target, Warmup
 from jaxdiag._sampling.stop import HALTS, Stop
 from jaxdiag._sampling.stopping import Checks
 from jaxdiag._sampling.timer import Timer
+from jaxdiag._sampling.tracing import Prepared, SamplerTraces
 from jaxdiag._storage.checkpoint import Checkpoint
 from jaxdiag._storage.placing import sharded_as
-from jaxdiag._util.programs import is_eager, run_compiled
-from jaxdiag._util.traced import Traced, digest, on_device
+from jaxdiag._util.programs import is_eager
+from jaxdiag._util.traced import digest, is_opaque, on_device
 from jaxdiag._util.trees import restructured, to_host
 from jaxdiag._util.words import plural
 
 
 class Call:
-    """Use it as `call.carry_out(work)`, where `work` prepares a sampler and passes it to `sample`."""
+    """Use it as `call.carry_out(work)`, where `work` makes a step and passes it to `sample`."""
 
     def __init__(self, options: Options) -> None:
         path = options.checkpoint
         self.options, self.checkpoint = options, None if path is None else Checkpoint(path)
-        self._timer = Timer(
-            options.max_time, math.inf if path is None else options.checkpoint_every
-        )
+        save_every = math.inf if path is None else options.checkpoint_every
+        self._timer = Timer(options.max_time, save_every)
         self._bar = RunBar() if options.progress and is_eager() else None
 
     def carry_out(self, work: Callable[[], Run]) -> Run:
         with without_guards(), ExitStack() as stack:
             if not is_eager():
                 return work()
-            for resource in filter(None, (self._bar, self.checkpoint)):
-                stack.enter_context(closing(resource))
+            if self.checkpoint:
+                stack.callback(self.checkpoint.close)
             if self._bar:
+                stack.callback(self._bar.close)
                 self._bar.show(0, 1, "compiling")
             try:
                 with self._timer.deferring_interrupts():
@@ -64,138 +65,97 @@ class Call:
         return run
 
     def sample(
-        self,
-        key: Array,
-        step: Step,
-        start: Any,
-        params: Any,
-        target: Target,
-        warmup: Warmup | None = None,
+        self, key: Array, step: Step, start: Any, params: Any, target: Target, warmup: Any = None
     ) -> Run:
         """From a first state, or from a `Run`, or from the checkpoint if that is further on."""
-        options, earlier = self.options, start if isinstance(start, Run) else None
-        prepare = _Preparer(options.sampler(step), key, target)
+        options, sampler = self.options, self.options.sampler(step)
+        traces = SamplerTraces(sampler, key, target.density)
+        now, earlier = self._start(traces, start, params, target, warmup)
+        has_scores = now.outcome.scores is not None and not sampler.tests_gradient
+        needs = options.capacity, options.criterion, options.discard or 0.0, now.outcome.draw
+        capacity = choose_capacity(*needs, 0 if earlier is None else capacity_of(earlier.buffer))
+        operands = now.sampler, warmup, Checks.of(options, has_scores), key
 
-        def params_of(run: Run) -> Any:
-            return run.params if warmup is None else warmup.resumed(run)
+        def for_user(run: Run, fingerprint: Fingerprint = now.fingerprint) -> Run:
+            metadata = run.metadata if earlier is None else run.metadata.after(earlier.metadata)
+            verdict = replace(run.verdict, criterion=options.criterion)
+            run = replace(run, verdict=verdict, fingerprint=as_jax(fingerprint, now.state))
+            return target.annotate(replace(run, metadata=metadata))
 
-        def differences(run: Run, first_state: Any = None) -> dict[str, Any]:
-            """With the run's own params, because new ones are allowed."""
-            state, *prepared = prepare(run.state, params_of(run), is_stored=True)
-            run = replace(run, state=state, params=params_of(run))
-            return resume.differences(run, *prepared, target, key, first_state)
+        if not is_eager():
+            run = drivers.traced(capacity, *operands, (now.state, now.params, _bare(earlier)))
+            return for_user(_unless_rounded(run, target))
 
-        def like(run: Run) -> Run:
-            """A checkpoint's run in this call's containers, and on its devices."""
-            own = (
-                restructured(run.state, state),
-                restructured(run.params, params) if warmup is None else run.params,
+        # Copies, or a later change to the user's arrays would change the run's.
+        start = *jax.tree.map(on_device, (now.state, now.params)), _bare(earlier)
+        driver = drivers.HostDriver(capacity, *operands, start)
+        run = driver.run(target, self._timer, self._bar, lambda run: self._save(for_user(run)))
+        fingerprint = now.fingerprint
+        if int(to_host(run.stop)) not in HALTS:
+            was_checked = earlier is None and run.warmup is not None and run.warmup.settled
+            if target.check_rounding and run.num_steps and not was_checked:
+                target.check_rounding(run.state)
+            if is_opaque(now.sampler) and not (target.fits or self._timer.spans_processes):
+                sketch = resume.sketch_after(now._replace(state=run.state))
+                fingerprint = fingerprint._replace(sketch=sketch)
+        return self._save(for_user(run, fingerprint))
+
+    def _start(
+        self, traces: SamplerTraces, start: Any, params: Any, target: Target, warmup: Warmup | None
+    ) -> tuple[Prepared, Run | None]:
+        """Also the run to continue, once it is known to be of this target."""
+
+        def continuing(run: Run, new_params: Any = None) -> Prepared:
+            own = run.params if warmup is None else warmup.resumed(run)
+            return traces.prepared(run.state, own if new_params is None else new_params, True)
+
+        def as_here(stored: Run) -> Run:
+            """In this call's containers, and on its devices."""
+            like = now.state, now.params
+            state, params = sharded_as((restructured(stored.state, now.state), stored.params), like)
+            return replace(
+                stored, state=state, params=params if warmup else restructured(params, now.params)
             )
-            own = sharded_as(own, (state, params))
-            return replace(run, state=own[0], params=own[1])
 
-        if earlier is not None:
+        def differences(stored: Run) -> dict[str, Any]:
+            first_state = now.state if earlier is None and warmup is None else None
+            return resume.differences(stored, continuing(as_here(stored)), target, first_state)
+
+        if (earlier := start if isinstance(start, Run) else None) is None:
+            now = traces.prepared(start, params, is_stored=False)
+        else:
             require_single_run(earlier)
-            earlier = resume.unless_different(earlier, differences(earlier))
-            start, params = earlier.state, params_of(earlier) if params is None else params
-        state, sampler, outcome, now = prepare(start, params, earlier is not None)
+            found = resume.differences(earlier, continuing(earlier), target)
+            now, earlier = continuing(earlier, params), resume.unless_different(earlier, found)
         if is_eager():
-            self._timer.cover((state, params))
+            self._timer.cover((now.state, now.params))
         if self.checkpoint is not None:
-            inputs = {"num_chains": len(now.sketch), "key": digest(key), **target.inputs()}
-            compare = partial(differences, first_state=state if earlier is warmup is None else None)
-            stored = self.checkpoint.open(
-                inputs, self._timer.spans_processes, lambda run: compare(like(run))
-            )
+            inputs = {"num_chains": len(now.fingerprint.sketch), "key": digest(now.key)}
+            is_shared = self._timer.spans_processes
+            stored = self.checkpoint.open(inputs | dict(target.inputs()), is_shared, differences)
             if stored is not None and (earlier is None or earlier.num_steps <= stored.num_steps):
-                earlier = like(stored)
-                params = params if warmup is None else params_of(earlier)
-                state, sampler, outcome, now = prepare(earlier.state, params, True)
+                now, earlier = continuing(as_here(stored)), stored
         if earlier is not None and earlier.unfinished is not None and warmup is None:
             raise ValueError(
                 "This run was stopped in its warm-up. Pass it as resume= to the function that "
                 "made it, which can finish that."
             )
+        return now, earlier
 
-        def dressed(run: Run) -> Run:
-            metadata = run.metadata.after(earlier.metadata) if earlier is not None else run.metadata
-            verdict = replace(run.verdict, criterion=options.criterion)
-            own = as_jax(now, state)
-            return target.annotate(
-                replace(run, verdict=verdict, fingerprint=own, metadata=metadata)
-            )
-
-        def save(run: Run) -> None:
-            if self.checkpoint is not None:
-                self.checkpoint.write(dressed(run))
-                self._timer.note_saved()
-
-        has_scores = outcome.scores is not None and not options.sampler(step).tests_gradient
-        needs = options.capacity, options.criterion, options.discard or 0.0, outcome.draw
-        capacity = choose_capacity(*needs, 0 if earlier is None else capacity_of(earlier.buffer))
-        parts = sampler, warmup, Checks.of(options, has_scores), key
-        if not is_eager():
-            return dressed(
-                _traced(capacity, *parts, (state, params, _bare(earlier)), target=target)
-            )
-
-        # Copies, or a later change to the user's arrays would change the run's.
-        start = *jax.tree.map(on_device, (state, params)), _bare(earlier)
-        run = drivers.HostDriver(capacity, *parts, start).run(target, self._timer, self._bar, save)
-        if int(to_host(run.stop)) not in HALTS:
-            was_checked = earlier is None and run.warmup is not None and run.warmup.settled
-            if target.check_rounding and run.num_steps and not was_checked:
-                target.check_rounding(run.state)
-            if resume.is_opaque(sampler) and not (target.fits or self._timer.spans_processes):
-                now = now._replace(sketch=resume.sketch_after(run, sampler, key))
-        save(run)
-        return dressed(run)
+    def _save(self, run: Run) -> Run:
+        if self.checkpoint is not None:
+            self.checkpoint.write(run)
+            self._timer.note_saved()
+        return run
 
 
-class _Preparer:
-    """Traces a sampler once for each kind of state and params."""
-
-    def __init__(self, sampler: Sampler, key: Array, target: Target) -> None:
-        self._sampler, self._key, self._density = sampler, key, target.density
-        self._known: dict[Any, tuple[Any, Any, Outcome]] = {}
-
-    def __call__(
-        self, state: Any, params: Any, is_stored: bool
-    ) -> tuple[Any, Any, Outcome, Fingerprint]:
-        """The state in the types that it will keep, the sampler as a pytree, and a step's shapes."""
-        state = with_lasting_types(state, self._traced(state, params)[1], is_stored)
-        sampler, _, outcome = self._traced(state, params)
-        # Of a step, only the next state and the draw count. The rest depends on the criterion.
-        own = (sampler, (state, outcome.draw)) if isinstance(sampler, Traced) else (None, None)
-        trace, used = own if self._density is None else (self._density, None)
-        return state, sampler, outcome, Fingerprint.of(trace, state, outcome.moved.shape[0], used)
-
-    def _traced(self, state: Any, params: Any) -> tuple[Any, Any, Outcome]:
-        def trace(*operands: Any) -> tuple[()]:
-            found.append(Traced.of(self._sampler, *operands))
-            return ()
-
-        operands, found = (self._key, state, params), list[Any]([self._sampler])
-        kind = tuple(map(jax.typeof, jax.tree.leaves(operands))), params is None
-        if kind not in self._known:
-            if any(x.sharding.mesh.manual_axes for x in kind[0]):  # in a `shard_map`, types change
-                found.append(jax.tree_util.Partial(partial(self._sampler)))
-            elif self._sampler.holds_python:
-                jax.eval_shape(partial(with_auto_axes, trace), *operands)
-            self._known[kind] = found[-1], *shapes_of_step(found[-1], *operands)
-        return self._known[kind]
-
-
-def _bare(run: Run | None) -> Any:
+def _bare(run: Run | None) -> Run | None:
     """What the loop does not read must not make it compile again."""
-    unread = "verdict", "state", "params", "num_gradients", "fingerprint"
-    return None if run is None else replace(run, **dict.fromkeys(unread), metadata=Metadata())
+    unread: Any = dict.fromkeys(["verdict", "state", "params", "num_gradients", "fingerprint"])
+    return None if run is None else replace(run, **unread, metadata=Metadata())
 
 
-def _traced(capacity: int, *operands: Any, target: Target) -> Run:
-    # The rules are part of the program, and nothing tells that a user's function is the same.
-    driver = partial(drivers.traced) if operands[2].calls_user else drivers.traced
-    run = run_compiled(_with_capacity, (driver, capacity), *operands)
+def _unless_rounded(run: Run, target: Target) -> Run:
     if target.check_rounding is None:
         return run
     fails = target.check_rounding(run.state)
@@ -204,14 +164,12 @@ def _traced(capacity: int, *operands: Any, target: Target) -> Run:
     return replace(run, converged=verdict.converged, stop=stop, verdict=verdict)
 
 
-def _with_capacity(driver: Callable[..., Run], capacity: int, *operands: Any) -> Run:
-    return with_auto_axes(partial(driver, capacity), *operands)
-
-
 def _announce_interrupt(run: Run, ending: str) -> None:
     place = "in warm-up" if run.unfinished else f"after {plural(int(run.num_steps), 'step')}"
     if ending == "return":
-        warnings.warn(f"Interrupted {place}. The run is returned as it stands.", stacklevel=4)
+        callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+        level = 2 + len(list(takewhile(lambda name: name.startswith("jaxdiag."), callers)))
+        warnings.warn(f"Interrupted {place}. The run is returned as it stands.", stacklevel=level)
         return
     interrupt = KeyboardInterrupt(
         f"Interrupted {place}. The run is this exception's .run: at a prompt, sys.last_value.run."

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdiag._execute.sharded import varying_alike
-from jaxdiag._ops import batching, is_on_host
+from jaxdiag._ops import batching, is_on_host, xp
+from jaxdiag._util.trees import restructured
 
 T = TypeVar("T")
 
@@ -51,7 +52,7 @@ def only_if(flag: Array, function: Callable[[], T], like: Any) -> Any:
 
 
 def placeholder(function: Callable[[], T], like: Any) -> Any:
-    """Zeros for a result that is not yet known, typed for a `shard_map` as `like`. None in NumPy."""
+    """Zeros for a result not yet known, typed for a `shard_map` as `like`. None in NumPy."""
     if is_on_host():
         return None
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))
@@ -66,6 +67,11 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T, 
     while goes_on(carry):
         carry = body(carry)
     return carry
+
+
+def in_types_of(tree: Any, like: T) -> T:
+    """A copy in the containers and types of `like`, as a loop's carry needs."""
+    return jax.tree.map(lambda x, own: xp.array(x, own.dtype), restructured(tree, like), like)
 
 
 def write(stored: Any, slots: Array, values: Array) -> Array:

@@ -32,30 +32,40 @@ from jaxdiag._util.trees import in_numpy, to_host
 Start = tuple[Any, Any, Run | None]  # a state, its params, and any run to continue
 
 _WIDEST_IN_NUMPY = 512  # numbers in a draw; storing more would take longer than a cheap step
-_NO_HALT = np.int32(0)
+_NO_HALT: Any = np.int32(0)
 _BAR_OF_CALLBACKS = RunBar()
 
 
-def traced(
+def traced(capacity: int, sampler: Any, warmup: Any, checks: Checks, *operands: Any) -> Run:
+    """The whole run as one `while_loop`, for `jit` and `vmap`. Only a progress bar calls back."""
+    # The rules are part of the program, and nothing tells that a user's function is the same.
+    loop = partial(_while_loop) if checks.calls_user else _while_loop
+    return run_compiled(_with_auto_axes, (loop, capacity), sampler, warmup, checks, *operands)
+
+
+def _with_auto_axes(loop: Callable[..., Run], capacity: int, *operands: Any) -> Run:
+    return with_auto_axes(partial(loop, capacity), *operands)
+
+
+def _while_loop(
     capacity: int, sampler: Any, warmup: Warmup | None, checks: Checks, key: Array, start: Start
 ) -> Run:
-    """The whole run as one `while_loop`, for `jit` and `vmap`. A progress bar is its one callback."""
-
-    def one_round(carry: tuple[LoopState, LoopState]) -> tuple[LoopState, LoopState]:
+    def one_round(carry: tuple[Any, LoopState]) -> tuple[Any, LoopState]:
         clock, before = carry
-        loop = before._replace(**_clock_of(clock), conclusion=None)
+        loop = before._replace(**clock, conclusion=None)
         most = jnp.clip(loop.num_steps // 20, 10, 500) if checks.progress else MOST_STEPS
         loop = judged(_advance(sampler, warmup, checks.schedule, key, loop, most))
         if checks.progress:
-            _call_back(_show, checks.schedule, loop)
+            jax.debug.callback(partial(_show, _BAR_OF_CALLBACKS), checks.schedule, _outline(loop))
         # Under `vmap` all runs keep one clock, which keeps their writes in place. Those that wait
         # or have stopped stay as they were.
         is_waiting = batching.only_in_batch(before.phase > batching.least_in_batch(before.phase))
         return _clock_of(loop), control.select(is_waiting, lambda: before, loop)
 
     judged = jax.jit(lambda loop: varying_alike(judge(checks, warmup, loop, _NO_HALT), loop))
-    loop = init(checks, warmup, shapes_of_step(sampler, key, *start[:2])[1], capacity, start)
-    loop = varying_alike(jax.tree.map(jnp.asarray, loop), sampler, key, checks)
+    shapes = shapes_of_step(sampler, key, *start[:2])
+    loop = jax.tree.map(jnp.asarray, init(checks, warmup, shapes[1], capacity, start))
+    loop = varying_alike(loop, shapes, key, checks)
     loop = loop._replace(conclusion=control.placeholder(lambda: judged(loop).conclusion, loop))
     _, loop = lax.while_loop(
         lambda carry: batching.any_in_batch(carry[1].phase != int(Phase.STOPPED)),
@@ -104,7 +114,7 @@ class HostDriver:
             self._judged(Stop.INTERRUPTED)
 
     def run(
-        self, target: Target, timer: Timer, bar: RunBar | None, save: Callable[[Run], None]
+        self, target: Target, timer: Timer, bar: RunBar | None, save: Callable[[Run], Any]
     ) -> Run:
         pace, phase = Pace(), None
         timer.look()
@@ -126,7 +136,7 @@ class HostDriver:
                 save(self._finished(self._judged(Stop.INTERRUPTED), pace))
             if phase == Phase.WARMUP and target.check_rounding:
                 check = max(target.first_rounding_check, 2 ** int(loop.num_steps).bit_length())
-                timer.timed(pace, self._advance, check - loop.num_steps)
+                timer.timed(pace, self._advance, check - int(loop.num_steps))
                 loop, due = self._outline()
                 if not due or loop.num_steps == check:
                     self._loop = self._loop._replace(state=target.check_rounding(self._loop.state))
@@ -135,7 +145,7 @@ class HostDriver:
             if bar:
                 _show(bar, self._checks.schedule, self._outline()[0], self._warmup)
         if bar:
-            _show(bar, self._checks.schedule, in_numpy(_outline(later)))
+            _show(bar, self._checks.schedule, _outline(later))
         return self._finished(later, pace)
 
     def _outline(self) -> tuple[LoopState, int]:
@@ -148,13 +158,13 @@ class HostDriver:
         return loop, int(due)
 
     def _advance(self, most: int) -> None:
-        loop, schedule = self._loop, self._checks.schedule
+        loop, schedule, count = self._loop, self._checks.schedule, np.int32(most)
         if self._steps:
             with on_host():
-                self._loop = advance(self._steps, self._warmup, schedule, loop, np.int32(most))
+                self._loop = advance(self._steps, self._warmup, schedule, loop, count)
             return
         stored, rest = (loop.buffer, loop.statistics), loop._replace(buffer=None, statistics=None)  # type: ignore[arg-type]
-        operands = stored, rest, self._sampler, self._warmup, schedule, self._key, np.int32(most)
+        operands = stored, rest, self._sampler, self._warmup, schedule, self._key, count
         program = compiled(with_auto_axes, (_advance_in_place,), operands, donated=(0,))
         self._loop = jax.block_until_ready(program(*operands))
 
@@ -195,7 +205,8 @@ def _advance(
 def _advance_in_place(stored: tuple[Any, Any], rest: LoopState, *operands: Any) -> LoopState:
     """The user's state is not among what is `stored`, and so is not given away."""
     loop = rest._replace(buffer=stored[0], statistics=stored[1])
-    return _advance(*operands[:4], loop, operands[4])
+    sampler, warmup, schedule, key, most = operands
+    return _advance(sampler, warmup, schedule, key, loop, most)
 
 
 def _judge(loop: LoopState, checks: Checks, warmup: Warmup | None, halt: Array) -> LoopState:
@@ -205,9 +216,8 @@ def _judge(loop: LoopState, checks: Checks, warmup: Warmup | None, halt: Array) 
 _compiled_finish = partial(run_compiled, with_auto_axes, (finish,))
 
 
-def _clock_of(loop: Any) -> Any:
-    fields = loop if isinstance(loop, dict) else loop._asdict()
-    return {name: fields[name] for name in ("num_steps", "thin", "next_check")}
+def _clock_of(loop: LoopState) -> dict[str, Array]:
+    return {"num_steps": loop.num_steps, "thin": loop.thin, "next_check": loop.next_check}
 
 
 def _outline(loop: LoopState) -> LoopState:
@@ -219,6 +229,7 @@ def _outline(loop: LoopState) -> LoopState:
 
 
 def _show(bar: RunBar, schedule: Any, loop: Any, warmup: Any = None) -> None:
+    schedule, loop = in_numpy((schedule, loop))
     counts = loop.statistics.num_divergent
     news = math.nan if counts is None else counts.sum(), loop.figures
     if loop.phase == Phase.WARMUP:
@@ -228,7 +239,3 @@ def _show(bar: RunBar, schedule: Any, loop: Any, warmup: Any = None) -> None:
     else:
         with on_host():
             bar.sampling(loop.num_steps, loop.next_check, schedule.limit(loop.report), *news)
-
-
-def _call_back(show: Callable[..., None], schedule: Any, loop: LoopState) -> None:
-    jax.debug.callback(lambda *x: show(_BAR_OF_CALLBACKS, *in_numpy(x)), schedule, _outline(loop))

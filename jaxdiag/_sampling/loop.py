@@ -31,7 +31,6 @@ from jaxdiag._sampling.statistics import Statistics
 from jaxdiag._sampling.stop import Stop
 from jaxdiag._sampling.stopping import Checks, check
 from jaxdiag._sampling.sums import REPAY_EVERY
-from jaxdiag._util.trees import restructured
 
 # `(index, most, state, params) -> (state, outcomes)`: from the step with that index, at least one.
 TakeSteps = Callable[[Array, Array, Any, Any], tuple[Any, Outcome]]
@@ -47,7 +46,7 @@ def init(
     capacity: int,
     start: tuple[Any, Any, Run | None],
 ) -> LoopState:
-    """From the shapes of an `outcome`, and a first state with its params and any run to continue."""
+    """From the shapes of an `outcome`, and a state with its params and any run to continue."""
     state, params, earlier = start
     loop = LoopState(
         phase=xp.asarray(_SAMPLING),
@@ -65,16 +64,16 @@ def init(
         loop = loop._replace(adaptation=adaptation, report=warmup.report(adaptation, state))
         if earlier is None:
             return loop._replace(phase=xp.asarray(_WARMUP), params=first_params)
-        loop = loop._replace(params=_in_types_of(params, first_params))
+        loop = loop._replace(params=control.in_types_of(params, first_params))
         if earlier.unfinished is not None:
             stored, num_steps = earlier.unfinished
-            loop = loop._replace(adaptation=_in_types_of(stored, adaptation))
-            return loop._replace(phase=_WARMUP, num_steps=xp.int32(num_steps))
+            loop = loop._replace(adaptation=control.in_types_of(stored, adaptation))
+            return loop._replace(phase=xp.asarray(_WARMUP), num_steps=xp.int32(num_steps))
     return loop if earlier is None else _continuing(checks, loop, earlier)
 
 
 def advance(
-    take_steps: TakeSteps, warmup: Warmup | None, schedule: Schedule, loop: LoopState, most: Array
+    take_steps: TakeSteps, warmup: Warmup | None, schedule: Schedule, loop: LoopState, most: Any
 ) -> LoopState:
     """Take up to `most` steps: fewer if something is due for `judge`."""
     phase = control.least_in_batch(loop.phase)
@@ -186,11 +185,6 @@ def _continuing(checks: Checks, empty: LoopState, run: Run) -> LoopState:
         statistics=empty.statistics.continuing(run.statistics),
         report=empty.report and run.warmup,
     )
-
-
-def _in_types_of(stored: Any, like: Any) -> Any:
-    """What is stored may be of JAX's other mode, and hold stand-ins for classes."""
-    return jax.tree.map(lambda x, own: xp.array(x, own.dtype), restructured(stored, like), like)
 
 
 def _has_warmed_up(warmup: Warmup | None, loop: LoopState) -> Array:

@@ -238,7 +238,7 @@ class Run:
         )
 
     def _divergences(self) -> Any:
-        """Each chain's count among the draws that are kept, or in all steps if they ended the run."""
+        """Each chain's count among the kept draws, or in all steps if they ended the run."""
         first, *clock = _clock(self)
         first = first * (_readable(self, self.stop) != int(Stop.DIVERGENT)).astype(np.int32)
         statistics = self.statistics._replace(scores=None)

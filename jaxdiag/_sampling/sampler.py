@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 
 from jaxdiag._sampling import reports, scores
 from jaxdiag._util.traced import Traced
-from jaxdiag._util.trees import PyTree, as_matrix, common_float, count_chains, restructured
+from jaxdiag._util.trees import PyTree, as_matrix, common_float, count_chains
 
 Step = Callable[..., tuple[Any, Any]]  # `step(key, state[, params]) -> (state, info)`
 Observe = Callable[[Any, Any], PyTree]
@@ -180,19 +180,3 @@ class Target:
     check_rounding: Callable[[Any], Any] | None = None
     first_rounding_check: int = 32
     annotate: Callable[[Any], Any] = lambda run: run
-
-
-def with_lasting_types(state: Any, later: Any, is_stored: bool) -> Any:
-    """A Python number takes the type that a step gives it, or the next slice would compile anew.
-
-    A stored state may also be of JAX's other mode, and hold stand-ins for the user's classes.
-    """
-
-    def settle(now: Any, then: Any) -> Any:
-        own = jax.typeof(now)
-        changes = (own.weak_type and not then.weak_type) or (is_stored and own.dtype != then.dtype)
-        return jax.lax.convert_element_type(now, then.dtype) if changes else now
-
-    state = restructured(state, later) if is_stored else state
-    is_alike = jax.tree.structure(state) == jax.tree.structure(later)  # type: ignore[operator]
-    return jax.tree.map(settle, state, later) if is_alike else state

@@ -13,7 +13,7 @@ from jaxdiag._draws.sampler_columns import ACCEPTANCE_RATE
 from jaxdiag._ops import xp
 from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import empty_buffer, halved, with_front
-from jaxdiag._sampling.control import running, select, write
+from jaxdiag._sampling.control import in_types_of, running, select, write
 from jaxdiag._sampling.reports import divergence_name
 from jaxdiag._sampling.sampler import Outcome
 from jaxdiag._sampling.sums import Energy, added, zero_sum
@@ -85,8 +85,7 @@ class Statistics(NamedTuple):
         shapes = {x.shape[2:] for x in jax.tree.leaves((self.scores, earlier.scores))}
         has_both = len(shapes) == 1 and self.scores is not None and earlier.scores is not None
         scores = with_front(self.scores, earlier.scores) if has_both else self.scores
-        merged = earlier._replace(stats=stats, scores=scores)
-        return jax.tree.map(lambda x, own: x.astype(own.dtype), merged, self)
+        return in_types_of(earlier._replace(stats=stats, scores=scores), self)
 
     def add(self, steps: Array, thin: Array, draws: Blocks, outcomes: Outcome) -> "Statistics":
         """Take in the steps with those indices."""

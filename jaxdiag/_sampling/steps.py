@@ -1,7 +1,6 @@
 """Steps for a loop that runs in NumPy. Only the sampler is compiled, and a chain may get a core."""
 
 import math
-import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -12,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdiag._execute.pieces import num_cores
 from jaxdiag._execute.results import without_guards
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._ops import on_host
 from jaxdiag._sampling.sampler import Outcome
 from jaxdiag._util.programs import compiled, is_on_one_cpu
+from jaxdiag._util.traced import is_opaque
 from jaxdiag._util.trees import PyTree, to_host
 
 _MOST_SINGLE_CHAINS = 32
@@ -72,6 +73,7 @@ class ChainSteps:
         # Ahead of time, because JAX's settings belong to this thread, and others would trace again.
         self._program = compiled(_one_chain, static, like, is_quick=True).lower(*like).compile()
         self._has_64_bits = jax.enable_x64.value
+        self._is_thread_safe = not is_opaque(sampler)  # as the user's callbacks need not be
 
     def __call__(
         self, index: Any, most: Any, state: Any, params: Any, chains: Any = None
@@ -91,7 +93,7 @@ class ChainSteps:
 
         chains = range(len(next(iter(starts.values())))) if chains is None else chains
         began = time.perf_counter()
-        if self._seconds_per_step * count > _WORTH_THREADS:
+        if self._is_thread_safe and self._seconds_per_step * count > _WORTH_THREADS:
             results = list(_threads().map(lambda chain: fetch(begin(chain)), chains))
         else:
             results = list(map(fetch, list(map(begin, chains))))
@@ -103,8 +105,7 @@ class ChainSteps:
 
 @cache
 def _threads() -> ThreadPoolExecutor:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(cores, "jaxdiag")
+    return ThreadPoolExecutor(num_cores(), "jaxdiag")
 
 
 def _steps_at_once(outcome: Outcome) -> int:

@@ -63,7 +63,8 @@ class Checks:
         levels = {k: x.alpha for k, x in rules.of_kind(Unbiased).items()} if has_scores else {}
         is_ours = options.discard is None and can_show_warm_up(rules)
         return cls(
-            *(Rules({k: x for k, x in own.items() if k not in levels}) for own in (screen, rules)),
+            screen=Rules({name: x for name, x in screen.items() if name not in levels}),
+            rules=Rules({name: x for name, x in rules.items() if name not in levels}),
             levels=levels,
             schedule=options.schedule,
             allow_divergences=np.bool_(options.allow_divergences),
@@ -94,7 +95,7 @@ def check(
         has_diverged = loop.statistics.num_divergent.any() & ~checks.allow_divergences
         is_last |= has_diverged & (loop.num_steps >= patience)
 
-    def is_stalled(verdict: Verdict) -> Array:
+    def is_stalled(verdict: Verdict) -> Any:
         return checks.give_up and ~is_last & is_hopeless(loop.num_steps, limit, shortfall(verdict))
 
     def concluded() -> Conclusion:

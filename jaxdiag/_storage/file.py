@@ -112,7 +112,7 @@ def _sync_folder(folder: str) -> None:
 
 @contextmanager
 def opened(path: str, content: BinaryIO | None = None) -> Iterator[Any]:
-    """The arrays of the file, or of its `content`. A failure of the machine, such as no memory, is passed on."""
+    """The arrays of the file, or of its `content`. A failure of the machine is passed on."""
     with content or open(path, "rb") as file:
         _require_whole(path, file)
         file.seek(0)

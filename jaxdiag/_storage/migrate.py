@@ -122,7 +122,7 @@ class _Columns:
 
 
 def install() -> None:
-    """Let `pickle.load` find the classes of earlier releases, and bring their contents up to date."""
+    """Let `pickle.load` find the classes of earlier releases, and migrate their contents."""
 
     def set_run(run: Run, state: dict[str, Any]) -> None:
         vars(run).update(vars(_run(state, [state.get("notes")])) if "tally" in state else state)
@@ -253,18 +253,19 @@ def _statistics(run: Run, tally: Any) -> tuple[Statistics, np.ndarray]:
         )
 
     # The first release kept no stats, moves or windows.
-    num_steps = np.asarray(run.num_steps)[..., None]
+    num_steps: Any = np.asarray(run.num_steps)[..., None]
     if energy is not None:
-        count = np.broadcast_to(num_steps, chains)
-        energy = Energy(*energy, sums["energy"], count, count - 1)
+        count: Any = np.broadcast_to(num_steps, chains)
+        energy = Energy._make([*energy, sums["energy"], count, count - 1])
         if "is_accepted" in sums:  # it took the energy of a proposal for that of the draw
             energy = jax.tree.map(np.zeros_like, energy)
-    zeros = np.zeros((*chains, 2, 3, sum(sizes)), common_float(buffer))
-    since = np.concatenate([num_steps] * 2, axis=-1)
+    zeros: Any = np.zeros((*chains, 2, 3, sum(sizes)), common_float(buffer))
+    since: Any = np.concatenate([num_steps] * 2, axis=-1)
     windows = Windows(since, zeros[..., 0, :], zeros[..., 0, :] + 1, CompensatedSum(zeros, zeros))
     moves = flatten([np.zeros((*chains, 0), bool), _moved_in_buffer(run, position, axis)], axis)
-    last_move = np.where(moves, num_steps[..., None] - 1, np.int32(-1))
-    statistics = Statistics(sums, energy, {}, flatten(firsts, axis), last_move, windows)
+    last_move: Any = np.where(moves, num_steps[..., None] - 1, np.int32(-1))
+    first_steps: Any = flatten(firsts, axis)
+    statistics = Statistics(sums, energy, {}, first_steps, last_move, windows)
     return statistics, np.zeros((*chains, sum(sizes)), np.int8)
 
 
@@ -291,7 +292,7 @@ def _unpacked(
     """fa31061 kept all in one `(chain, column)` array of floats. None if it has another width."""
     end = 0
 
-    def take(*shape: int, dtype: Any = packed.dtype) -> np.ndarray:
+    def take(*shape: int, dtype: Any = packed.dtype) -> Any:
         nonlocal end
         dtype = jnp.dtype(dtype)  # wide integers are in limbs of 16 bits, the lowest first
         num_limbs = max(dtype.itemsize // 2, 1) if dtype.kind in "iu" else 1
@@ -306,7 +307,7 @@ def _unpacked(
     def take_sum(*shape: int) -> CompensatedSum:
         return CompensatedSum(take(*shape), take(*shape))
 
-    def take_each(sizes: list[int], dtype: Any) -> np.ndarray:
+    def take_each(sizes: list[int], dtype: Any) -> Any:
         return np.concatenate([take(size, dtype=dtype) for size in [0, *sizes]], axis=-1)
 
     sums, energy = {name: take_sum() for name in info}, None

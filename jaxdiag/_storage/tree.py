@@ -147,7 +147,7 @@ def _decode_static(value: Any, gaps: list[Any]) -> Any:
             made = object.__new__(found)
             vars(made).update({k: _decode_static(x, gaps) for k, x in value["attributes"].items()})
             return made
-    elif (name := value.get("diagnostic")) in sys.modules["jaxdiag"].__all__:
+    elif (name := value.get("diagnostic") or "") in sys.modules["jaxdiag"].__all__:
         return getattr(sys.modules["jaxdiag"], name)
     gaps.append(value)
     return Missing()
@@ -170,10 +170,11 @@ def _digest(name: str) -> str:
 
 @lru_cache(256)
 def _stand_in(digests: tuple[str, ...], fields: tuple[str | None, ...]) -> type:
-    kind: Any = namedtuple("StandIn", map(str, fields), rename=True)  # type: ignore[misc]
-    kind._stands_for = digests  # for when it is saved again
-    kind.__reduce__ = lambda self: (_restored_stand_in, (digests, fields, tuple(self)))
-    return kind
+    def pickled(values: Any) -> Any:
+        return _restored_stand_in, (digests, fields, tuple(values))
+
+    base = namedtuple("StandIn", map(str, fields), rename=True)  # type: ignore[misc]
+    return type("StandIn", (base,), {"_stands_for": digests, "__reduce__": pickled})
 
 
 def _restored_stand_in(digests: tuple[str, ...], fields: tuple[Any, ...], values: Any) -> Any:

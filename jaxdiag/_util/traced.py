@@ -78,15 +78,16 @@ class Traced:
             x.aval for x in self.computation.jaxpr.outvars
         )
 
-    @property
-    def is_opaque(self) -> bool:
-        """Whether it calls code that the trace does not show, as a callback does."""
-        return bool(self.computation.opaque)
-
     def fingerprint(self, with_constants: bool = True, num_results: int | None = None) -> str:
         """Of the first results, and the same in every process. The constants must be concrete."""
         names = [digest(x) if with_constants else str(np.shape(x)) for x in self.constants]
         return hashed(*_Digests(with_constants).of(self.computation.jaxpr, names)[0][:num_results])
+
+
+def is_opaque(tree: Any) -> bool:
+    """Whether a trace in `tree` calls code that it does not show, as a callback does."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return any(isinstance(node, Traced) and node.computation.opaque for node in nodes)
 
 
 def run_traced(function: Callable[..., Any], *operands: Any, is_quick: bool = False) -> Any:

@@ -87,8 +87,13 @@ def in_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x if is_key(x) else to_host(x), tree)
 
 
+def readable(tree: PyTree) -> PyTree:
+    """In NumPy, which compiles nothing, unless it is traced."""
+    return tree if holds_tracers(tree) else in_numpy(tree)
+
+
 def in_float64(work: Callable[..., PyTree], *args: Any) -> PyTree:
-    """`work(*args)` in 64-bit mode. Outside it JAX cannot work on the result, so that is NumPy's."""
+    """`work(*args)` in 64-bit mode. Outside it JAX cannot use the result, so that is NumPy's."""
     with jax.enable_x64(True):
         return in_numpy(work(*args))
 

@@ -71,7 +71,7 @@ def sample_blackjax(
     warmup = WindowAdaptation(num_warmup, rate) if params is None else None
 
     def inputs() -> dict[str, Any]:
-        own = {"num_warmup": num_warmup, "target_acceptance_rate": rate}
+        own: dict[str, Any] = {"num_warmup": num_warmup, "target_acceptance_rate": rate}
         own = own | digest_of_start(initial_positions) if resume is None else {}
         return own | {"max_tree_depth": depth}
 
@@ -93,4 +93,4 @@ def sample_blackjax(
     def work(cast: Cast) -> Run:
         return LogDensity.apply(partial(sample, cast), cast, logdensity_fn)
 
-    return call.carry_out(lambda: with_enough_precision(work, call, resume))
+    return with_enough_precision(work, call, resume)

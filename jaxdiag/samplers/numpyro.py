@@ -132,7 +132,7 @@ def sample_numpyro(
     def work(cast: Cast) -> Run:
         return with_data(partial(sample, cast), model, args, kwargs, cast)
 
-    return call.carry_out(lambda: with_enough_precision(work, call, resume))
+    return with_enough_precision(work, call, resume)
 
 
 def from_numpyro(mcmc: Any) -> PyTree:

@@ -2,7 +2,7 @@
 
     PYTHONPATH=<checkout of fa31061> JAX_ENABLE_X64=1 python tests/stored/write.py fa31061 ARCHIVE
 
-It adds an archive with whatever the folder still lacks.
+It runs on that release's code, and adds an archive with whatever the folder still lacks.
 
 | file in `RELEASE/BITS/`, or in an archive there | contents |
 | --- | --- |

@@ -74,14 +74,10 @@ def _decoded(dataset: Any, is_coordinate: bool = False) -> np.ndarray:
         name: as_text(value) if isinstance(value := hdf5.attribute(dataset, name), bytes) else value
         for name in dataset.attrs.keys() & _ENCODING
     }
-    encoded = xarray.Dataset(
-        {"values": (list(map(str, range(dataset.ndim))), dataset[()], attributes)}
-    )
-    options = {
-        "decode_times": is_coordinate and dataset.dtype.kind == "i",
-        "decode_timedelta": False,
-    }
-    return xarray.decode_cf(encoded, **options)["values"].values
+    axes = [f"axis {axis}" for axis in range(dataset.ndim)]
+    encoded = xarray.Dataset({"x": (axes, dataset[()], attributes)})
+    has_times = is_coordinate and dataset.dtype.kind == "i"
+    return xarray.decode_cf(encoded, decode_times=has_times, decode_timedelta=False)["x"].values
 
 
 def _coordinates(source: str, scale: Any, memory: MemoryBudget) -> np.ndarray | None:

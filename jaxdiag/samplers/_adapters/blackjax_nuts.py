@@ -1,4 +1,4 @@
-"""BlackJAX's NUTS, and its window adaptation put together from parts, since whole it cannot pause."""
+"""BlackJAX's NUTS, and its window adaptation from its parts, since whole it cannot pause."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -61,7 +61,7 @@ class WindowAdaptation(Warmup):
     def update(self, adaptation: Any, params: Any, state: Any, stats: Any) -> tuple[Any, Any]:
         (new_step_size, nudge, mean_step_size), (_, add_draw, new_mass) = _estimators(self.rate)
         window = require("blackjax.adaptation.window_adaptation", "blackjax")
-        *estimators, count = adaptation
+        step_size, mass, count = adaptation
         is_slow, ends_window = window.build_schedule(self.num_steps)[count].astype(bool)
 
         def of_chain(step_size: Any, mass: Any, position: PyTree, acceptance: Array) -> Any:
@@ -70,7 +70,8 @@ class WindowAdaptation(Warmup):
             renewed = new_step_size(mean_step_size(step_size)), new_mass(mass)
             return jax.tree.map(partial(jnp.where, ends_window), renewed, (step_size, mass))
 
-        step_size, mass = jax.vmap(of_chain)(*estimators, state.position, stats["acceptance_rate"])
+        seen = state.position, stats["acceptance_rate"]
+        step_size, mass = jax.vmap(of_chain)(step_size, mass, *seen)
         is_last = count + 1 == self.num_steps
         size = jnp.where(is_last, mean_step_size(step_size), jnp.exp(step_size.log_step_size))
         return (step_size, mass, count + 1), _params(size, mass)

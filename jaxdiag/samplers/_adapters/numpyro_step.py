@@ -1,7 +1,7 @@
 """A NumPyro kernel as a step for `sample_until`."""
 
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -78,7 +78,7 @@ class NumPyroStep:
     def start(self, key: Array, init_params: PyTree, size: int) -> tuple[NumPyroState, Array]:
         """The state before warm-up, and which chains can start. Each `size` share their start."""
         with jax.default_matmul_precision("highest"):
-            return run_traced(lambda *x: self._start(*x, size), key, init_params, is_quick=True)
+            return run_traced(partial(self._start, size=size), key, init_params, is_quick=True)
 
     def _start(self, key: Array, init_params: PyTree, size: int) -> tuple[NumPyroState, Array]:
         kernel = self.new_kernel()

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxdiag._ops import on_host, xp
 from jaxdiag._sampling import control
+from jaxdiag._sampling.control import in_types_of
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.sampler import Warmup
 from jaxdiag._sampling.stop import Stop
-from jaxdiag._util.trees import holds_tracers, to_host
+from jaxdiag._util.trees import holds_tracers, readable, to_host
 from jaxdiag._util.words import plural
 from jaxdiag.samplers._methods.metric import Metric
 from jaxdiag.samplers._methods.metric_choice import worthwhile
@@ -100,35 +101,27 @@ class NutsWarmup(Warmup):
         end = xp.where(is_last, max_steps, _SHORTEST_STRETCH)
         history = History.empty(points, len(params.tuning.metric.lengths))
         fit = Fit(*xp.full(3, xp.inf, points.position.dtype))
-        return Adaptation(
-            history, Schedule(zero + 1, zero, end, no, no, is_last), fit, zero
-        ), params
+        schedule = Schedule(zero + 1, zero, end, no, no, is_last)
+        return Adaptation(history, schedule, fit, zero), jax.tree.map(xp.asarray, params)
 
     def update(
         self, adaptation: Adaptation, params: NutsParams, state: NutsState, stats: Any
     ) -> tuple[Adaptation, NutsParams]:
-        def in_same_types(new: tuple[Adaptation, Tuning]) -> tuple[Adaptation, Tuning]:
-            pairs = new, (adaptation, params.tuning)
-            return jax.tree.map(lambda x, old: xp.asarray(x, old.dtype), *pairs)
-
         def end_window(old: tuple[Adaptation, Tuning]) -> tuple[Adaptation, Tuning]:
-            new = in_same_types(_end_window(self, *old, state.num_gradients))
+            new = in_types_of(_end_window(self, *old, state.num_gradients), old)
             return control.select(is_due, lambda: new, old)
 
-        tuning = jax.tree.map(xp.asarray, params.tuning)
+        def final() -> Tuning:
+            may_shorten, depth = xp.isnan(self.rate), self.max_tree_depth
+            return in_types_of(_for_sampling(now, tuning, may_shorten, depth), tuning)
+
+        tuning = params.tuning
         factor = _nudge(adaptation, stats["acceptance_rate"], self.rate)
         tuning = tuning._replace(step_size=tuning.step_size * factor.astype(tuning.step_size.dtype))
         history = adaptation.history.add(adaptation.num_steps, _as_points(state))
         now = adaptation._replace(history=history, num_steps=adaptation.num_steps + 1)
         is_due = self.done(now) & ~now.schedule.is_last
         now, tuning = control.when(control.any_in_batch(is_due), end_window, (now, tuning))
-
-        def final() -> Tuning:
-            may_shorten = xp.isnan(self.rate)
-            return in_same_types(
-                (now, _for_sampling(now, tuning, may_shorten, self.max_tree_depth))
-            )[1]
-
         return now, params._replace(tuning=control.select(self.done(now), final, tuning))
 
     def done(self, adaptation: Adaptation) -> Array:
@@ -140,30 +133,20 @@ class NutsWarmup(Warmup):
 
     def retry(self, params: NutsParams) -> tuple[Array, NutsParams]:
         """A shorter step. Having diverged, it is judged strictly."""
-        old, count = jax.tree.map(
-            xp.asarray, (params.tuning._replace(metric=None), params.num_retries)
-        )  # type: ignore[arg-type]
-        depth = xp.minimum(old.max_num_doublings + 1, self.max_tree_depth)
-        strict = xp.full_like(old.divergence_threshold, STRICT_ERROR)
-        tuning = Tuning(_SHORTENING * old.step_size, params.tuning.metric, depth, strict)
+        (step_size, metric, depth, threshold), _, count = params
+        step_size, depth, threshold, count = map(xp.asarray, (step_size, depth, threshold, count))
+        depth, strict = xp.minimum(depth + 1, self.max_tree_depth), 0 * threshold + STRICT_ERROR
+        tuning = Tuning(_SHORTENING * step_size, metric, depth, strict)
         return count < self.most_retries, NutsParams(tuning, None, count + 1)
 
     def resumed(self, run: Run) -> NutsParams:
         """Trees that the warm-up has not cut short follow a new limit on their depth."""
-
-        def in_this_mode(leaf: Any) -> Array:
-            return xp.asarray(
-                leaf, jax.dtypes.canonicalize_dtype(float if leaf.dtype.kind == "f" else "i4")
-            )
-
-        params, is_concrete = run.params._replace(data=None), not holds_tracers(run.params)
-        with on_host(is_concrete):
-            params = jax.tree.map(
-                in_this_mode, jax.tree.map(to_host, params) if is_concrete else params
-            )
-            old = params.tuning.max_num_doublings
-            was_limit = old >= (run.metadata.max_tree_depth or MAX_TREE_DEPTH)
-            depth = xp.where(was_limit & (run.unfinished is None), self.max_tree_depth, old)
+        widths = {"f": jax.dtypes.canonicalize_dtype(float), "i": np.int32}  # of this mode
+        params = readable(run.params._replace(data=None))
+        params = jax.tree.map(lambda x: x.astype(widths[x.dtype.kind]), params)
+        old, limit = params.tuning.max_num_doublings, run.metadata.max_tree_depth or MAX_TREE_DEPTH
+        with on_host(not holds_tracers(old)):
+            depth = xp.where((old >= limit) & (run.unfinished is None), self.max_tree_depth, old)
         return params._replace(tuning=params.tuning._replace(max_num_doublings=depth))
 
 

@@ -2,24 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiag._execute.results import as_jax
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._ops import on_host, xp
 from jaxdiag._sampling import control
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sampling.steps import ChainSteps, takes_single_chains
+from jaxdiag._storage.placing import placed_as, sharded_as
 from jaxdiag._util.programs import compiled, is_eager, run_compiled
-from jaxdiag._util.trees import PyTree, in_numpy
+from jaxdiag._util.trees import PyTree, in_numpy, readable
 from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._methods.adaptation import first_params
-from jaxdiag.samplers._methods.nuts import NutsKernel, NutsParams, NutsState
+from jaxdiag.samplers._methods.nuts import NutsKernel, NutsParams, NutsState, add_gradients
+from jaxdiag.samplers._targets import rounding
 from jaxdiag.samplers._targets.density import Point, as_tree, as_vectors
+from jaxdiag.samplers._targets.precision import require_precision
 
 _MOST_GRADIENTS = 200
 _FIRST_STRIDE = 0.1
@@ -36,48 +40,65 @@ class Starts(NamedTuple):
     rank: int
 
 
-def initialise(
-    evaluate: Evaluate, kernel: NutsKernel, starts: Starts, key: Array, positions: PyTree
-) -> tuple[Array, NutsState, NutsParams]:
-    """The key for the steps, and their first state and params. An unusable start is not finite."""
-    if not is_eager():
-        return run_compiled(_traced, (starts,), key, positions, kernel)
-    with on_host():
-        return _initialise(evaluate, starts, key, in_numpy(positions), kernel)
+class Evaluator:
+    """An `Evaluate`. If chains have single calls, it uses the program that samples."""
 
+    def __init__(self, sampler: Sampler, key: Array, starts: Starts, operands: Any) -> None:
+        self._kernel = cast(NutsKernel, sampler.step)
+        self._key, self._starts, self._steps = key, starts, None
+        may_share = is_eager() and not sampler.holds_python
+        if may_share and takes_single_chains(sampler, starts.num_chains, (key, operands)):
+            with on_host():
+                self._blank = _blank_state(self._kernel, starts.num_chains)
+                params = first_params(as_vectors(self._blank.kernel_state.gradient), starts.rank)
+            still = {"step_size": 0 * params.tuning.step_size, "max_num_doublings": np.int32(0)}
+            self._still = params._replace(tuning=params.tuning._replace(**still))  # type: ignore[arg-type]
+            self._steps = ChainSteps(sampler, key, self._blank, params)
 
-def evaluator(sampler: Sampler, key: Array, starts: Starts, operands: Any) -> Evaluate:
-    """If the chains have single calls, the program that samples evaluates the density too."""
-    kernel: Any = sampler.step
-    if not is_eager() or sampler.holds_python:
-        return partial(_evaluate, kernel)
-    if not takes_single_chains(sampler, starts.num_chains, (key, operands)):
-        return partial(_evaluate, kernel)
-    with on_host():
-        blank = _blank_state(kernel, starts.num_chains)
-        params = first_params(as_vectors(blank.kernel_state.gradient), starts.rank)
-    still = params.tuning._replace(
-        step_size=0 * params.tuning.step_size, max_num_doublings=np.int32(0)
-    )
-    take_steps: Any = None
-
-    def evaluate(vectors: Array, is_wanted: Array) -> NutsState:
-        nonlocal take_steps
-        with on_host(False):
-            take_steps = take_steps or ChainSteps(sampler, key, blank, params)
-        state = jax.tree.map(lambda x: x[: len(vectors)], blank)
-        point = state.kernel_state._replace(position=as_tree(vectors, kernel.posterior.like))
+    def __call__(self, vectors: Array, is_wanted: Any) -> NutsState:
+        if self._steps is None:
+            return _evaluate(self._kernel, vectors, is_wanted)
+        state = jax.tree.map(lambda x: x[: len(vectors)], self._blank)
+        point = state.kernel_state._replace(position=as_tree(vectors, self._kernel.posterior.like))
         state, chains = state._replace(kernel_state=point), np.flatnonzero(is_wanted)
-        found, _ = take_steps(0, 1, state, params._replace(tuning=still), chains)
+        found, _ = self._steps(0, 1, state, self._still, chains)
         return jax.tree.map(lambda x: x[np.cumsum(is_wanted) - 1], found)
 
-    return evaluate
+    def initialise(self, positions: PyTree, advice: Callable[[], str]) -> tuple[Array, Any, Any]:
+        """The key for the steps, and their first state and params."""
+        kernel, starts = self._kernel, self._starts
+        if not is_eager():
+            return run_compiled(_traced, (starts,), self._key, positions, kernel)
+        with on_host():
+            key, state, params = _initialise(self, starts, self._key, in_numpy(positions), kernel)
+            flags = _is_finite(state)
+        place = "any start that was tried" if positions is None else "initial_positions"
+        for subject, is_fine in zip(("The", "The gradient of the"), flags, strict=True):
+            if chains := np.flatnonzero(~is_fine).tolist():
+                cause = f"{subject} log density is not finite at {place}, in chains {chains}."
+                raise ValueError(f"{cause} {advice()}")
+        return key, as_jax(sharded_as(state, (positions, kernel)), (positions, kernel)), params
+
+    def check_rounding(self, state: NutsState) -> Any:
+        def point_at(positions: PyTree) -> Point:
+            vectors = as_vectors(positions)
+            return self(vectors, np.ones(len(vectors), bool)).kernel_state
+
+        density, counts = self._kernel.posterior.density, state.num_gradients
+        error = rounding.rounding_error(density, state.kernel_state.position, evaluate=point_at)
+        if is_eager():
+            was_used = np.arange(len(counts)) < rounding.NUM_CHAINS
+            with on_host():
+                more = add_gradients(
+                    readable(counts), np.int32(rounding.GRADIENTS_PER_CHAIN) * was_used
+                )
+            state = state._replace(num_gradients=placed_as(more, counts))
+        return require_precision(error, state)
 
 
 def _evaluate(kernel: NutsKernel, vectors: Array, is_wanted: Array) -> NutsState:
     with on_host(False):
-        state = run_compiled(with_auto_axes, (_state_at,), vectors, kernel)
-    return in_numpy(state) if is_eager() else state
+        return readable(run_compiled(with_auto_axes, (_state_at,), vectors, kernel))
 
 
 def _state_at(vectors: Array, kernel: NutsKernel) -> NutsState:
@@ -96,7 +117,7 @@ def _blank_state(kernel: NutsKernel, num_chains: int) -> NutsState:
 def _traced(starts: Starts, *operands: Any) -> tuple[Array, NutsState, NutsParams]:
     def initialise(key: Array, positions: PyTree, kernel: NutsKernel) -> Any:
         key, state, params = _initialise(partial(_evaluate, kernel), starts, key, positions, kernel)
-        return key, nan_unless(is_finite(state)[1].all(), state), params
+        return key, nan_unless(_is_finite(state)[1].all(), state), params
 
     return with_auto_axes(initialise, *operands)
 
@@ -140,7 +161,7 @@ def _key_and_starts(shape: tuple[int, int], key: Array, attempt: Array) -> tuple
     return keys[1], jax.random.uniform(keys[0], shape, minval=-2, maxval=2)
 
 
-def is_finite(state: NutsState) -> tuple[Array, Array]:
+def _is_finite(state: NutsState) -> tuple[Array, Array]:
     """For each chain, whether its position and log density are, and whether its gradient is too."""
     position, logdensity, gradient = state.kernel_state
     has_density = xp.isfinite(logdensity) & xp.isfinite(as_vectors(position)).all(axis=1)
@@ -161,15 +182,15 @@ def _climb(
         # Within a typical set the log density varies by less than the dimension.
         rise = (abs(as_vectors(state.kernel_state.gradient)) * strides).sum(axis=1)
         may_climb = (rise > 10 * (strides.shape[1] + 10)) & (state.num_gradients < _MOST_GRADIENTS)
-        return xp.where(is_finite(state)[1], may_climb, state.num_gradients < most_starts)
+        return xp.where(_is_finite(state)[1], may_climb, state.num_gradients < most_starts)
 
     def try_a_step(carry: tuple[NutsState, Array]) -> tuple[NutsState, Array]:
-        (here, strides), moves, has_started = carry, is_open(carry), is_finite(carry[0])[1]
+        (here, strides), moves, has_started = carry, is_open(carry), _is_finite(carry[0])[1]
         signs = xp.sign(as_vectors(here.kernel_state.gradient))
         uphill = as_vectors(here.kernel_state.position) + strides * signs
         others = xp.if_any(~has_started.all(), lambda: start(here.num_gradients.max()), uphill)
         there = evaluate(xp.where(has_started[:, None], uphill, others), moves)
-        is_sound = is_finite(there)[1]
+        is_sound = _is_finite(there)[1]
         is_higher = is_sound & (there.logdensity > here.logdensity)
         overshot = xp.sign(as_vectors(there.kernel_state.gradient)) != signs
         is_too_long = overshot | (~is_higher & ~(is_sound & overshot.any(axis=1)))[:, None]

@@ -114,21 +114,21 @@ def with_data(
 
 
 def has_same_data(earlier: list[Any], data: ModelData) -> Any:
-    """A flag, for under `jit`. Otherwise it is True, or an error names the argument."""
-    before, now = getattr(earlier, "by_name", dict)(), data.by_name()
-    if not holds_tracers((earlier, data)):
-        for name in before and before | now:
-            if name not in before or name not in now or not _is_same(before[name], now[name]):
-                raise ValueError(
-                    f"The model's argument {quoted(name)} has changed. The draws so far are of "
-                    "another posterior: pass what the run being continued was given, or leave out "
-                    "resume."
-                )
-        return True
-    if len(earlier) != len(data):
-        return True  # traced in one call and compiled into the other, so there is no telling
-    pairs = zip(earlier, data, strict=True)
-    return jnp.array([jnp.array_equal(x, y, equal_nan=True) for x, y in pairs]).all()
+    """A flag, or an error that names the argument if their names and values are known."""
+    if holds_tracers((earlier, data)) or not isinstance(earlier, ModelData):
+        if len(earlier) != len(data):  # if they were compiled into one call, there is no telling
+            return np.bool_(not earlier or holds_tracers((earlier, data)))
+        pairs = zip(earlier, data, strict=True)
+        return jnp.array([jnp.array_equal(x, y, equal_nan=True) for x, y in pairs]).all()
+    before, now = earlier.by_name(), data.by_name()
+    for name in before | now:
+        if name not in before or name not in now or not _is_same(before[name], now[name]):
+            fault = "has changed" if name in now else "is missing"
+            raise ValueError(
+                f"The model's argument {quoted(name)} {fault}. The draws so far are of another "
+                "posterior: pass what the run being continued was given, or leave out resume."
+            )
+    return True
 
 
 def _is_same(before: Any, now: Any) -> bool:

@@ -156,7 +156,7 @@ def one_chain(chains: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), types)
 
 
-def has_logdensity(density: TracedPartial, stored: Array, *positions: PyTree) -> Array:
+def has_logdensity(density: Any, stored: Array, *positions: PyTree) -> Array:
     """Whether some chain's log density is as `stored`. Another program may round it differently."""
     return run_compiled(with_auto_axes, (_has_logdensity,), density, stored, *positions)
 
@@ -176,8 +176,9 @@ def as_tree(vectors: Array, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts = xp.split(vectors, np.cumsum([math.prod(x.shape) for x in leaves[:-1]], dtype=int), -1)
     pairs = zip(parts, leaves, strict=True)
-    return structure.unflatten(
-        x.reshape((*x.shape[:-1], *own.shape)).astype(own.dtype) for x, own in pairs
+    return jax.tree.unflatten(
+        structure,
+        (x.reshape((*x.shape[:-1], *own.shape)).astype(own.dtype) for x, own in pairs),
     )
 
 

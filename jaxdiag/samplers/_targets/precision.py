@@ -1,7 +1,7 @@
 """What a sampler does about rounding in its log density: start again in float64, or stop."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,6 @@ from jaxdiag._util.programs import is_eager
 from jaxdiag._util.trees import PyTree, in_float64
 from jaxdiag._util.words import significant
 from jaxdiag.samplers._targets.rounding import MOST_ERROR
-
-T = TypeVar("T")
 
 # To be applied to the starts and the data. It casts them up, or does nothing.
 Cast = Callable[[PyTree], PyTree]
@@ -40,8 +38,12 @@ def require_precision(error: Array, state: Any) -> Any:
     return state
 
 
-def with_enough_precision(work: Callable[[Cast], T], call: Call, resume: Run | None) -> T:
-    """`work`, in float64 if it raises a `RoundingError` or continues a run that was in float64."""
+def with_enough_precision(work: Callable[[Cast], Run], call: Call, resume: Run | None) -> Run:
+    """Carry out `work`: in float64 if it raises a `RoundingError`, or continues such a run."""
+    return call.carry_out(lambda: _in_enough_precision(work, call, resume))
+
+
+def _in_enough_precision(work: Callable[[Cast], Run], call: Call, resume: Run | None) -> Run:
     if not is_eager():
         return work(_as_given)
     has_float64 = jax.enable_x64.value

@@ -17,7 +17,7 @@ from jax import Array
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._ops import on_host, xp
 from jaxdiag._util.programs import is_eager, run_compiled
-from jaxdiag._util.trees import PyTree, in_numpy
+from jaxdiag._util.trees import PyTree, in_numpy, readable
 from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._targets.density import Point, TracedPartial, as_tree, as_vectors, one_chain
 
@@ -58,7 +58,7 @@ def _points(density: TracedPartial, positions: PyTree, *others: PyTree) -> Point
 def _measure(evaluate: Any, density: TracedPartial, *chains: PyTree) -> Array:
     def by_own_program(positions: PyTree) -> Point:
         points = run_compiled(with_auto_axes, (_points,), density, positions, *others)
-        return in_numpy(points) if is_eager() else points
+        return readable(points)
 
     positions, *others = jax.tree.map(lambda x: x[:NUM_CHAINS], chains)
     evaluate, like = evaluate or by_own_program, one_chain(positions)
