@@ -50,13 +50,13 @@ def first_and_edited(library, name):
     return [time_once(partial(fit, own, data)) for own in (model, edited)]
 
 
-def on_cores(count):
-    """The seconds of a second call whose gradients dominate, and a digest of its draws."""
+def heavy_gradients():
+    """The seconds of a compiled call whose gradients dominate, and a digest of its draws."""
     rng = np.random.default_rng(0)
-    times = np.linspace(0, 30, 20_000)
+    times = np.linspace(0, 30, 200_000)
     data = times, 3 - 2 * 0.85**times + 0.3 * rng.standard_normal(times.size)
     fit = partial(with_jaxdiag, posteriors.growth, data)
-    fit(max_warmup=2000)
+    jd.sample(jax.random.key(KEY), jd.numpyro_model(posteriors.growth, *data), max_time=0)
     start = time.perf_counter()
     draws = fit()
     return time.perf_counter() - start, [x.tobytes().hex() for x in jax.tree.leaves(draws)]
@@ -65,8 +65,10 @@ def on_cores(count):
 def in_fresh_process(function, *arguments, cores=None):
     command = [sys.executable, "-m", "benchmarks.wait", "--child", function, *map(str, arguments)]
     settings = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    confine = cores and partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
-    done = subprocess.run(command, env=settings, capture_output=True, text=True, preexec_fn=confine)
+    if cores:
+        allowed = sorted(os.sched_getaffinity(0))[:cores]
+        command = ["taskset", "--cpu-list", ",".join(map(str, allowed)), *command]
+    done = subprocess.run(command, env=settings, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"{' '.join(command[3:])} failed:\n{done.stderr}")
     return json.loads(done.stdout)
@@ -103,7 +105,7 @@ def metrics():
 def cores():
     if not hasattr(os, "sched_setaffinity") or len(os.sched_getaffinity(0)) < 2:
         return
-    (two, draws), (one, alone) = (in_fresh_process("cores", n, cores=n) for n in (2, 1))
+    (two, draws), (one, alone) = (in_fresh_process("cores", cores=n) for n in (2, 1))
     same = "the same draws" if draws == alone else "OTHER DRAWS"
     yield speedup(f"4 chains on two cores, {same}", two, "one core", one, 1.6)
 
@@ -123,6 +125,6 @@ if __name__ == "__main__":
     parser.add_argument("--child", choices=("wait", "cores"), help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.child:
-        print(json.dumps({"wait": first_and_edited, "cores": on_cores}[given.child](*given.names)))
+        print(json.dumps({"wait": first_and_edited, "cores": heavy_gradients}[given.child](*given.names)))
     else:
         show(rows(given.names))

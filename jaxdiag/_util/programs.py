@@ -14,8 +14,11 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 MOST_PROGRAMS = 48
-# XLA's older generator of code, where it still has one, takes half the time.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# Loops that XLA shares among the cores would compete with our threads, and round by their number.
+_QUICK: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+if jax.__version_info__ < (0, 11):
+    # Its older generator of code takes half the time, and its library's sums use all cores too.
+    _QUICK |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 _programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 _lock = threading.Lock()
@@ -46,7 +49,7 @@ def compiled(
     """The `jit` for operands such as `like`. The least recently used programs are freed.
 
     Args:
-        is_quick: for an eager call on a CPU, whether a short compilation matters most.
+        is_quick: for an eager call on a CPU, whether to compile it soon, and for one core.
     """
     options = _QUICK if is_quick and is_eager() and jax.default_backend() == "cpu" else None
     key = function, static, signature(like), donated, bool(options)

@@ -3,6 +3,7 @@
 import threading
 from unittest import mock
 
+import blackjax  # noqa: F401 (it compiles a logarithm when it is imported)
 import jax
 import jax.numpy as jnp
 import numpy as np

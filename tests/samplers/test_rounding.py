@@ -96,7 +96,7 @@ def test_sample_moves_to_float64_and_its_run_is_usable(tmp_path):
 
 def test_a_checkpoint_follows_the_move(tmp_path):
     path, seen = tmp_path / "run.npz", set()
-    for _ in range(20):
+    for _ in range(100):
         try:
             with after_slices(3, kill, steps=30):
                 run = fit(checkpoint=path, checkpoint_every=0)

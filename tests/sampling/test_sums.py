@@ -33,4 +33,5 @@ def test_a_sum_does_not_stall_in_float32():
         sums, block = zero_sum(np.zeros(1, "f4")), np.full((1, REPAY_EVERY), 0.1, "f4")
         for index in range(2**13):
             sums = added(sums, block, np.int32(index * REPAY_EVERY))
-    np.testing.assert_allclose(sums.value, 0.1 * 2**13 * REPAY_EVERY, rtol=1e-5)
+    most_error = REPAY_EVERY * 2.0**-24  # that of one plain sum between two repayments
+    np.testing.assert_allclose(sums.value, 0.1 * 2**13 * REPAY_EVERY, rtol=most_error)
