@@ -125,6 +125,7 @@ if __name__ == "__main__":
     parser.add_argument("--child", choices=("wait", "cores"), help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.child:
-        print(json.dumps({"wait": first_and_edited, "cores": heavy_gradients}[given.child](*given.names)))
+        measure = {"wait": first_and_edited, "cores": heavy_gradients}[given.child]
+        print(json.dumps(measure(*given.names)))
     else:
         show(rows(given.names))

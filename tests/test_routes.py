@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import jaxdiag as jd
 from jaxdiag._execute import route as routes
+from jaxdiag._ops import on_host, xp
 from jaxdiag._util import programs
 from jaxdiag.criteria import BulkEss, Geweke, Mcse, Mixing, MultiEss, Psrf, Rhat, Threshold
 from tests import catalogue, oracle
@@ -174,3 +175,9 @@ def test_debugging_flags_and_the_transfer_guard_let_a_check_through(route):
         verdict = jd.check(draws, Mcse(0.1))
         assert "Constant" in str(verdict)
     assert verdict.converged
+
+
+def test_numpys_names_do_not_hide_the_built_ins_from_the_primitives():
+    with on_host():
+        assert xp.max([1, 2]) == 2
+        assert xp.map_rows(lambda x: x + 1, (np.zeros(3),), 1).tolist() == [1, 1, 1]

@@ -1,5 +1,6 @@
 """The primitives in plain NumPy: their definitions, and the oracle for the tricks of `jax.py`."""
 
+import builtins
 import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache
@@ -15,7 +16,9 @@ _WORTH_SCIPY = 2**17  # values that the standard library takes as long for as Sc
 
 
 def __getattr__(name: str) -> Any:
-    return globals().setdefault(name, getattr(np, name))
+    # Kept for speed, unless it would hide a built-in such as `max` from the functions below.
+    found = getattr(np, name)
+    return found if hasattr(builtins, name) else globals().setdefault(name, found)
 
 
 def _unchanged(value: Any) -> Any:

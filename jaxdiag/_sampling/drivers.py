@@ -154,7 +154,7 @@ class HostDriver:
         with on_host():
             if loop.phase == Phase.WARMUP and warmup.done(in_numpy(self._loop.adaptation)):
                 return loop, 0
-            due = steps_until_due(self._checks.schedule, loop._replace(buffer=self._loop.buffer))
+            due = steps_until_due(self._checks.schedule, loop)
         return loop, int(due)
 
     def _advance(self, most: int) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiag._util.traced import Traced, hashed
+from jaxdiag._util.traced import hashed
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 
 
@@ -23,16 +23,18 @@ class Fingerprint(NamedTuple):
     sketch: Any
 
     @classmethod
-    def of(cls, trace: Traced | None, state: Any, num_chains: int, used: Any = None) -> Any:
-        """Only the first results count, as many as are `used`."""
+    def of(cls, traces: list[Any], state: Any, num_chains: int, used: Any = None) -> Any:
+        """Of the `Traced` functions only the first results count, as many as are `used`."""
         words = np.zeros((3, 2), np.uint32)
-        if trace is not None and not holds_tracers(trace):
+        if traces and not holds_tracers(traces):
             # Each of these can change the trace of the very same function.
             meshes = sorted({str(jax.typeof(x).sharding.mesh) for x in jax.tree.leaves(state)})
             meshes.append(str(jax.sharding.get_abstract_mesh()))
             modes = jax.default_backend(), jax.enable_x64.value, jax.config.jax_disable_jit  # type: ignore[attr-defined]
             count = None if used is None else len(jax.tree.leaves(used))
-            digests = [trace.fingerprint(with_constants, count) for with_constants in (False, True)]
+            digests = [
+                hashed(*(x.fingerprint(own, count) for x in traces)) for own in (False, True)
+            ]
             digits = "".join(x[1:] for x in (hashed(_versions(), *modes, *meshes), *digests))
             words = np.frombuffer(bytes.fromhex(digits), ">u4").astype(np.uint32).reshape(3, 2)
         return cls(words, np.zeros(num_chains, np.float32))

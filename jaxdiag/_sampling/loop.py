@@ -75,12 +75,16 @@ def init(
 def advance(
     take_steps: TakeSteps, warmup: Warmup | None, schedule: Schedule, loop: LoopState, most: Any
 ) -> LoopState:
-    """Take up to `most` steps: fewer if something is due for `judge`."""
+    """Take up to `most` steps: fewer if the buffer fills, or something is due for `judge`."""
     phase = control.least_in_batch(loop.phase)
     is_warming = phase == _WARMUP
     # The runs of a batch take the same number, which keeps their writes in place.
     due = xp.where(loop.phase == phase, steps_until_due(schedule, loop), MOST_STEPS)
     num_steps = control.least_in_batch(xp.minimum(most, due))
+    # No sooner, or a run that is resumed at a full buffer would repeat its check on other draws.
+    loop = control.when(~is_warming & (num_steps > 0) & (_room(loop) <= 0), _thinned, loop)
+    room = control.least_in_batch(xp.where(is_warming, MOST_STEPS, _room(loop)))
+    num_steps = xp.minimum(num_steps, xp.maximum(room, 0))
 
     def goes_on(carry: tuple[Array, LoopState]) -> Array:
         return (carry[0] > 0) & ~_has_warmed_up(warmup, carry[1])
@@ -102,15 +106,14 @@ def advance(
 
 
 def steps_until_due(schedule: Schedule, loop: LoopState) -> Array:
-    """Until the next check or a full buffer. The warm-up tells its own end."""
-    until_check = xp.minimum(loop.next_check, schedule.limit(loop.report)) - loop.num_steps
-    steps = xp.minimum(until_check, steps_until_full(loop.buffer, loop.num_steps, loop.thin))
+    """Until the next check. The warm-up tells its own end."""
+    steps = xp.minimum(loop.next_check, schedule.limit(loop.report)) - loop.num_steps
     steps = xp.where(loop.phase == _SAMPLING, xp.maximum(steps, 0), 0)
     return xp.where(loop.phase == _WARMUP, MOST_STEPS, steps).astype(np.int32)
 
 
 def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -> LoopState:
-    """Do what is due: end the warm-up, begin a retry, check the draws, or make room for more.
+    """Do what is due: end the warm-up, begin a retry, or check the draws.
 
     Args:
         halt: one of `HALTS`, to end the run as it stands, or else 0.
@@ -135,10 +138,7 @@ def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -
         retries = may_retry is not None and may_retry & (conclusion.stop == int(Stop.DIVERGENT))
         phase = xp.where(is_due & conclusion.ends, xp.where(retries, _RETRYING, _STOPPED), phase)
 
-    # A run that ends with a full buffer keeps it, so there is no thinning at a check.
     are_sampling = control.any_in_batch(is_sampling)
-    is_full = steps_until_full(loop.buffer, loop.num_steps, loop.thin) <= 0
-    loop = control.when(are_sampling & is_full & ~control.any_in_batch(is_due), _thinned, loop)
     later = checks.schedule.check_after(loop.next_check)
     return loop._replace(
         phase=phase,
@@ -221,6 +221,10 @@ def _stored(loop: LoopState, outcomes: Outcome) -> LoopState:
     )
     statistics = loop.statistics.add(steps, loop.thin, draws, outcomes)
     return loop._replace(buffer=buffer, statistics=statistics)
+
+
+def _room(loop: LoopState) -> Array:
+    return steps_until_full(loop.buffer, loop.num_steps, loop.thin)
 
 
 def _thinned(loop: LoopState) -> LoopState:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxdiag._execute.pieces import num_cores
 from jaxdiag._execute.results import without_guards
+from jaxdiag._execute.route import is_jit_disabled
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._ops import on_host
 from jaxdiag._sampling.sampler import Outcome
@@ -39,6 +40,7 @@ def shapes_of_step(sampler: Any, key: Array, *operands: Any) -> tuple[Any, Outco
 def takes_single_chains(sampler: Any, num_chains: int, operands: Any) -> bool:
     """Whether each chain has its own calls. It depends on no count of cores, so draws do not."""
     can = getattr(getattr(sampler, "step", None), "takes_single_chains", False)
+    can &= not is_jit_disabled()
     return can and num_chains <= _MOST_SINGLE_CHAINS and is_on_one_cpu((sampler, operands))
 
 

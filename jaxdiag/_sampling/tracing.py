@@ -1,5 +1,6 @@
 """A sampler as the computation that it is now, with the shapes that a run of it will have."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,30 +37,38 @@ class SamplerTraces:
 
     def __init__(self, sampler: Sampler, key: Array, density: Traced | None) -> None:
         self._sampler, self._key, self._density = sampler, key, density
-        self._known: dict[Any, tuple[Any, Any, Outcome]] = {}
+        self._known: dict[Any, Any] = {}
 
     def prepared(self, state: Any, params: Any, is_stored: bool) -> Prepared:
         state = _with_lasting_types(state, self._traced(state, params)[1], is_stored)
-        sampler, _, outcome = self._traced(state, params)
-        trace, used = self._density, None
-        if trace is None and isinstance(sampler, Traced):
-            trace, used = sampler, (state, outcome.draw)  # the rest depends on the criterion
-        fingerprint = Fingerprint.of(trace, state, outcome.moved.shape[0], used)
+        sampler, _, outcome, observed = self._traced(state, params)
+        traces, used = [self._density, *observed], None
+        if self._density is None:  # of the step, the rest depends on the criterion
+            traces, used = [sampler] * isinstance(sampler, Traced), (state, outcome.draw)
+        fingerprint = Fingerprint.of(traces, state, outcome.moved.shape[0], used)
         return Prepared(sampler, self._key, state, params, outcome, fingerprint)
 
-    def _traced(self, state: Any, params: Any) -> tuple[Any, Any, Outcome]:
+    def _traced(self, state: Any, params: Any) -> tuple[Any, Any, Outcome, list[Traced]]:
+        """The sampler, the shapes of a step, and the trace of `observe` if the density needs it."""
+
+        def observe(state: Any, info: Any) -> Any:
+            observed.append(Traced.of(own.observe, state, info))  # type: ignore[arg-type]
+            return observed[-1](state, info)
+
         def trace(*operands: Any) -> tuple[()]:
-            found.append(Traced.of(self._sampler, *operands))
+            is_apart = own.observe is not None and self._density is not None
+            found.append(Traced.of(replace(own, observe=observe) if is_apart else own, *operands))
             return ()
 
-        operands, found = (self._key, state, params), list[Any]([self._sampler])
+        own, operands = self._sampler, (self._key, state, params)
+        found, observed = list[Any]([own]), list[Traced]()
         kind = tuple(map(jax.typeof, jax.tree.leaves(operands))), params is None
         if kind not in self._known:
             if any(x.sharding.mesh.manual_axes for x in kind[0]):  # in a `shard_map`, types change
-                found.append(jax.tree_util.Partial(partial(self._sampler)))
-            elif self._sampler.holds_python:
+                found.append(jax.tree_util.Partial(partial(own)))
+            elif own.holds_python:
                 jax.eval_shape(partial(with_auto_axes, trace), *operands)
-            self._known[kind] = found[-1], *shapes_of_step(found[-1], *operands)
+            self._known[kind] = found[-1], *shapes_of_step(found[-1], *operands), observed[-1:]
         return self._known[kind]
 
 

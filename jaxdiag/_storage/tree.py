@@ -65,6 +65,8 @@ def encode(tree: PyTree, store: Callable[[Path, Any], Any], path: Path = ()) -> 
         return {"leaf": store(path, tree)}
     children = list(flatten_one_level_with_keys(tree)[0])
     position = getattr(tree, "position", None)
+    if hasattr(type(tree), "_fields"):
+        children = list(zip(map(GetAttrKey, tree._fields), tree, strict=True))
     fields = [
         key.name if isinstance(key, GetAttrKey) else "position" if child is position else None
         for key, child in children
@@ -72,7 +74,7 @@ def encode(tree: PyTree, store: Callable[[Path, Any], Any], path: Path = ()) -> 
     return {
         "type": type_of(f"{node[0].__module__}:{node[0].__qualname__}", node[0]),
         "static": _encode_static(node[1]),
-        "fields": list(getattr(type(tree), "_fields", fields)),
+        "fields": fields,
         "children": [
             encode(x, store, (*path, jax.tree_util.keystr((key,), simple=True)))
             for key, x in children

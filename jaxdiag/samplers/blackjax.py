@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdiag._draws.holders import require_single_run
@@ -17,7 +18,7 @@ from jaxdiag._sampling.sampler import Target
 from jaxdiag._sampling.until import options_for
 from jaxdiag._storage.checkpoint import digest_of_start
 from jaxdiag._util import options as checked
-from jaxdiag._util.trees import PyTree, as_floats, count_chains
+from jaxdiag._util.trees import PyTree, count_chains
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._adapters.blackjax_nuts import Nuts, WindowAdaptation
 from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, tree_depth
@@ -76,7 +77,9 @@ def sample_blackjax(
         return own | {"max_tree_depth": depth}
 
     def sample(cast: Cast, logdensity: LogDensity, data: ModelData) -> Run:
-        positions = cast(as_floats(initial_positions)) if resume is None else resume.state.position
+        positions = resume.state.position if resume is not None else initial_positions
+        # BlackJAX's adaptation works in the widest float, and its steps cannot mix two.
+        positions = jax.tree.map(lambda x: jnp.asarray(x, float), positions)
         posterior = logdensity.posterior(data, one_chain(positions))
         density, nuts = posterior.density, Nuts(posterior.density, depth)
         target = Target(

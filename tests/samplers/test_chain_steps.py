@@ -84,3 +84,21 @@ def test_the_default_metric_uses_only_directions_that_save_time(correlation, num
     warm = jd.warm_up(KEY, target, starts(100))
     assert warm.settled
     assert np.count_nonzero(warm.params.tuning.metric.directions.any(axis=1)) == num_used
+
+
+def test_what_is_observed_is_part_of_the_target(tmp_path):
+    def fit(shift, **options):
+        options |= {"observe": lambda state, _: state.position + shift, "max_steps": 10}
+        return jd.sample(KEY, lambda x: -x @ x / 2, starts(2), QUICK, max_warmup=10, **options)
+
+    run = fit(0.0, checkpoint=tmp_path / "run.npz")
+    assert_identical(fit(0.0, resume=run).draws, run.draws)
+    for options in ({"resume": run}, {"checkpoint": tmp_path / "run.npz"}):
+        with pytest.raises(ValueError, match="differs"):
+            fit(100.0, **options)
+
+
+def test_a_density_can_be_debugged_without_jit():
+    with jax.disable_jit():
+        limits = {"max_warmup": 1, "max_steps": 1, "max_tree_depth": 1}
+        assert jd.sample(KEY, lambda x: -x @ x / 2, starts(2)[:1], QUICK, **limits).num_steps == 1

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -102,6 +103,23 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(tmp_path_factory, mom
     with after_slices(1, kill):  # a finished run takes no step
         again = sample(**options)
     assert_identical(again, sample())
+
+
+def test_a_run_that_is_stopped_at_a_full_buffer_gets_no_second_chance(path):
+    """Its check there fails, and would pass on every second draw."""
+
+    def step(key, x):
+        return 0.9 * x + jax.random.normal(key, x.shape), None
+
+    arguments = jax.random.key(4), step, jnp.linspace(-3, 3, 4), Psrf(1.05, upper=False)
+    fit = partial(jd.sample_until, *arguments, capacity=100)
+    with after_slices(3, kill, steps=99), pytest.raises(KilledError):
+        fit(checkpoint=path, checkpoint_every=0)
+    stored = jd.load(path)
+    assert (stored.num_steps, stored.thin) == (100, 1)
+    assert jd.check(stored.draws[:, 1::2], arguments[-1])
+    assert_identical(fit(checkpoint=path), fit())
+    assert fit().num_steps > 100
 
 
 @pytest.mark.parametrize(

@@ -114,13 +114,18 @@ def with_data(
 
 
 def has_same_data(earlier: list[Any], data: ModelData) -> Any:
-    """A flag, or an error that names the argument if their names and values are known."""
-    if holds_tracers((earlier, data)) or not isinstance(earlier, ModelData):
-        if len(earlier) != len(data):  # if they were compiled into one call, there is no telling
-            return np.bool_(not earlier or holds_tracers((earlier, data)))
+    """A flag, for under `jit`. Otherwise it is True, or an error names the argument."""
+    if holds_tracers((earlier, data)):
+        if len(earlier) != len(data):
+            return True  # traced in one call and compiled into the other, so there is no telling
         pairs = zip(earlier, data, strict=True)
         return jnp.array([jnp.array_equal(x, y, equal_nan=True) for x, y in pairs]).all()
-    before, now = earlier.by_name(), data.by_name()
+    now = before = data.by_name()
+    if isinstance(earlier, ModelData):
+        before = earlier.by_name()
+    elif earlier:  # a plain list has no names, so its arrays go by their order
+        is_alike = len(earlier) == len(data)
+        before = ModelData(earlier, data.contents).by_name() if is_alike else {}
     for name in before | now:
         if name not in before or name not in now or not _is_same(before[name], now[name]):
             fault = "has changed" if name in now else "is missing"
