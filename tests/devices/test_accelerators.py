@@ -133,7 +133,7 @@ def test_the_accelerator_forms_work_in_blocks(monkeypatch):
     draws = with_ties(ar1(0.5, (4, 1001, 140)))
     expected, sizes, map_blocks = jd.rhat(draws), [], blocks._map_blocks
     monkeypatch.setattr(blocks, "ACCELERATOR_BLOCK", 2**17)
-    monkeypatch.setattr(blocks, "_map_blocks", lambda *x: sizes.append(x[2]) or map_blocks(*x))
+    monkeypatch.setattr(blocks, "_map_blocks", lambda *x: sizes.append(x[1]) or map_blocks(*x))
     with command.accelerator_forms():
         assert_trees_close(jax.jit(jd.rhat)(draws), expected)
     assert sizes == [2**17]

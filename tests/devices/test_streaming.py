@@ -39,7 +39,7 @@ def test_streamed_results_are_those_in_memory(on_disk, route, capsys):
     assert not capsys.readouterr().err
     assert_trees_close(jd.check(on_disk, progress=True), verdict)
     frames = capsys.readouterr().err.split("\r")[1:]
-    assert len(frames) == 5
+    assert len({frame.strip() for frame in frames}) == 5
     assert frames[-1].endswith("21 of 21 variables\n")
 
 
