@@ -197,14 +197,18 @@ _PUBLISHED = {
 
 def published():
     """The same for posteriordb, or nothing if it is absent."""
-
-    def arguments(name, model):
-        data = _unzipped(DATABASE / "data/data", name.partition("-")[0])
-        names = model.__code__.co_varnames[: model.__code__.co_argcount]
-        return tuple(np.asarray(data[name], float) for name in names)
-
     found = _PUBLISHED if DATABASE.exists() else {}
-    return {name: (model, arguments(name, model)) for name, model in found.items()}
+    return {
+        name: (model, arguments(name.partition("-")[0], model, float))
+        for name, model in found.items()
+    }
+
+
+def arguments(data_set, model, dtype=None):
+    """Those of `model`, by their names."""
+    data = _unzipped(DATABASE / "data/data", data_set)
+    names = model.__code__.co_varnames[: model.__code__.co_argcount]
+    return tuple(np.asarray(data[name], dtype) for name in names)
 
 
 def reference_draws(name):

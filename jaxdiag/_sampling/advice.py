@@ -11,6 +11,7 @@ from jaxdiag._diagnostics.divergences import divergence_sources
 from jaxdiag._draws.holders import divergent_draws
 from jaxdiag._sampling import patterns
 from jaxdiag._sampling.forecast import are_apart, rounded, shortfalls
+from jaxdiag._sampling.funnels import acceptance_of, far_rejections
 from jaxdiag._sampling.reports import named_position
 from jaxdiag._sampling.stop import HALTS
 from jaxdiag._util.labels import Labels, flatten
@@ -53,6 +54,36 @@ class Advice:
             f"near {significant(there)} (elsewhere {significant(elsewhere)})."
         )
 
+    def funnel(self) -> str:
+        """For a run that shows one without a divergence."""
+        if (row := self._funnel) is None:
+            return ""
+        values, rates = (
+            self._columns([row]).ravel(),
+            to_host(acceptance_of(self._run.stats)).ravel(),
+        )
+        order, count = np.argsort(values), max(len(values) // 20, 1)
+        side = "low" if rates[order[:count]].mean() < rates[order[-count:]].mean() else "high"
+        return (
+            f"Warning: the step is too long where {self._names([row])} is {side}, so the chains "
+            "stay out of that tail, as out of the neck of a funnel."
+        )
+
+    def remedy(self) -> str:
+        """For divergences or a funnel, if it is known in which site they lie."""
+        if (row := self._funnel if self._source is None else self._source) is None:
+            return ""
+        site = self._labels[row].partition("[")[0]
+        is_ours, model = self._run.warmup is not None, self._run.metadata.model
+        cure = is_ours and model is not None and model._remedy(self._run, site)
+        name = short_name(site)
+        cure = cure or (
+            f"If {name} sets the scale of other variables, sample a standard normal z in their "
+            "place, with theta = mu + scale * z, or let jd.sample do so for a jd.numpyro_model. "
+            "Otherwise raise the target acceptance rate to 0.99."
+        )
+        return f"The draws may be biased, and running longer will not help. {cure}"
+
     def _separate_places(self, has_diverged: bool) -> str:
         draws = self._draws
         rows = np.flatnonzero(flatten(are_apart(draws)))
@@ -70,8 +101,9 @@ class Advice:
         also = f" They also differ in {self._names(others)}." if others else ""
         return (
             f"The chains sit in separate places. In {self._names([first])}: {places}.{also} More "
-            "steps will not bring them together. Rule out the extra modes with an ordering or a "
-            "prior, or use a sampler that crosses them, such as tempering."
+            "steps will not bring them together. Rule out the extra modes with a prior or an "
+            "ordering, such as TransformedDistribution(prior, OrderedTransform()) in NumPyro, or "
+            "use a sampler that crosses them, such as tempering."
         )
 
     def _ridge(self, has_diverged: bool) -> str:
@@ -91,17 +123,20 @@ class Advice:
         )
 
     def _tree_depth(self) -> str:
-        is_ours = self._run.metadata.max_tree_depth is not None
-        option = (
-            "max_tree_depth" if is_ours else "the kernel's limit, max_num_doublings in BlackJAX"
+        option = "the kernel's limit, max_num_doublings in BlackJAX"
+        if depth := self._run.metadata.max_tree_depth:
+            option = f"max_tree_depth to {depth + 2}"
+        return self._hits and (
+            f"The trajectories are cut short: {self._hits}. That slows "
+            f"{self._names(self._suspects[:1])} most. Raise {option}."
         )
-        return self._hits and f"The trajectories are cut short: {self._hits}. Raise {option}."
 
     def _unsettled(self) -> str:
         if self._is_unsettled:
+            more = max(2 * int(self._run.warmup.num_steps), _FAIR_WARM_UP)
             return (
-                "The warm-up never settled, so the step and the metric may not suit the posterior. "
-                "Raise max_warmup."
+                "The warm-up never settled, so the step and the metric may not suit the posterior, "
+                f"least of all {self._names(self._suspects[:1])}. Raise max_warmup to {more}."
             )
         return self._is_arriving * (
             f"The warm-up never settled: {self._names(self._suspects[:1])} was still on its way "
@@ -174,6 +209,18 @@ class Advice:
         # A deterministic site can be as telling as the scale behind it, but cannot be changed.
         row = int(np.argmax(distances * (self._are_sampled | ~self._are_sampled.any())))
         return row if 2 * len(distances) * smirnov(count, distances[row]) < _BY_CHANCE else None
+
+    @cached_property
+    def _funnel(self) -> int | None:
+        """The steepest of the components that show one, if possible among the sampler's own."""
+        if not (flags := self._run._funnels()).any():
+            return None
+        stored = jax.tree.map(to_host, (self._run.draws, acceptance_of(self._run.stats)))
+        with jax.disable_jit():
+            rejections = np.nan_to_num(
+                to_host(far_rejections(to_host(self._run.thin), stored, None))
+            )
+        return int(np.lexsort((rejections, self._are_sampled, flags))[-1])
 
     @cached_property
     def _hits(self) -> str:

@@ -69,6 +69,8 @@ class Call:
     ) -> Run:
         """From a first state, or from a `Run`, or from the checkpoint if that is further on."""
         options, sampler = self.options, self.options.sampler(step)
+        if target.min_steps is not None:
+            options = options.with_schedule(min_steps=target.min_steps)
         traces = SamplerTraces(sampler, key, target.density)
         now, earlier = self._start(traces, start, params, target, warmup)
         has_scores = now.outcome.scores is not None and not sampler.tests_gradient

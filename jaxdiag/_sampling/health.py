@@ -30,6 +30,7 @@ class Fault(enum.IntFlag):
     SHUFFLED = 4
     IN_STEP = 8
     BIASED = 16
+    FUNNEL = 32
     OF_A_BROKEN_STEP = CYCLING | SHUFFLED | IN_STEP
 
 

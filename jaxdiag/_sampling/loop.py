@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._ops import is_on_host, xp
-from jaxdiag._sampling import control
+from jaxdiag._sampling import control, funnels
 from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import (
     empty_buffer,
@@ -26,7 +26,7 @@ from jaxdiag._sampling.options import MOST_STEPS, Schedule
 from jaxdiag._sampling.progress import Figures
 from jaxdiag._sampling.run import Info, Run
 from jaxdiag._sampling.sampler import Outcome, Warmup
-from jaxdiag._sampling.state import LoopState, Phase
+from jaxdiag._sampling.state import Conclusion, LoopState, Phase
 from jaxdiag._sampling.statistics import Statistics
 from jaxdiag._sampling.stop import Stop
 from jaxdiag._sampling.stopping import Checks, check
@@ -56,7 +56,7 @@ def init(
         state=state,
         params=params,
         buffer=Blocks.of(empty_buffer(outcome.draw, capacity), may_join=not checks.calls_user),
-        statistics=Statistics.empty(outcome, capacity),
+        statistics=Statistics.empty(outcome, capacity, warmup is not None and warmup.can_retry),
         figures=Figures() if checks.progress else None,
     )
     if warmup is not None:
@@ -133,15 +133,15 @@ def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -
     is_due = is_sampling & (is_scheduled | is_last)
     found = control.only_if(is_due, partial(check, checks, loop, halt, patience), loop)
     conclusion, figures = found or (None, None)
-    phase = loop.phase
     if conclusion is not None:
-        retries = may_retry is not None and may_retry & (conclusion.stop == int(Stop.DIVERGENT))
-        phase = xp.where(is_due & conclusion.ends, xp.where(retries, _RETRYING, _STOPPED), phase)
+        ends = is_due & conclusion.ends
+        loop = loop._replace(phase=xp.where(ends, _STOPPED, loop.phase))
+        if warmup is not None and warmup.can_retry:
+            loop = _dropped_if_biased(warmup, loop, conclusion, ends & may_retry)
 
     are_sampling = control.any_in_batch(is_sampling)
     later = checks.schedule.check_after(loop.next_check)
     return loop._replace(
-        phase=phase,
         next_check=xp.where(are_sampling & is_scheduled, later, loop.next_check),
         figures=control.select(is_due, lambda: figures, loop.figures),
         conclusion=conclusion,
@@ -151,7 +151,7 @@ def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -
 def finish(loop: LoopState) -> Run:
     """A stopped loop as the user gets it."""
     assert loop.conclusion is not None
-    (verdict, first, faults, stop, _), statistics = loop.conclusion, loop.statistics
+    (verdict, first, faults, stop, *_), statistics = loop.conclusion, loop.statistics
     means = {k: x.value / loop.num_steps.astype(x.total.dtype) for k, x in statistics.sums.items()}
     return Run(
         converged=verdict.converged,
@@ -198,11 +198,11 @@ def _has_warmed_up(warmup: Warmup | None, loop: LoopState) -> Array:
 def _adapted(
     warmup: Warmup, loop: LoopState, state: Any, outcome: Outcome
 ) -> tuple[LoopState, Any]:
-    """The loop and the state after a step, which in the warm-up changes the params."""
+    """The loop and the state after a step, either of which the warm-up may change."""
 
     def update(parts: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         stats = jax.tree.map(lambda x: x[:, 0], outcome.stats)
-        updated = *warmup.update(*parts[:2], state, stats), state
+        updated = warmup.update(*parts, stats)
         is_waiting = control.only_in_batch(warmup.done(parts[0]))
         return control.select(is_waiting, lambda: (*parts[:2], loop.state), updated)
 
@@ -230,6 +230,17 @@ def _room(loop: LoopState) -> Array:
 def _thinned(loop: LoopState) -> LoopState:
     statistics = loop.statistics.halved(loop.buffer, loop.num_steps, loop.thin)
     return loop._replace(thin=2 * loop.thin, buffer=halved(loop.buffer), statistics=statistics)
+
+
+def _dropped_if_biased(
+    warmup: Warmup, loop: LoopState, conclusion: Conclusion, may_retry: Array
+) -> LoopState:
+    """About to retry, if a shorter step may cure what ended the attempt. That is remembered."""
+    stop, dropped = conclusion.stop, loop.statistics.dropped
+    retries = may_retry & ((stop == int(Stop.DIVERGENT)) | (stop == int(Stop.FUNNEL)))
+    found = funnels.carried(conclusion.rejections, dropped, warmup.shortening)  # type: ignore[arg-type]
+    statistics = loop.statistics._replace(dropped=xp.where(retries, found, dropped))
+    return loop._replace(phase=xp.where(retries, _RETRYING, loop.phase), statistics=statistics)
 
 
 def _new_attempt(checks: Checks, warmup: Warmup, loop: LoopState) -> LoopState:

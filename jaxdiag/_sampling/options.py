@@ -1,7 +1,7 @@
 """The caller's choices for a run, checked once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +102,10 @@ class Options:
             checkpoint_every=checked.number("checkpoint_every", given["checkpoint_every"], 0),
             **{x: checked.flag(x, given[x]) for x in ("allow_divergences", "progress", "give_up")},
         )
+
+    def with_schedule(self, **counts: int) -> "Options":
+        steps = {name: np.int32(count) for name, count in counts.items()}
+        return replace(self, schedule=self.schedule._replace(**steps))
 
     def sampler(self, step: Step) -> Sampler:
         """`step` with what the criterion needs of it."""

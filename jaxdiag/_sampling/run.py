@@ -170,8 +170,8 @@ class Run:
 
     @property
     def reliable(self) -> Array:
-        """`converged` with nothing waived: no draw diverged, even if that was allowed."""
-        troubles = self._in_any((self._divergences(), self._health()))
+        """`converged` with nothing waived: no divergence and no funnel, even if allowed."""
+        troubles = self._in_any((self._divergences(), self._funnels(), self._health()))
         return jax.device_put(_readable(self, self.converged) & ~troubles)
 
     @property
@@ -247,7 +247,11 @@ class Run:
     def _health(self) -> tuple[Any, Any]:
         """The `Fault`s of each component of the draws, and the coordinates that are stuck."""
         faults, last_move = _readable(self, (self.faults, self.statistics.last_move))
-        return faults, health.stuck(last_move, *_clock(self))
+        return faults & ~np.int8(health.Fault.FUNNEL), health.stuck(last_move, *_clock(self))
+
+    def _funnels(self) -> Any:
+        """For each component. They are no fault of the step, and are waived with divergences."""
+        return (_readable(self, self.faults) & int(health.Fault.FUNNEL)) > 0
 
     def _in_any(self, flags: PyTree) -> Any:
         """For each run of a batch, whether any of its flags or counts is set."""

@@ -132,17 +132,19 @@ class Warmup:
         num_steps: its length for the progress bar, or 0 if it ends itself.
         runs_in_numpy: whether `update` is written in `xp`, and so need not be compiled.
         can_retry: whether divergences end an attempt early, for `retry` to prepare another.
+        shortening: the factor by which that changes the step.
     """
 
     num_steps: int = 0
     runs_in_numpy = can_retry = False
+    shortening = 1.0
 
     def init(self, state: Any, params: Any) -> tuple[Any, Any]:
         """The first adaptation, and the params of the first step."""
         raise NotImplementedError
 
-    def update(self, adaptation: Any, params: Any, state: Any, stats: Any) -> tuple[Any, Any]:
-        """Both after a step that gave `state`. The last params are those to sample with."""
+    def update(self, adaptation: Any, params: Any, state: Any, stats: Any) -> tuple[Any, Any, Any]:
+        """All three after a step that gave `state`. The last params are those to sample with."""
         raise NotImplementedError
 
     def done(self, adaptation: Any) -> Array:
@@ -172,6 +174,7 @@ class Target:
             with the gradients that this took. Under `jit` it returns a flag in place of raising.
         first_rounding_check: it follows this step of the warm-up, each doubling, and the last.
         annotate: adds what only the caller knows to each run that is saved or returned.
+        min_steps: takes the place of the option's default.
     """
 
     inputs: Callable[[], Mapping[str, Any]]
@@ -180,3 +183,4 @@ class Target:
     check_rounding: Callable[[Any], Any] | None = None
     first_rounding_check: int = 32
     annotate: Callable[[Any], Any] = lambda run: run
+    min_steps: int | None = None

@@ -26,6 +26,7 @@ class Conclusion(NamedTuple):
     Attributes:
         verdict: on the slots from `first` on.
         faults: the `Fault`s of each component.
+        rejections: its `far_rejections`, if the sampler tells them.
     """
 
     verdict: Verdict
@@ -33,6 +34,7 @@ class Conclusion(NamedTuple):
     faults: Array
     stop: Array
     ends: Array
+    rejections: Array | None
 
 
 class LoopState(NamedTuple):

@@ -14,6 +14,7 @@ from jaxdiag._ops import xp
 from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import empty_buffer, halved, with_front
 from jaxdiag._sampling.control import in_types_of, running, select, write
+from jaxdiag._sampling.funnels import NONE_DROPPED
 from jaxdiag._sampling.reports import divergence_name
 from jaxdiag._sampling.sampler import Outcome
 from jaxdiag._sampling.sums import Energy, added, zero_sum
@@ -33,6 +34,7 @@ class Statistics(NamedTuple):
         first_non_finite: `(chain, component)`: the index of that step, or `NEVER`.
         last_move: `(chain, coordinate)`: the index of that step, or -1.
         scores: `(chain, capacity, 2, coordinate)`, for the score test, or NaN where not known.
+        dropped: per component, what the attempts before this one found: see `funnels.carried`.
     """
 
     sums: dict[str, CompensatedSum]
@@ -42,9 +44,10 @@ class Statistics(NamedTuple):
     last_move: Array
     windows: Windows
     scores: Array | None = None
+    dropped: Array | None = None
 
     @classmethod
-    def empty(cls, outcome: Outcome, capacity: int) -> "Statistics":
+    def empty(cls, outcome: Outcome, capacity: int, can_retry: bool) -> "Statistics":
         """Those of no steps, from the shapes of one."""
         draw, num_chains = jax.tree.leaves(outcome.draw), outcome.moved.shape[0]
         size = sum(math.prod(x.shape[1:]) for x in draw)
@@ -57,6 +60,7 @@ class Statistics(NamedTuple):
             last_move=xp.zeros(outcome.moved.shape, np.int32),
             windows=Windows.empty(num_chains, size, common_float(draw)),
             scores=empty_buffer(outcome.scores, capacity),
+            dropped=xp.full(size, NONE_DROPPED, np.float32) if can_retry else None,
         ).cleared()
 
     def cleared(self) -> "Statistics":
@@ -72,6 +76,7 @@ class Statistics(NamedTuple):
             last_move=zeros.last_move - 1,
             windows=zeros.windows._replace(unit=zeros.windows.unit + 1),
             scores=jax.tree.map(unknown, self.scores),
+            dropped=self.dropped,
         )
 
     def continuing(self, earlier: "Statistics") -> "Statistics":
@@ -85,7 +90,10 @@ class Statistics(NamedTuple):
         shapes = {x.shape[2:] for x in jax.tree.leaves((self.scores, earlier.scores))}
         has_both = len(shapes) == 1 and self.scores is not None and earlier.scores is not None
         scores = with_front(self.scores, earlier.scores) if has_both else self.scores
-        return in_types_of(earlier._replace(stats=stats, scores=scores), self)
+        dropped = (
+            self.dropped if self.dropped is None or earlier.dropped is None else earlier.dropped
+        )
+        return in_types_of(earlier._replace(stats=stats, scores=scores, dropped=dropped), self)
 
     def add(self, steps: Array, thin: Array, draws: Blocks, outcomes: Outcome) -> "Statistics":
         """Take in the steps with those indices."""
@@ -105,6 +113,7 @@ class Statistics(NamedTuple):
             xp.maximum(self.last_move, last_move),
             select(thin > 1, lambda: self.windows.add(start, values), self.windows),
             jax.tree.map(lambda x, new: write(x, slots, new), self.scores, outcomes.scores),
+            self.dropped,
         )
 
     def halved(self, full: Blocks, num_steps: Array, thin: Array) -> "Statistics":

@@ -15,6 +15,7 @@ class Stop(enum.IntEnum):
     STALLED = 6  # it gave up, because max_steps would not be enough
     BROKEN_STEP = 7  # the draws look mixed, but the step does not sample its target
     ROUNDING = 8  # under `jit`, the log density was rounded by as much as it changes
+    FUNNEL = 9  # no step diverged, but the step is too long for a tail
 
     @property
     def in_words(self) -> str:
@@ -26,6 +27,7 @@ _WORDS = {
     Stop.MAX_STEPS: "stopped at max_steps",
     Stop.NON_FINITE: "stopped by a NaN or infinite draw",
     Stop.DIVERGENT: "stopped by divergences",
+    Stop.FUNNEL: "stopped by a funnel",
     Stop.BROKEN_STEP: "stopped by a broken step",
     Stop.ROUNDING: "stopped by rounding in the log density",
     Stop.TIME_LIMIT: "stopped at max_time",
@@ -41,6 +43,7 @@ OBJECTIONS = {
         "Rounding in the log density is as large as its changes, so the draws are biased. Set "
         "jax_enable_x64, or sample outside jit and vmap, where that is done for you."
     ),
+    Stop.FUNNEL: "The sampler could not enter a funnel, so the draws are biased. Print the run.",
     **dict.fromkeys(
         HALTS, "The run was stopped between two checks, so it has not passed one. Resume it."
     ),

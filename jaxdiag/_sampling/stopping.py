@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 
 from jaxdiag._draws.draws import Draws
 from jaxdiag._ops import is_on_host, on_host, xp
-from jaxdiag._sampling import control, health, scores
+from jaxdiag._sampling import control, funnels, health, scores
 from jaxdiag._sampling.blocks import flat, shaped_like
 from jaxdiag._sampling.buffer import rotated
 from jaxdiag._sampling.forecast import shortfall
@@ -148,6 +149,15 @@ def _conclude(
         is_thinned, lambda: statistics.windows.differ_from(loop.buffer, *clock), status < 0
     )
     flags = {Fault.HIDDEN: is_hidden, Fault.BIASED: is_suspect & (status == int(Status.PASSED))}
+    rejections, is_funnel = None, xp.zeros(status.size, bool)
+    if (acceptance := funnels.acceptance_of(statistics.stats)) is not None:
+        stored, measure = (
+            (loop.buffer.arrays, acceptance),
+            partial(funnels.far_rejections, loop.thin),
+        )
+        rejections = _of_slots(measure, stored, first, end).astype(np.float32)
+        is_funnel = funnels.is_funnel(rejections, statistics.dropped)
+    flags[Fault.FUNNEL] = is_funnel
     faults = xp.where(is_mixed, health.faults_in(loop.buffer, first, end), 0)
     faults += health.as_codes(flags, status.size)
     is_hidden = shaped_like(verdict.status, is_hidden)
@@ -164,11 +174,12 @@ def _conclude(
         **{halt: ending == int(halt) for halt in HALTS},
         Stop.DIVERGENT: xp.asarray(counts is not None and counts.any() & ~checks.allow_divergences),
         Stop.BROKEN_STEP: is_broken & is_mixed,
+        Stop.FUNNEL: is_funnel.any() & is_mixed & ~checks.allow_divergences,
         Stop.CONVERGED: verdict.converged & ~is_suspect,
     }
     stop = xp.select(list(reasons.values()), list(map(np.int32, reasons)), ending)
     verdict = replace(verdict, converged=stop == int(Stop.CONVERGED))
-    return Conclusion(verdict, first, faults, stop, is_mixed & (stop != ending))
+    return Conclusion(verdict, first, faults, stop, is_mixed & (stop != ending), rejections)
 
 
 def _verdict(checks: Checks, rules: Rules, loop: LoopState, first: Array) -> Verdict:

@@ -53,6 +53,8 @@ def _account_of(run: Any) -> list[str]:
     is_divergent = report.has_diverged and not (diagnosis or is_plain)
     if int(run.stop) in HALTS and not (diagnosis or is_plain or is_divergent or report.faults):
         diagnosis = "It was stopped between two checks. To go on, resume it."
+    is_funnel = run._funnels().any() and not (report.has_diverged or diagnosis or is_plain)
+    remedy = case.remedy() if is_divergent or is_funnel else ""
     skipped = int(run.num_steps) // int(run.thin) - int(run.num_draws)
     paragraphs = [
         *[f"Left out as warm-up: the first {plural(skipped * int(run.thin), 'step')}."]
@@ -60,11 +62,12 @@ def _account_of(run: Any) -> list[str]:
         *([] if run.warmup is None else run.warmup._remarks(run)),
         *_unused_entries(run.verdict.status),
         *report.warnings(
-            not (diagnosis or is_plain), case.place_of_divergences() if is_divergent else ""
+            not (diagnosis or is_plain or remedy),
+            case.place_of_divergences() if is_divergent else "",
         ),
-        *filter(None, [diagnosis]),
+        *filter(None, [case.funnel() if is_funnel else "", remedy, diagnosis]),
     ]
-    with_advice = is_plain or not (diagnosis or is_divergent or report.faults)
+    with_advice = is_plain or not (diagnosis or is_divergent or is_funnel or report.faults)
     return [*run.verdict._findings(with_advice), *map(wrapped, paragraphs)]
 
 
@@ -100,6 +103,7 @@ def _batch_warnings(runs: Any) -> list[str]:
     ebfmi = None if runs.ebfmi is None else to_host(runs.ebfmi) < LOW_EBFMI
     troubles = {
         "divergences": runs._divergences(),
+        "signs of a funnel": runs._funnels(),
         f"an E-BFMI under {LOW_EBFMI}": ebfmi,
         "signs of a broken step": runs._health(),
     }

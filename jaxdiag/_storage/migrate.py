@@ -22,6 +22,7 @@ from jaxdiag._execute.results import as_jax, without_guards
 from jaxdiag._monitor.monitor import MonitorState
 from jaxdiag._ops import on_host
 from jaxdiag._sampling.fingerprint import Fingerprint
+from jaxdiag._sampling.funnels import NONE_DROPPED
 from jaxdiag._sampling.reports import coordinates
 from jaxdiag._sampling.run import Metadata, Run, Unfinished
 from jaxdiag._sampling.statistics import Statistics
@@ -69,7 +70,7 @@ _RENAMED = {
     "Point": "samplers._targets.density:Point",
     "Target": "samplers._targets.density:LogDensity",
     "ModelTarget": "samplers._targets.numpyro_model:ModelDensity",
-    "WarmUpReport": "samplers._methods.adaptation:WarmUpReport",
+    "WarmUpReport": "samplers._methods.report:WarmUpReport",
     "Tally": "_storage.migrate:_Tally",
     **dict.fromkeys(
         ["Carry", "Adaptation", "Phase", "Fit", "History", "Chain"], "_storage.migrate:_Fields"
@@ -208,6 +209,11 @@ def _run(old: dict[str, Any], static: Any) -> Run:
             "fingerprint": Fingerprint(*unknown),
             "num_divergent": statistics.num_divergent,
         }
+        if run.warmup is not None:
+            counts = np.zeros(faults.shape[:-1], np.int32)
+            dropped: Any = np.full_like(faults[..., 0, :], NONE_DROPPED, np.float32)
+            new["warmup"] = run.warmup._replace(centring={}, num_restarts=counts)
+            new["statistics"] = statistics._replace(dropped=dropped)
         run = replace(run, **as_jax(new))
     if hasattr(data := getattr(run.params, "data", run.params), "contents"):  # it named classes
         data.contents = tuple(
@@ -228,7 +234,10 @@ def _in_warm_up(run: Run, carry: Any, num_steps: Any) -> Run:
         )
     (_, tuning, history, schedule, fit, count, _), _ = carry
     ring = jax.tree.map(lambda x: np.swapaxes(x, 0, 1), history[0])
-    adaptation = (ring, history[1][None], history[2]), schedule, fit, count
+    places = flatten(run.state.kernel_state.position, 1)
+    zeros = np.zeros(len(places))
+    restarts = places.min(axis=0), np.ptp(places, axis=0), zeros, zeros, places, zeros
+    adaptation = (ring, history[1][None], history[2]), schedule, fit, count, restarts, np.zeros(())
     params = run.params._replace(tuning=tuning)
     return replace(run, params=params, unfinished=Unfinished(adaptation, num_steps))
 
@@ -458,9 +467,11 @@ def _forms_of_run(run: Any) -> Iterator[Any]:
     types = _Static(tuple((name, np.dtype(x.dtype).name) for name, x in sorted(columns.items())))
     tally = _Tally(statistics.sums, energy, jax.tree.map(lambda _: _Slot(), buffer), types)
     has_count = statistics.sums.keys() & {"is_divergent", "diverging"}
-    fields = {name: getattr(run, name, None) for name in _OldRun._fields}
+    fields: dict[str, Any] = {name: getattr(run, name, None) for name in _OldRun._fields}
     fields |= {"buffer": buffer, "tally": tally, "notes": _Static(run.metadata)}
     fields |= {"num_divergent": run.num_divergent if has_count else None, "unfinished": None}
+    if run.warmup is not None:  # nothing was recentred
+        fields |= {name: type(fields[name])(*fields[name][:3]) for name in ("warmup", "state")}
     for verdict in _earlier_verdicts(run.verdict):
         yield _OldRun(**fields | {"verdict": replace(verdict, sampler=None)})
 

@@ -43,9 +43,11 @@ _WORDS = {
     "point": "jaxdiag.samplers._targets.density:Point",
     "nuts_state": "jaxdiag.samplers._methods.nuts:NutsState",
     "nuts_params": "jaxdiag.samplers._methods.nuts:NutsParams",
+    "centring": "jaxdiag.samplers._targets.centring:Centring",
+    "priors": "jaxdiag.samplers._targets.centring:Priors",
     "tuning": "jaxdiag.samplers._methods.nuts:Tuning",
     "metric": "jaxdiag.samplers._methods.metric:Metric",
-    "warmup_report": "jaxdiag.samplers._methods.adaptation:WarmUpReport",
+    "warmup_report": "jaxdiag.samplers._methods.report:WarmUpReport",
     "kernel": "jaxdiag.samplers._adapters.numpyro_state:NumPyroState",
     **{
         re.sub(r"\B([A-Z])", r"_\1", name).lower(): f"{kind.__module__}:{name}"
@@ -95,7 +97,7 @@ def decode(node: Any, fetch: Callable[[Any], Any]) -> PyTree:
         return node["type"](dict(zip(fields, children, strict=True)), static)
     kind = _find(node["type"])
     if hasattr(kind, "_fields"):
-        if list(kind._fields) == fields:
+        if list(kind._fields) == fields or isinstance(node["type"], str):  # ours may have grown
             return kind(*children)
     elif isinstance(node["type"], str) and dataclasses.is_dataclass(kind):  # ours, by name
         fixed = [x.name for x in dataclasses.fields(kind) if x.metadata.get("static")]

@@ -177,14 +177,14 @@ def test_the_warm_up_is_blackjaxs_own():
         positions, warmup = jnp.asarray(starts(), float)[:1], WindowAdaptation(22, 0.7)
 
         def one_step(carry, key):
-            state, adaptation, params = carry
+            adaptation, params, state = carry
             kernel = jax.vmap(lambda x, own: blackjax.nuts(logdensity, **own).step(key, x))
             state, info = kernel(state, params)
-            return (state, *warmup.update(adaptation, params, state, info._asdict())), None
+            return warmup.update(adaptation, params, state, info._asdict()), None
 
         state = jax.vmap(lambda x: blackjax.nuts.init(x, logdensity))(positions)
-        first = state, *warmup.init(state, None)
-        ours = jax.lax.scan(one_step, first, jax.random.split(KEY, 22))[0][2]
+        first = *warmup.init(state, None), state
+        ours = jax.lax.scan(one_step, first, jax.random.split(KEY, 22))[0][1]
         adaptation = blackjax.window_adaptation(
             blackjax.nuts, logdensity, target_acceptance_rate=0.7
         )

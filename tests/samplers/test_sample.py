@@ -108,7 +108,7 @@ def test_divergences_that_persist_fail_the_run_after_retries():
         assert own.stats.is_divergent.any()
     spent_on_draws = run.num_gradients - run.warmup.num_gradients
     assert spent_on_draws > run.stats.num_integration_steps.sum() + 3 * 400
-    assert "3 restarts with a shorter step. That did not cure them" in str(run)
+    assert "retry with a shorter step, 3 times. That was no cure" in str(run)
 
 
 def test_a_retry_drops_the_draws_and_cures_a_step_that_is_too_long():

@@ -12,7 +12,15 @@ from tests.support import ar1
 
 SHAPE = (4, 600, 5)
 SLOW, FAST = ar1(0.995, SHAPE), ar1(0.0, SHAPE, seed=1)
-DIAGNOSES = ("only slow", "separate places", "ridge", "Raise the target", "cut short", "wander")
+DIAGNOSES = (
+    "sets the scale",
+    "only slow",
+    "separate places",
+    "ridge",
+    "Raise the target",
+    "cut short",
+    "wander",
+)
 
 
 def step(key, state, params):
@@ -45,7 +53,7 @@ SCALE = ar1(0.97, SHAPE[:2], seed=2)
         (([np.exp(3 * A), np.exp(NOISE - 3 * A)],), "ridge", "in x[0], x[1]:"),
         (([A, NOISE - A], False, 1023), "ridge", "100% of the draws hit the tree depth limit"),
         (([A], False, 1023), "cut short", "tree depth limit of 10"),
-        (([A, SCALE], SCALE < -2), "Raise the target", "where x[1] is low"),
+        (([A, SCALE], SCALE < -2), "sets the scale", "where x[1] is low"),
         (([A], FAST[::-1, :, 4] > 2.5), "Raise the target", "%). The draws may be biased"),
         (([NOISE + np.float32([[0], [5], [9], [0]])],), "separate places", "; chain 1 near 5.00;"),
     ],

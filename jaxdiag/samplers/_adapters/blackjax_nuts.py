@@ -58,7 +58,7 @@ class WindowAdaptation(Warmup):
     def init(self, state: Any, params: Any) -> tuple[Any, dict[str, Array]]:
         return run_compiled(with_auto_axes, (_first_adaptation,), state.position)
 
-    def update(self, adaptation: Any, params: Any, state: Any, stats: Any) -> tuple[Any, Any]:
+    def update(self, adaptation: Any, params: Any, state: Any, stats: Any) -> tuple[Any, Any, Any]:
         (new_step_size, nudge, mean_step_size), (_, add_draw, new_mass) = _estimators(self.rate)
         window = require("blackjax.adaptation.window_adaptation", "blackjax")
         step_size, mass, count = adaptation
@@ -74,7 +74,7 @@ class WindowAdaptation(Warmup):
         step_size, mass = jax.vmap(of_chain)(step_size, mass, *seen)
         is_last = count + 1 == self.num_steps
         size = jnp.where(is_last, mean_step_size(step_size), jnp.exp(step_size.log_step_size))
-        return (step_size, mass, count + 1), _params(size, mass)
+        return (step_size, mass, count + 1), _params(size, mass), state
 
     def done(self, adaptation: Any) -> Array:
         return adaptation[2] >= self.num_steps

@@ -35,8 +35,8 @@ class KernelWarmup(Warmup):
     def init(self, state: NumPyroState, params: None) -> tuple[Array, None]:
         return state.warmup_left, None
 
-    def update(self, adaptation: Array, params: None, state: Any, stats: Any) -> tuple[Array, None]:
-        return self.init(state, params)
+    def update(self, adaptation: Array, params: None, state: Any, stats: Any) -> tuple[Any, ...]:
+        return *self.init(state, params), state
 
     def done(self, adaptation: Array) -> Array:
         return adaptation <= 0

@@ -19,17 +19,18 @@ from jaxdiag._storage.placing import placed_as, sharded_as
 from jaxdiag._util.programs import compiled, is_eager, run_compiled
 from jaxdiag._util.trees import PyTree, in_numpy, readable
 from jaxdiag.samplers._chains import each_chain
-from jaxdiag.samplers._methods.adaptation import first_params
 from jaxdiag.samplers._methods.nuts import NutsKernel, NutsParams, NutsState, add_gradients
+from jaxdiag.samplers._methods.step_size import first_params
 from jaxdiag.samplers._targets import rounding
-from jaxdiag.samplers._targets.density import Point, as_tree, as_vectors
+from jaxdiag.samplers._targets.centring import Centring
+from jaxdiag.samplers._targets.density import Point, as_vectors
 from jaxdiag.samplers._targets.precision import require_precision
 
 _MOST_GRADIENTS = 200
 _FIRST_STRIDE = 0.1
 
 # The states at `(chain, coordinate)` vectors. Only those of the chains that are flagged count.
-Evaluate = Callable[[Array, Array], NutsState]
+Evaluate = Callable[[Array, Array, Centring | None], NutsState]
 
 
 class Starts(NamedTuple):
@@ -50,18 +51,17 @@ class Evaluator:
         if may_share and takes_single_chains(sampler, starts.num_chains, (key, operands)):
             with on_host():
                 self._blank = _blank_state(self._kernel, starts.num_chains)
-                params = first_params(as_vectors(self._blank.kernel_state.gradient), starts.rank)
-            still = {"step_size": 0 * params.tuning.step_size, "max_num_doublings": np.int32(0)}
-            self._still = params._replace(tuning=params.tuning._replace(**still))  # type: ignore[arg-type]
-            self._steps = ChainSteps(sampler, key, self._blank, params)
+                self._params = first_params(
+                    as_vectors(self._blank.kernel_state.gradient), starts.rank
+                )
+            self._steps = ChainSteps(sampler, key, self._blank, self._params)
 
-    def __call__(self, vectors: Array, is_wanted: Any) -> NutsState:
+    def __call__(self, vectors: Array, is_wanted: Any, centring: Centring | None) -> NutsState:
         if self._steps is None:
-            return _evaluate(self._kernel, vectors, is_wanted)
-        state = jax.tree.map(lambda x: x[: len(vectors)], self._blank)
-        point = state.kernel_state._replace(position=as_tree(vectors, self._kernel.posterior.like))
-        state, chains = state._replace(kernel_state=point), np.flatnonzero(is_wanted)
-        found, _ = self._steps(0, 1, state, self._still, chains)
+            return _evaluate(self._kernel, vectors, is_wanted, centring)
+        state = jax.tree.map(lambda x: x[: len(vectors)], self._blank._replace(centring=centring))
+        state, chains = state.moved_to(vectors, is_wanted), np.flatnonzero(is_wanted)
+        found, _ = self._steps(0, 1, state, self._params, chains)
         return jax.tree.map(lambda x: x[np.cumsum(is_wanted) - 1], found)
 
     def initialise(self, positions: PyTree, advice: Callable[[], str]) -> tuple[Array, Any, Any]:
@@ -80,12 +80,13 @@ class Evaluator:
         return key, as_jax(sharded_as(state, (positions, kernel)), (positions, kernel)), params
 
     def check_rounding(self, state: NutsState) -> Any:
-        def point_at(positions: PyTree) -> Point:
+        def point_at(positions: PyTree, centring: Centring | None) -> Point:
             vectors = as_vectors(positions)
-            return self(vectors, np.ones(len(vectors), bool)).kernel_state
+            return self(vectors, np.ones(len(vectors), bool), centring).kernel_state
 
         density, counts = self._kernel.posterior.density, state.num_gradients
-        error = rounding.rounding_error(density, state.kernel_state.position, evaluate=point_at)
+        place = state.kernel_state.position, state.centring
+        error = rounding.rounding_error(density, *place, evaluate=point_at)
         if is_eager():
             was_used = np.arange(len(counts)) < rounding.NUM_CHAINS
             with on_host():
@@ -96,22 +97,25 @@ class Evaluator:
         return require_precision(error, state)
 
 
-def _evaluate(kernel: NutsKernel, vectors: Array, is_wanted: Array) -> NutsState:
+def _evaluate(kernel: NutsKernel, vectors: Array, _: Array, centring: Centring | None) -> NutsState:
     with on_host(False):
-        return readable(run_compiled(with_auto_axes, (_state_at,), vectors, kernel))
+        return readable(run_compiled(with_auto_axes, (_state_at,), vectors, centring, kernel))
 
 
-def _state_at(vectors: Array, kernel: NutsKernel) -> NutsState:
-    return kernel.state_at(each_chain(kernel.point_at, vectors), jnp.ones(len(vectors), jnp.int32))
+def _state_at(vectors: Array, centring: Centring | None, kernel: NutsKernel) -> NutsState:
+    points = each_chain(lambda own: kernel.point_at(*own), (vectors, centring))
+    return kernel.state_at(points, jnp.ones(len(vectors), jnp.int32), centring)
 
 
 def _blank_state(kernel: NutsKernel, num_chains: int) -> NutsState:
     def zeros(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: xp.zeros((num_chains, *x.shape), x.dtype), tree)
 
-    position, draw = kernel.posterior.like, kernel.posterior.draw.function.result_types
+    posterior = kernel.posterior
+    position, (draw, priors) = posterior.like, zeros(posterior.draw.function.result_types)
     point = Point(zeros(position), xp.zeros(num_chains, jnp.result_type(float)), zeros(position))
-    return NutsState(zeros(draw), point, xp.zeros(num_chains, np.int32))
+    counts = xp.zeros(num_chains, np.int32)
+    return NutsState(draw, point, counts, posterior.non_centred(num_chains), priors)
 
 
 def _traced(starts: Starts, *operands: Any) -> tuple[Array, NutsState, NutsParams]:
@@ -158,7 +162,10 @@ def steps_key(key: Array) -> Array:
 def _key_and_starts(shape: tuple[int, int], key: Array, attempt: Array) -> tuple[Array, Array]:
     # One call for both, since each compiles the generator again.
     keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.stack([attempt + 2, jnp.int32(1)]))
-    return keys[1], jax.random.uniform(keys[0], shape, minval=-2, maxval=2)
+    starts = jax.random.uniform(keys[0], shape, minval=-2, maxval=2)
+    # Each second start mirrors the one before. Then labels that can switch begin in both orders.
+    rows = np.arange(shape[0])
+    return keys[1], starts[rows - rows % 2] * (1 - 2 * (rows % 2))[:, None].astype(starts.dtype)
 
 
 def _is_finite(state: NutsState) -> tuple[Array, Array]:
@@ -189,7 +196,7 @@ def _climb(
         signs = xp.sign(as_vectors(here.kernel_state.gradient))
         uphill = as_vectors(here.kernel_state.position) + strides * signs
         others = xp.if_any(~has_started.all(), lambda: start(here.num_gradients.max()), uphill)
-        there = evaluate(xp.where(has_started[:, None], uphill, others), moves)
+        there = evaluate(xp.where(has_started[:, None], uphill, others), moves, here.centring)
         is_sound = _is_finite(there)[1]
         is_higher = is_sound & (there.logdensity > here.logdensity)
         overshot = xp.sign(as_vectors(there.kernel_state.gradient)) != signs

@@ -15,6 +15,7 @@ _HELD_OUT = 0.4
 _MOST_CHANGE = 100
 _WIDEST = 1e15  # its square is still a float32
 _LONGEST = 1e4
+_SKEWED = 1.15  # of a width, in units of the metric
 
 
 def updated_metric(window: Window, earlier: Metric, have_met: Array) -> Metric:
@@ -45,6 +46,19 @@ def updated_metric(window: Window, earlier: Metric, have_met: Array) -> Metric:
     directions = xp.where(is_sound[None], directions, 0)
     kept = xp.argsort(-abs(xp.log(lengths)))[:rank]
     return Metric(scale, directions[:, kept].T, lengths[kept])
+
+
+def widened(metric: Metric, window: Window) -> Metric:
+    """With skewed coordinates stretched to their width, if they are too few to shorten the step.
+
+    The scale of many group effects is such a coordinate, and would be the slowest by far.
+    """
+    x, g = metric.whiten(window.offsets), metric.whiten_gradient(window.gradients)
+    width = xp.sqrt(window.mean(x * x).sum(axis=0) / window.mean(-x * g).sum(axis=0))
+    width = xp.where(width > _SKEWED, xp.minimum(width, 2), 1)
+    # The error of the energy grows as the sum of the frequencies' fourth powers.
+    is_cheap = xp.sum(width**8) < 1.5 * xp.sum(width**4)
+    return metric._replace(scale=metric.scale * xp.where(is_cheap, width, 1)[None])
 
 
 def has_run_away(metric: Metric) -> Array:

@@ -16,11 +16,13 @@ from jaxdiag._util.programs import run_compiled
 from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._methods.metric import Metric
+from jaxdiag.samplers._targets.centring import Centring, Priors
 from jaxdiag.samplers._targets.density import (
     LogDensity,
     Point,
     Posterior,
     as_tree,
+    as_vector,
     as_vectors,
     one_chain,
 )
@@ -34,11 +36,7 @@ USUAL_ERROR, STRICT_ERROR = 1000, 100
 
 
 class Tuning(NamedTuple):
-    """All that the warm-up chooses. Each chain has a `step_size`.
-
-    A step of length 0 with no doublings only evaluates the density. The search for starts and the
-    check of rounding use that, so that the density is compiled once.
-    """
+    """All that the warm-up chooses. Each chain has a `step_size`."""
 
     step_size: Array
     metric: Metric
@@ -49,19 +47,42 @@ class Tuning(NamedTuple):
 class NutsState(NamedTuple):
     """The state of all chains.
 
+    A step only evaluates a chain whose gradient is NaN. All who need the density at a new position
+    use that, so that it is compiled once.
+
     Attributes:
         position: the draw. For a NumPyro model it is constrained, and has deterministic sites.
-        kernel_state: the unconstrained position, with the log density and gradient there.
+        kernel_state: the sampler's own position, with the log density and gradient there.
         num_gradients: each chain's, since it started.
+        centring, priors: what that position means, if it has recentred group effects.
     """
 
     position: PyTree
     kernel_state: Point
     num_gradients: Array
+    centring: Centring | None = None
+    priors: Priors | None = None
 
     @property
     def logdensity(self) -> Array:
         return self.kernel_state.logdensity
+
+    def as_written(self) -> tuple[PyTree, Array]:
+        """The unconstrained position of the target as it is written, and its log density."""
+        position, logdensity, _ = self.kernel_state
+        if self.centring is None or self.priors is None:
+            return position, logdensity
+        values = self.centring.value(as_vectors(position), self.priors)
+        jacobian = self.centring.log_jacobian(self.priors)
+        return as_tree(values, one_chain(position)), logdensity - jacobian
+
+    def moved_to(self, vectors: Array, moves: Array) -> "NutsState":
+        """With those chains at new positions, for the next step to evaluate."""
+        position, logdensity, gradient = self.kernel_state
+        old, like = (as_vectors(position), as_vectors(gradient)), one_chain(position)
+        new = (xp.where(moves[:, None], *x) for x in zip((vectors, xp.nan), old, strict=True))
+        position, gradient = (as_tree(x, like) for x in new)
+        return self._replace(kernel_state=Point(position, logdensity, gradient))
 
 
 class NutsParams(NamedTuple):
@@ -116,30 +137,31 @@ class NutsKernel:
             chains += first_chain
             own = tuple(lax.dynamic_slice_in_dim(x, first_chain, len(chains)) for x in own)  # type: ignore[assignment]
 
-        def of_chain(own: tuple[Array, Point, Array, Array]) -> tuple[Point, NutsInfo]:
-            stream, point, step_size, scale = own
+        def of_chain(own: tuple[Any, ...]) -> tuple[Point, NutsInfo]:
+            stream, point, centring, step_size, scale = own
             metric = tuning.metric._replace(scale=scale)
             own_key, own_tuning = (
                 jax.random.fold_in(key, stream),
                 tuning._replace(step_size=step_size, metric=metric),
             )
-            return run_compiled(_nuts, (), self, own_key, point, own_tuning)
+            return run_compiled(_nuts, (), self, own_key, point, centring, own_tuning)
 
         points = Point(as_vectors(position), logdensity, as_vectors(gradient))
         streams = chains + params.num_retries * _MOST_CHAINS
-        points, info = each_chain(of_chain, (streams, points, *own))
+        points, info = each_chain(of_chain, (streams, points, state.centring, *own))
         spent = add_gradients(state.num_gradients, info.num_integration_steps)
-        return self.state_at(points, spent), info
+        state = self.state_at(points, spent, state.centring)
+        return state, info._replace(logdensity=state.as_written()[1])
 
-    def state_at(self, points: Point, num_gradients: Array) -> NutsState:
+    def state_at(self, points: Point, num_gradients: Array, centring: Centring | None) -> NutsState:
         position, gradient = (as_tree(x, self.posterior.like) for x in points[::2])
-        draw = jax.vmap(self.posterior.draw)(position)
-        return NutsState(draw, Point(position, points.logdensity, gradient), num_gradients)
+        draw, priors = jax.vmap(self.posterior.draw)(position, centring)
+        point = Point(position, points.logdensity, gradient)
+        return NutsState(draw, point, num_gradients, centring, priors)
 
-    def point_at(self, vector: Array) -> Point:
-        value, gradient = self.posterior.density(as_tree(vector, self.posterior.like))
-        gradient = as_vectors(jax.tree.map(lambda x: x[None], gradient))[0]
-        return Point(vector, value.astype(vector.dtype), gradient)
+    def point_at(self, vector: Array, centring: Centring | None) -> Point:
+        value, gradient = self.posterior.density(as_tree(vector, self.posterior.like), centring)
+        return Point(vector, value.astype(vector.dtype), as_vector(gradient))
 
 
 @dataclass(frozen=True)
@@ -180,11 +202,17 @@ def total_gradients(per_chain: Array) -> Array:
     return xp.where(fits, per_chain.sum(dtype=dtype), np.iinfo(dtype).max)
 
 
-def _nuts(kernel: NutsKernel, key: Array, point: Point, tuning: Tuning) -> tuple[Point, NutsInfo]:
+def _nuts(
+    kernel: NutsKernel, key: Array, point: Point, centring: Centring | None, tuning: Tuning
+) -> tuple[Point, NutsInfo]:
     """BlackJAX's kernel put together from its parts, since whole it cannot trace the depth."""
     mcmc, metric = require("blackjax", "blackjax").mcmc, tuning.metric
     unit = mcmc.metrics.gaussian_euclidean(jnp.ones_like(point.position))
-    depth = jnp.clip(tuning.max_num_doublings, 1, kernel.max_tree_depth)
+    # An evaluation is a step of length 0 from zeros, and leaves its result at an end of the tree.
+    moves = ~jnp.isnan(point.gradient).any()
+    point = Point(point.position, *(jnp.where(moves, x, 0) for x in point[1:]))
+    step_size = jnp.where(moves, tuning.step_size, 0)
+    depth = jnp.clip(jnp.where(moves, tuning.max_num_doublings, 1), 1, kernel.max_tree_depth)
 
     def state_at(point: Point, momentum: Array, force: Array) -> Any:
         return mcmc.integrators.IntegratorState(
@@ -196,7 +224,7 @@ def _nuts(kernel: NutsKernel, key: Array, point: Point, tuning: Tuning) -> tuple
     def leapfrog(state: Any, step_size: Array) -> Any:
         momentum = state.momentum + step_size / 2 * state.logdensity_grad[1]
         position = state.position + step_size * metric.by_fewest(Metric.colour, momentum)
-        point = kernel.point_at(position)
+        point = kernel.point_at(position, centring)
         force = metric.by_fewest(Metric.whiten_gradient, point.gradient)
         return state_at(point, momentum + step_size / 2 * force, force)
 
@@ -215,7 +243,7 @@ def _nuts(kernel: NutsKernel, key: Array, point: Point, tuning: Tuning) -> tuple
         mcmc.trajectory.Trajectory(start, start, momentum, 0),
         no_turns(start, kernel.max_tree_depth),
     )
-    tree, (is_divergent, _) = expand(tree_key, tree, energy, tuning.step_size)
+    tree, (is_divergent, _) = expand(tree_key, tree, energy, step_size)
     chosen, num_steps = tree.proposal.state, tree.trajectory.num_states
     info = NutsInfo(
         acceptance_rate=jnp.exp(tree.proposal.sum_log_p_accept) / num_steps,
@@ -224,12 +252,11 @@ def _nuts(kernel: NutsKernel, key: Array, point: Point, tuning: Tuning) -> tuple
         logdensity=chosen.logdensity,
         num_integration_steps=jnp.int32(num_steps),
         num_trajectory_expansions=jnp.int32(tree.step),
-        step_size=tuning.step_size,
+        step_size=step_size,
     )
-    # An evaluation begins with zeros for both, and leaves what it found at one end of the tree.
     left, right, found = (
         (x.logdensity, x.logdensity_grad[0]) for x in (*tree.trajectory[:2], chosen)
     )
     evaluated = jax.tree.map(jnp.add, left, right)
-    found = jax.tree.map(partial(jnp.where, tuning.max_num_doublings > 0), found, evaluated)
+    found = jax.tree.map(partial(jnp.where, moves), found, evaluated)
     return Point(chosen.position, *found), info

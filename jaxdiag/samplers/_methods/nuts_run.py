@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._execute.results import as_jax
+from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._ops import on_host
 from jaxdiag._sampling.call import Call
 from jaxdiag._sampling.inits import superchain_size
@@ -20,14 +21,16 @@ from jaxdiag._sampling.sampler import Target
 from jaxdiag._storage.checkpoint import digest_of_start
 from jaxdiag._util import options as checked
 from jaxdiag._util.optional import require
-from jaxdiag._util.programs import is_eager
+from jaxdiag._util.programs import is_eager, run_compiled
 from jaxdiag._util.trees import (
     PyTree,
+    as_floats,
     count_chains,
     is_real,
     readable,
     require_alike,
 )
+from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._methods.adaptation import NutsWarmup
 from jaxdiag.samplers._methods.initialisation import (
     Evaluator,
@@ -41,8 +44,9 @@ from jaxdiag.samplers._methods.nuts import (
     total_gradients,
     tree_depth,
 )
+from jaxdiag.samplers._methods.relabelling import Swaps
 from jaxdiag.samplers._targets.arguments import ModelData, has_same_data
-from jaxdiag.samplers._targets.density import LogDensity, has_logdensity, one_chain
+from jaxdiag.samplers._targets.density import LogDensity, TracedPartial, has_logdensity, one_chain
 from jaxdiag.samplers._targets.numpyro_export import ModelOfRun
 from jaxdiag.samplers._targets.numpyro_model import ModelDensity, NumPyroModel
 from jaxdiag.samplers._targets.numpyro_sites import prepared
@@ -63,6 +67,8 @@ class NutsRun:
     positions: PyTree
     num_chains: int
     resume: Run | None = None
+    recentre: bool = False
+    min_steps_with_effects: int | None = None
 
     def on(self, target: Any) -> tuple[Run, LogDensity]:
         """The run, and the target without its data."""
@@ -91,13 +97,18 @@ class NutsRun:
         resume, options, depth = self.resume, self.call.options, self.warmup.max_tree_depth
         is_same = resume is None or has_same_data(resume.params.data, data)
         positions = cast(self.positions) if resume is None else resume.state.kernel_state.position
-        posterior = density.posterior(data, _position_like(positions, density.shapes(data)))
+        shapes, weights = density.layout(data)
+        like = _position_like(positions, shapes)
+        if self._may_recentre():
+            density = replace(density, effects=density.group_effects(data, like))
+        posterior = density.posterior(data, like)
         kernel, rank = NutsKernel(posterior, depth), rank_for(self.metric, posterior)
         rank = rank if resume is None else len(resume.params.tuning.metric.lengths)
         starts = Starts(self.num_chains, superchain_size(options.criterion, self.num_chains), rank)
         evaluate = Evaluator(options.sampler(kernel), self.key, starts, positions)
         if resume is None:
-            key, start, params = evaluate.initialise(positions, partial(density.advice, data))
+            first = _non_centred(density, data, positions)
+            key, start, params = evaluate.initialise(first, partial(density.advice, data))
         else:
             key, start, params = steps_key(self.key), resume, None
 
@@ -108,8 +119,8 @@ class NutsRun:
             return data.inputs() | own | (digest_of_start(positions) if resume is None else {})
 
         def fits(state: NutsState) -> Any:
-            position = state.kernel_state.position
-            return is_same & has_logdensity(posterior.density, state.logdensity, position)
+            place = state.kernel_state.position, state.centring
+            return is_same & has_logdensity(posterior.density, state.logdensity, *place)
 
         def annotate(run: Run) -> Run:
             is_model = isinstance(density, ModelDensity)
@@ -122,8 +133,31 @@ class NutsRun:
 
         check = evaluate.check_rounding
         target = Target(inputs, posterior.whole(), fits, check, _FIRST_ROUNDING_CHECK, annotate)
-        warmup = replace(self.warmup, slowdown=slowdown(self.metric, posterior))
+        target = replace(target, min_steps=self.min_steps_with_effects if density.effects else None)
+        are_free = starts.superchain_size == 1 < self.num_chains  # a superchain shares its start
+        warmup = replace(
+            self.warmup,
+            slowdown=slowdown(self.metric, posterior),
+            effects=density.effects,
+            may_restart=np.bool_(are_free),
+            swaps=Swaps.of(like, weights) if are_free else None,
+        )
         return self.call.sample(key, kernel, start, params, target, warmup)
+
+    def _may_recentre(self) -> bool:
+        """A run goes on in the coordinates in which it began."""
+        checkpoint = self.call.checkpoint
+        earlier = checkpoint.peek() if self.resume is None and checkpoint else self.resume
+        state = getattr(earlier, "state", None)
+        return state.centring is not None if isinstance(state, NutsState) else self.recentre
+
+
+def _non_centred(density: LogDensity, data: ModelData, positions: PyTree) -> PyTree:
+    if positions is None or not density.effects:
+        return positions
+    positions = as_floats(positions)
+    convert = TracedPartial.of(density.non_centred, data, one_chain(positions))
+    return run_compiled(with_auto_axes, (each_chain,), convert, positions)
 
 
 def warmup_of(name: str, max_steps: Any, rate: Any, depth: Any, may_retry: bool) -> NutsWarmup:

@@ -1,7 +1,7 @@
 """`sample` and `warm_up`: from a target to draws, or to a tuned kernel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -33,7 +33,9 @@ from jaxdiag.samplers._methods.nuts import (
 from jaxdiag.samplers._methods.nuts_run import NutsRun, chains_of, warmup_of
 
 # Chains that have not met in a whole warm-up may take long trees to nowhere for hours.
-_MAX_UNSETTLED = np.int32(2000)
+_MAX_UNSETTLED = 2000
+# The lower tail of a scale mixes slowly, and a short run that has missed it overrates its ESS.
+_FEWEST_DRAWS_WITH_EFFECTS = 3000
 
 
 def sample(
@@ -47,6 +49,7 @@ def sample(
     max_warmup: int = 2000,
     metric: str = "auto",
     max_tree_depth: int = MAX_TREE_DEPTH,
+    recentre: bool = True,
     resume: Run | None = None,
     **options: Any,
 ) -> Run:
@@ -60,14 +63,17 @@ def sample(
         initial_positions: a pytree of unconstrained starts, with chains first. Spread them widely.
             A `numpyro_model` needs none, and then starts its chains in U(-2, 2).
         num_chains: by default as many as `initial_positions` has, or 4.
-        target_acceptance_rate: with None, a divergence makes it drop the draws, shorten the step
-            and sample again, up to three times. A number fixes the rate. Either way, a run whose
-            draws have a divergence stops as `Stop.DIVERGENT`, and is not `converged`.
-            `allow_divergences=True` waives that, and the retries.
+        target_acceptance_rate: with None, a divergence or a funnel makes it drop the draws, shorten
+            the step and sample again, up to three times. A number fixes the rate. If they remain,
+            the run stops as `Stop.DIVERGENT` or `Stop.FUNNEL`, and is not `converged`.
+            `allow_divergences=True` waives both, and the retries.
         max_warmup, metric, max_tree_depth: the `max_steps` and the other options of `warm_up`.
+        recentre: whether the warm-up chooses how far a model's group effects are centred. Starts
+            and draws are always those of the model as it is written.
         resume: an earlier run to continue. Pass the same other arguments again.
         options: those of `sample_until`. Here the defaults are `give_up=True`,
-            `on_interrupt="return"`, and `max_steps=2000` if the warm-up has not settled.
+            `on_interrupt="return"`, `max_steps=2000` if the warm-up has not settled, and with
+            recentred effects a `min_steps` that gives 3,000 draws.
 
     Returns:
         A `Run`, with its `warmup` and `num_gradients`. If float32 rounds the log density too
@@ -86,7 +92,7 @@ def sample(
     defaults = {"give_up": True, "on_interrupt": "return" if is_eager() else "raise"}
     chosen = options_for("sample", criterion, defaults | options)
     if "max_steps" not in options:
-        chosen = replace(chosen, schedule=chosen.schedule._replace(max_unsettled=_MAX_UNSETTLED))
+        chosen = chosen.with_schedule(max_unsettled=_MAX_UNSETTLED)
     may_retry, metric = not chosen.allow_divergences, checked.choice("metric", metric, METRICS)
     warmup = warmup_of("max_warmup", max_warmup, target_acceptance_rate, max_tree_depth, may_retry)
     if resume is not None:
@@ -98,8 +104,11 @@ def sample(
         num_chains = chains_of(initial_positions, num_chains)
         size = superchain_size(criterion, num_chains)
         warn_unless_shared(initial_positions, size, "initial_positions")
-    run = NutsRun(Call(chosen), warmup, metric, key, initial_positions, num_chains, resume)
-    return run.on(target)[0]
+    first_check = None
+    if "min_steps" not in options:
+        first_check = max(int(chosen.schedule.min_steps), _FEWEST_DRAWS_WITH_EFFECTS // num_chains)
+    own = initial_positions, num_chains, resume, checked.flag("recentre", recentre), first_check
+    return NutsRun(Call(chosen), warmup, metric, key, *own).on(target)[0]
 
 
 @jax.tree_util.register_dataclass
@@ -162,8 +171,8 @@ def warm_up(
     """
     # It is a run of no steps, so the criterion only has to be quick to compile.
     options = options_for("warm_up", Psrf(upper=False), {"capacity": 8})
-    none = options.schedule._replace(max_steps=np.int32(0), max_unsettled=np.int32(0))
-    call, metric = Call(replace(options, schedule=none)), checked.choice("metric", metric, METRICS)
+    call = Call(options.with_schedule(max_steps=0, max_unsettled=0))
+    metric = checked.choice("metric", metric, METRICS)
     warmup = warmup_of("max_steps", max_steps, target_acceptance_rate, max_tree_depth, False)
     num_chains = chains_of(initial_positions, None)
     run, density = NutsRun(call, warmup, metric, key, initial_positions, num_chains).on(
@@ -175,4 +184,6 @@ def warm_up(
         state = nan_unless(is_fine, state)
         report = report._replace(settled=report.settled & is_fine)
     is_widened = state.logdensity.dtype == np.float64 and not jax.enable_x64.value
-    return WarmUp(NutsStep(density, warmup.max_tree_depth, is_widened), state, run.params, *report)
+    return WarmUp(
+        NutsStep(density, warmup.max_tree_depth, is_widened), state, run.params, *report[:3]
+    )

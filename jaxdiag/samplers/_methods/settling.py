@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxdiag._ops import xp
 from jaxdiag.samplers._methods.metric import Metric
+from jaxdiag.samplers._methods.metric_update import has_run_away
 from jaxdiag.samplers._methods.window import Window
 
 _FEWEST_FOR_SD = 10
@@ -57,7 +58,22 @@ def arrival(window: Window) -> tuple[Array, Array]:
     return xp.ptp(late) < tolerance, xp.max(late - early) < tolerance
 
 
-def change_between(old: Metric, new: Metric) -> tuple[Array, Array]:
+def has_settled(old: Metric, new: Metric, fit: Fit, step: Array, span: Array) -> Array:
+    """Whether chains that have met need no further window. The last had `span` steps."""
+    steps, (change, growth) = step.astype(fit.gap.dtype), _change_between(old, new)
+    return (
+        ~has_run_away(new)
+        & (fit.gap < 1)
+        # The longer a warm-up has taken, the less a further gain is worth.
+        & (change < 1.7 * (1 + steps / 150))
+        # A long direction shows itself slowly, and is costly if it is missed.
+        & (xp.maximum(growth, fit.width) < 1.3 * (1 + (steps / 300) ** 2))
+        # Only for a Gaussian do a few draws tell all.
+        & (span.astype(steps.dtype) >= 14 + 100 * xp.minimum(fit.misfit, 1))
+    )
+
+
+def _change_between(old: Metric, new: Metric) -> tuple[Array, Array]:
     """The largest factor by which any length has changed, and by which a direction has grown."""
     old, new = (metric._replace(scale=metric.scale[:1]) for metric in (old, new))
     along = xp.linalg.norm(old.whiten(new.colour(new.directions)), axis=1)

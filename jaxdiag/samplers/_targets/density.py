@@ -18,8 +18,10 @@ from jaxdiag._util.programs import run_compiled
 from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree, as_matrix
 from jaxdiag.samplers._targets.arguments import Arguments, ModelData, with_data
+from jaxdiag.samplers._targets.centring import Centring, Priors
 
 T = TypeVar("T")
+Draw = tuple[PyTree, Priors | None]
 
 
 class Point(NamedTuple):
@@ -51,10 +53,11 @@ class TracedPartial:
 
 @dataclass(frozen=True)
 class LogDensity:
-    """A log density without its data."""
+    """A log density without its data. The sites named in `effects` are read by a `Centring`."""
 
     function: Callable[..., Any]
     arguments: Arguments
+    effects: tuple[str, ...] = ()
 
     @classmethod
     def apply(
@@ -81,25 +84,35 @@ class LogDensity:
     def posterior(self, data: list[Any], like: PyTree) -> "Posterior":
         """As it is now, for positions such as `like`."""
 
-        def logdensity(data: list[Any], position: PyTree) -> Array:
-            return _one_number(self.logdensity(data, position))
+        def logdensity(data: list[Any], position: PyTree, centring: Centring | None) -> Array:
+            return _one_number(self.logdensity(data, position, centring))
 
         density = jax.value_and_grad(logdensity, argnums=1)
         leaves, structure = jax.tree.flatten(like)
-        traced, draw = (TracedPartial.of(x, data, like) for x in (density, self.draw))
-        return Posterior(traced, draw, (structure, *leaves))
+        vector = jax.ShapeDtypeStruct((sum(x.size for x in leaves),), jnp.result_type(float))
+        centring = Centring(vector, vector) if self.effects else None  # type: ignore[arg-type]
+        traced, draw = (TracedPartial.of(x, data, like, centring) for x in (density, self.draw))
+        return Posterior(traced, draw, (structure, *leaves), self.effects)
 
-    def logdensity(self, data: list[Any], position: PyTree) -> Any:
+    def logdensity(self, data: list[Any], position: PyTree, centring: Centring | None) -> Any:
         args, kwargs = self.arguments.restore(data)
         return self.function(*args, position, **kwargs)
 
-    def draw(self, data: list[Any], position: PyTree) -> PyTree:
-        """What is stored of one unconstrained position."""
+    def draw(self, data: list[Any], position: PyTree, centring: Centring | None) -> Draw:
+        """What is stored of one unconstrained position, and the priors of its effects."""
+        return position, None
+
+    def non_centred(self, data: list[Any], position: PyTree) -> PyTree:
+        """A position of the target as it is written, with its effects' standard values."""
         return position
 
-    def shapes(self, data: list[Any]) -> PyTree | None:
-        """Those of one position, if the target knows them."""
-        return None
+    def group_effects(self, data: list[Any], like: PyTree) -> tuple[str, ...]:
+        """The sites that can be recentred, and whose scales depend on other sites."""
+        return ()
+
+    def layout(self, data: list[Any]) -> tuple[PyTree | None, frozenset[str]]:
+        """The shapes of one position if the target knows them, and the sites that are weights."""
+        return None, frozenset()
 
     def advice(self, data: list[Any]) -> str:
         """What to do if no start is finite."""
@@ -112,16 +125,17 @@ class LogDensity:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Functions of one unconstrained position. Equal computations share their programs.
+    """Functions of one position and its centring. Equal computations share their programs.
 
     Attributes:
         density: gives the log density and its gradient.
-        draw: gives what is stored.
+        draw: gives what is stored, and the priors of the `effects`.
     """
 
     density: TracedPartial
     draw: TracedPartial
     shapes: tuple[Any, ...] = field(metadata={"static": True})
+    effects: tuple[str, ...] = field(metadata={"static": True})
 
     @property
     def like(self) -> PyTree:
@@ -134,7 +148,13 @@ class Posterior:
 
     def whole(self) -> Traced:
         """Both functions with their data, for a fingerprint."""
-        return traced(lambda x: (self.density(x), self.draw(x)), self.like)
+        like = self.like, jax.eval_shape(self.non_centred)
+        return traced(lambda *own: (self.density(*own), self.draw(*own)), *like)
+
+    def non_centred(self, *leading: int) -> Centring | None:
+        """The centring with which chains start."""
+        zeros = xp.zeros((*leading, self.size), jnp.result_type(float))
+        return Centring(zeros, zeros) if self.effects else None
 
 
 def traced(function: Callable[..., Any], *like: Any) -> Traced:
@@ -171,8 +191,12 @@ def as_vectors(chains: PyTree) -> Array:
     return as_matrix(chains, 1, jnp.result_type(float), xp)
 
 
+def as_vector(position: PyTree) -> Array:
+    return as_matrix(position, 0, jnp.result_type(float), xp)[0]
+
+
 def as_tree(vectors: Array, like: PyTree) -> PyTree:
-    """The inverse, for vectors with any leading axes. `like` is one position."""
+    """The inverse of both, for vectors with any leading axes. `like` is one position."""
     leaves, structure = jax.tree.flatten(like)
     parts = xp.split(vectors, np.cumsum([math.prod(x.shape) for x in leaves[:-1]], dtype=int), -1)
     pairs = zip(parts, leaves, strict=True)

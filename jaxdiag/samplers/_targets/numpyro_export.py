@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag._ops import on_host
 from jaxdiag._sampling.export import Extras
 from jaxdiag._sampling.run import Run
 from jaxdiag._util.optional import require
+from jaxdiag._util.trees import in_numpy
 from jaxdiag._util.words import listed
 from jaxdiag.samplers._targets.arguments import Arguments
+from jaxdiag.samplers._targets.density import one_chain
+from jaxdiag.samplers._targets.numpyro_advice import remedy
 from jaxdiag.samplers._targets.numpyro_sites import started_trace
 
 _DRAWS_AT_ONCE = 64
@@ -31,6 +35,15 @@ class ModelOfRun:
             return extras_of(run, self.function, args, kwargs, log_likelihood)
         except jax.errors.UnexpectedTracerError:  # it closed over data that vmap had traced
             return None
+
+    def _remedy(self, run: Run, site: str) -> str:
+        """For a run of `sample` that cannot enter a tail of that site."""
+        args, kwargs = self.arguments.restore(run.params.data)
+        like = one_chain(run.state.kernel_state.position)
+        try:
+            return remedy(site, run.warmup.centring, self.function, args, kwargs, like)
+        except jax.errors.UnexpectedTracerError:
+            return ""
 
 
 def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool) -> Extras | None:
@@ -51,7 +64,7 @@ def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool
         energy = jax.vmap(lambda z: numpyro.infer.util.potential_energy(seeded, args, kwargs, z))
         return observed, -energy(position)
 
-    position, stored = _last_point(getattr(run.state, "kernel_state", None))
+    position, stored = _last_point(run.state)
     observed, now = examine(position)
     if now is not None and not np.isclose(now, stored, 1e-5, 1e-2, equal_nan=True).any():
         return None
@@ -63,8 +76,10 @@ def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool
 
 def _last_point(state: Any) -> tuple[Any, Any]:
     """The unconstrained position and its log density, if the kernel's state tells them."""
-    if hasattr(state, "logdensity"):
-        return state.position, state.logdensity
+    if hasattr(state, "as_written"):
+        with on_host():
+            return in_numpy(state).as_written()
+    state = getattr(state, "kernel_state", ())
     if hasattr(state, "potential_energy"):
         return state.z, -state.potential_energy
     return None, None

@@ -11,7 +11,9 @@ from jaxdiag._sampling.run import Run
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import quoted
-from jaxdiag.samplers._targets.density import LogDensity
+from jaxdiag.samplers._targets.centring import Centring, Priors
+from jaxdiag.samplers._targets.density import Draw, LogDensity, as_tree, as_vector
+from jaxdiag.samplers._targets.numpyro_effects import Placed, handled, scale_of, sources_of
 from jaxdiag.samplers._targets.numpyro_export import extras_of
 from jaxdiag.samplers._targets.numpyro_sites import (
     as_written,
@@ -59,24 +61,46 @@ def numpyro_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Nu
 class ModelDensity(LogDensity):
     """A position is a dict of the latent sites, on NumPyro's unconstrained scales."""
 
-    def logdensity(self, data: list[Any], position: PyTree) -> Any:
-        return -self._run("potential_energy", data, position)
+    def logdensity(self, data: list[Any], position: PyTree, centring: Centring | None) -> Any:
+        energy, placed = self._run("potential_energy", data, position, centring)
+        return placed.logdensity - energy if self.effects else -energy
 
-    def draw(self, data: list[Any], position: PyTree) -> PyTree:
-        return as_written(self._run("constrain_fn", data, position, return_deterministic=True))
+    def draw(self, data: list[Any], position: PyTree, centring: Centring | None) -> Draw:
+        sites, placed = self._run("constrain_fn", data, position, centring, True)
+        if not self.effects:
+            return as_written(sites), None
+        by_site = {
+            name: placed.priors.get(name) or Priors.of_others(x.shape)
+            for name, x in position.items()
+        }
+        priors = Priors(
+            *(as_vector({k: x[field] for k, x in by_site.items()}) for field in range(3))
+        )
+        return as_written(sites | placed.values), priors
 
-    def shapes(self, data: list[Any]) -> PyTree:
-        biject_to = require("numpyro.distributions", "numpyro").biject_to
+    def non_centred(self, data: list[Any], position: PyTree) -> PyTree:
+        standard = self._run("constrain_fn", data, position, None)[1].standard
+        return {name: standard.get(name, x).astype(x.dtype) for name, x in position.items()}
+
+    def group_effects(self, data: list[Any], like: PyTree) -> tuple[str, ...]:
+        model = prepared(self.function)
+        return tuple(sources_of(scale_of, model, *self.arguments.restore(data), like))
+
+    def layout(self, data: list[Any]) -> tuple[PyTree, frozenset[str]]:
+        dist, weights = require("numpyro.distributions", "numpyro"), set[str]()
 
         def unconstrained(data: list[Any]) -> PyTree:
-            trace = started_trace(self.function, *self.arguments.restore(data))
+            sites = _latent_sites(started_trace(self.function, *self.arguments.restore(data)))
+            supports = {name: site["fn"].support for name, site in sites.items()}
+            weights.update(name for name, site in sites.items() if _is_weight(site["fn"]))
             return {
-                name: biject_to(site["fn"].support).inv(site["value"])
-                for name, site in _latent_sites(trace).items()
+                name: dist.biject_to(x).inv(sites[name]["value"]) for name, x in supports.items()
             }
 
         shapes = jax.eval_shape(unconstrained, data)
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes), frozenset(
+            weights
+        )
 
     def advice(self, data: list[Any]) -> str:
         suspects = sites_without_density(self.function, *self.arguments.restore(data))
@@ -87,9 +111,25 @@ class ModelDensity(LogDensity):
             "other initial_positions, on the unconstrained scale."
         )
 
-    def _run(self, name: str, data: list[Any], position: PyTree, **options: Any) -> Any:
+    def _run(
+        self, name: str, data: list[Any], position: PyTree, centring: Centring | None, *options: Any
+    ) -> tuple[Any, Placed]:
+        """NumPyro's function of that name, with the effects placed by us."""
         function = getattr(require("numpyro.infer.util", "numpyro"), name)
-        return function(prepared(self.function), *self.arguments.restore(data), position, **options)
+        trees = centring and [as_tree(x, position) for x in centring]
+        by_site = trees and {site: Centring(*(x[site] for x in trees)) for site in self.effects}
+        placed = Placed({site: position[site] for site in self.effects}, by_site)  # type: ignore[arg-type]
+        others = {site: x for site, x in position.items() if site not in self.effects}
+        model = handled(prepared(self.function), placed)
+        return function(model, *self.arguments.restore(data), others, *options), placed
+
+
+def _is_weight(prior: Any) -> bool:
+    constraints = require("numpyro.distributions", "numpyro").constraints
+    if prior.support is constraints.simplex or prior.support is constraints.unit_interval:
+        return True
+    bounds = (getattr(prior.support, name, None) for name in ("lower_bound", "upper_bound"))
+    return [x for x in bounds if isinstance(x, int | float)] == [0, 1]
 
 
 def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:

@@ -36,14 +36,14 @@ def rounding_error(
     density: TracedPartial,
     positions: PyTree,
     *others: PyTree,
-    evaluate: Callable[[PyTree], Point] | None = None,
+    evaluate: Callable[..., Point] | None = None,
 ) -> Array:
     """Its standard deviation, or 0 if the chains are so far out that their distance explains it.
 
     Args:
         density: its gradient is None if it has none. Only the size of its value then tells.
         others: each chain's further arguments of `density`, which stay as they are.
-        evaluate: gives `density` at some chains' positions, by a program that is there already.
+        evaluate: gives `density` for some chains, by a program that is there already.
     """
     if not is_eager():
         return run_compiled(with_auto_axes, (_measure_traced,), density, positions, *others)
@@ -56,14 +56,14 @@ def _points(density: TracedPartial, positions: PyTree, *others: PyTree) -> Point
 
 
 def _measure(evaluate: Any, density: TracedPartial, *chains: PyTree) -> Array:
-    def by_own_program(positions: PyTree) -> Point:
+    def by_own_program(positions: PyTree, *others: PyTree) -> Point:
         points = run_compiled(with_auto_axes, (_points,), density, positions, *others)
         return readable(points)
 
     positions, *others = jax.tree.map(lambda x: x[:NUM_CHAINS], chains)
     evaluate, like = evaluate or by_own_program, one_chain(positions)
     if density.function.result_types[1] is None:
-        return xp.median(_last_place(evaluate(positions).logdensity))
+        return xp.median(_last_place(evaluate(positions, *others).logdensity))
     starts = as_vectors(positions)
     least = 2 * as_vectors(jax.tree.map(_spacing, positions))  # or the line might not move
     eps, root = _epsilon_of(density.function.computation.jaxpr, like), math.sqrt(starts.shape[1])
@@ -72,7 +72,7 @@ def _measure(evaluate: Any, density: TracedPartial, *chains: PyTree) -> Array:
 
     def visit(carry: tuple[Array, Array], index: Array) -> tuple[Any, Any]:
         (direction, first), offset = carry, xp.asarray(offsets, starts.dtype)[index]
-        position, value, gradient = evaluate(as_tree(starts + offset * direction, like))
+        position, value, gradient = evaluate(as_tree(starts + offset * direction, like), *others)
         value, gradient = value.astype(starts.dtype), as_vectors(gradient)
         first = xp.where(index == 0, gradient, first)
         # A gradient's usual size is the reciprocal of its coordinate's scale.

@@ -1,0 +1,44 @@
+"""What a run of `sample` tells of its warm-up."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxdiag._sampling.run import Run
+from jaxdiag._sampling.stop import Stop
+from jaxdiag._util.trees import to_host
+from jaxdiag._util.words import plural, short_name, some_of
+
+
+class WarmUpReport(NamedTuple):
+    """A warm-up's steps per chain, its gradients over all chains, and whether it ended itself.
+
+    Attributes:
+        centring: for each recentred site, an array from 0, non-centred, to 1, centred.
+        num_restarts: how often each chain was caught in a negligible mode, and started again.
+    """
+
+    num_steps: Array
+    num_gradients: Array
+    settled: Array
+    centring: dict[str, Array] = None  # type: ignore[assignment]
+    num_restarts: Array = None  # type: ignore[assignment]
+
+    def _remarks(self, run: Run) -> Iterator[str]:
+        """The paragraphs that it adds to the text of a single, concrete run."""
+        steps, gradients = plural(int(self.num_steps), "step"), int(to_host(run.num_gradients))
+        if self.settled:
+            yield f"The warm-up settled after {steps}. It all took {plural(gradients, 'gradient')}."
+        elif run.stop.item() != Stop.NON_FINITE:
+            yield f"The warm-up did not settle in {steps}."
+        if self.centring:
+            yield f"It recentred {some_of(map(short_name, self.centring), len(self.centring))}."
+        if (chains := np.flatnonzero(to_host(self.num_restarts))).size:
+            which = f"Chain{'s' * (chains.size > 1)} {some_of(map(str, chains), chains.size)}"
+            yield f"{which} fell into a mode of negligible mass in the warm-up, and started again."
+        if retries := int(run.params.num_retries):
+            outcome = " That was no cure." * (run.stop.item() in (Stop.DIVERGENT, Stop.FUNNEL))
+            times = {1: "once", 2: "twice"}.get(retries, f"{retries} times")
+            yield f"Divergences or a funnel made it retry with a shorter step, {times}.{outcome}"
