@@ -14,7 +14,7 @@ from jaxdiag._sampling.forecast import are_apart, rounded, shortfalls
 from jaxdiag._sampling.funnels import acceptance_of, far_rejections
 from jaxdiag._sampling.reports import named_position
 from jaxdiag._sampling.stop import HALTS
-from jaxdiag._util.labels import Labels, flatten
+from jaxdiag._util.labels import Labels, flatten, parameters
 from jaxdiag._util.trees import to_host
 from jaxdiag._util.words import duration, plural, short_name, significant, some_of
 from jaxdiag._verdict.status import Status
@@ -73,7 +73,8 @@ class Advice:
         """For divergences or a funnel, if it is known in which site they lie."""
         if (row := self._funnel if self._source is None else self._source) is None:
             return ""
-        site = self._labels[row].partition("[")[0]
+        sites, owners = parameters(self._labels)
+        site = sites[owners[row]]
         is_ours, model = self._run.warmup is not None, self._run.metadata.model
         cure = is_ours and model is not None and model._remedy(self._run, site)
         name = short_name(site)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import norm
@@ -33,7 +34,7 @@ def test_a_chain_in_a_negligible_mode_starts_again_and_the_run_says_so(wall):
     assert run.reliable
     assert abs(run.draws.mean() + 10) < 0.2
     assert (run.warmup.num_restarts > 0).tolist() == [False, False, False, True]
-    assert "Chain 3 fell into a mode of negligible mass" in str(run)
+    assert "Chain 3 got stuck in a place of negligible mass" in str(run)
 
 
 @pytest.mark.parametrize("log_weight", [0, -7, -13])
@@ -51,6 +52,32 @@ def test_a_low_mode_is_not_negligible_if_it_is_wide():
     run = jd.sample(KEY, spike_and_slab, starts, **SHORT)
     assert np.ptp(run.stats.logdensity.mean(axis=1)) > 80
     assert (run.converged, run.warmup.num_restarts.any()) == (False, False)
+
+
+@pytest.mark.parametrize("width", [1, 30])
+def test_a_heavy_mode_is_not_negligible_because_its_chain_only_crawls(width):
+    """One stiff direction across the axes hides all the others from a short trajectory."""
+
+    def light_and_heavy(width, x):
+        across = (x - 200).sum() / 20**0.5
+        heavy = norm.logpdf(x, 200, width).sum() - norm.logpdf(across, 0, width)
+        return jnp.logaddexp(norm.logpdf(x).sum() - 4, heavy + norm.logpdf(across, 0, 0.01))
+
+    starts = np.random.default_rng(0).normal(size=(4, 20))
+    starts[3] = 200 + width * (starts[3] - starts[3].mean())
+    run = jd.sample(KEY, Partial(light_and_heavy, np.array(float(width))), starts, **SHORT)
+    assert (run.converged, run.warmup.num_restarts.any()) == (False, False)
+
+
+def test_labels_are_swapped_without_features_of_the_same_number():
+    def clusters(y):
+        centres = sample("centres", dist.Normal(0, 5).expand([2, 2]))
+        numpyro.factor("y", jnp.logaddexp(*norm.logpdf(y, centres[:, None]).sum(axis=2)).sum())
+
+    centres = np.array([[-3.0, 1], [2, 5]])
+    y = np.random.default_rng(0).normal(np.repeat(centres, 30, axis=0))
+    starts = {"centres": np.stack([centres] * 4)}
+    assert "separate places" in str(jd.sample(KEY, jd.numpyro_model(clusters, y), starts, **SHORT))
 
 
 @pytest.mark.parametrize("weights", [dist.Dirichlet(np.ones(2)), dist.Beta(1, 1)], ids=type)

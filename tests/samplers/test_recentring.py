@@ -100,6 +100,9 @@ def zoo():
     values.append(
         scan(lambda x, _: (sample("kept in scan", dist.Normal(x, tau)),) * 2, mu, None, 3)[1]
     )
+    with numpyro.handlers.trace() as own:
+        values.append(sample("read by the model", dist.Normal(mu, tau)))
+    numpyro.factor("power", own["read by the model"]["fn"].log_prob(values[-1]))
     total = numpyro.deterministic("total", sum(jnp.sin(x).sum() for x in values))
     sample("y", dist.Normal(total), obs=1.0)
 
@@ -240,5 +243,5 @@ def test_a_site_that_stays_as_written_is_named_with_the_line_to_write():
         sample("theta", dist.TruncatedNormal(0, tau, low=-100).expand([8]))
 
     text = " ".join(str(jd.sample(KEY, jd.numpyro_model(model))).split())
-    assert "The prior of theta depends on tau, and could not be recentred" in text
-    assert 'theta = loc + tau * sample("z", Normal())' in text
+    assert "tau sets the scale of theta, which could not be recentred" in text
+    assert 'theta = loc + tau * sample("z", standard)' in text

@@ -18,7 +18,7 @@ from jaxdiag.samplers._methods.nuts import NutsState
 from jaxdiag.samplers._methods.schedule import Schedule
 from jaxdiag.samplers._targets.density import as_vectors
 
-_MOST_SWAPS, _MOST_LABELS = 3, 50
+_MOST_SWAPS, _MOST_LABELS = 5, 50
 _MOST_LOSS = 5  # of the log density
 
 
@@ -30,7 +30,9 @@ class Swaps(NamedTuple):
 
     @classmethod
     def of(cls, like: PyTree, weights: frozenset[str]) -> "Swaps | None":
-        """For each of the shortest lengths of an axis, of the last two entries along all such axes.
+        """For each of the shortest lengths, of the last two entries along each site's axis of it.
+
+        If a site has several such axes, the first is tried and then the last.
 
         Args:
             weights: the sites that break a stick. The same swap negates their last coordinate.
@@ -39,20 +41,23 @@ class Swaps(NamedTuple):
         lengths = sorted({n for _, x in leaves for n in x.shape if 2 <= n <= _MOST_LABELS})
         starts = np.cumsum([0, *(x.size for _, x in leaves)])
 
-        def swap(length: int) -> tuple[np.ndarray, np.ndarray]:
+        def swap(length: int, which: int) -> tuple[np.ndarray, np.ndarray]:
             orders, signs = [], []
             for (path, leaf), start in zip(leaves, starts, strict=False):
                 order = start + np.arange(leaf.size).reshape(leaf.shape or 1)
                 sign, is_weight = np.ones(order.shape), bool(weights) and path[0].key in weights
                 if is_weight and order.shape[-1] == length - 1:
                     sign[..., -1] = -1
-                for axis in np.flatnonzero(np.array(order.shape) == length):
+                if length in order.shape:
+                    axis = np.flatnonzero(np.array(order.shape) == length)[which]
                     order = order.take([*range(length - 2), length - 1, length - 2], axis)
                 orders.append(order.ravel())
                 signs.append(sign.ravel())
             return np.concatenate(orders).astype(np.int32), np.concatenate(signs).astype(np.float32)
 
-        found: Any = list(map(swap, lengths[:_MOST_SWAPS]))
+        repeats = {n: any(x.shape.count(n) > 1 for _, x in leaves) for n in lengths}
+        choices = [(n, which) for n in lengths for which in (0, -1)[: 1 + repeats[n]]]
+        found: Any = [swap(*choice) for choice in choices[:_MOST_SWAPS]]
         return cls(*jax.tree.map(lambda *x: np.stack(x), *found)) if found else None
 
     def tried(

@@ -37,7 +37,7 @@ class WarmUpReport(NamedTuple):
             yield f"It recentred {some_of(map(short_name, self.centring), len(self.centring))}."
         if (chains := np.flatnonzero(to_host(self.num_restarts))).size:
             which = f"Chain{'s' * (chains.size > 1)} {some_of(map(str, chains), chains.size)}"
-            yield f"{which} fell into a mode of negligible mass in the warm-up, and started again."
+            yield f"{which} got stuck in a place of negligible mass, and started again."
         if retries := int(run.params.num_retries):
             outcome = " That was no cure." * (run.stop.item() in (Stop.DIVERGENT, Stop.FUNNEL))
             times = {1: "once", 2: "twice"}.get(retries, f"{retries} times")

@@ -1,6 +1,5 @@
 """A fresh start in the warm-up, for a chain that is caught in a mode of negligible mass."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxdiag.samplers._methods.window import Window
 from jaxdiag.samplers._targets.density import as_vectors
 
 _NEGLIGIBLE = 15  # the logarithm of a ratio of masses
+_UNSEEN_WIDTH = 9  # that of the factor by which a direction may be wider than it seems
 _PATIENCE, _PROGRESS = 40, 0.9  # steps in which a chain must cut its deficit to that share
 _MOST_RESTARTS = 5  # of one chain
 
@@ -70,12 +70,14 @@ def _deficit(window: Window) -> Array:
     """The log of the best chain's mass over each chain's, less what would not be negligible, or 0.
 
     Mass is density times volume. The spread of the draws and that of the gradients each give a
-    width, and a chain is granted the larger against the smaller of the best.
+    width, and a chain is granted the larger against the smaller of the best. A chain that only
+    crawls has not seen its widths. Then its gradients fall short of Stein's identity.
     """
     of_draws = xp.log(window.mean(window.offsets**2)) / 2
     of_gradients = -xp.log(window.mean(window.gradients**2) + window.mean_gradient**2) / 2
+    unseen = xp.clip(1 + window.mean(window.offsets * window.gradients), 0, 1).sum(axis=1)
     level = window.mean(window.in_use(window.logdensity))
     most, least = (level + f(of_draws, of_gradients).sum(axis=1) for f in (xp.maximum, xp.minimum))
-    noise = 2 * math.sqrt(window.offsets.shape[2])
-    deficit = xp.where(xp.isfinite(least), least, -xp.inf).max() - most - _NEGLIGIBLE - noise
-    return xp.where(deficit > 0, deficit, 0)
+    best = xp.where(xp.isfinite(least), least, -xp.inf).argmax()
+    deficit = xp.minimum(least[best] - most - _UNSEEN_WIDTH * unseen, level[best] - level)
+    return xp.where(deficit > _NEGLIGIBLE, deficit - _NEGLIGIBLE, 0)

@@ -20,12 +20,21 @@ def remedy(site: str, recentred: Collection[str], *model: Any) -> str:
             f"{name} sets the scale of {some_of(effects, len(effects))}. Leave out recentre=False, "
             "and start a new run."
         )
-    if others := children(lambda site: site["fn"]):
+    if others := children(lambda site: _scales_of(site["fn"])):
         return (
-            f"The prior of {some_of(others, len(others))} depends on {name}, and could not be "
-            f'recentred. Do so by hand, as in {others[0]} = loc + {name} * sample("z", Normal()).'
+            f"{name} sets the scale of {some_of(others, len(others))}, which could not be "
+            f'recentred. Do so by hand, as in {others[0]} = loc + {name} * sample("z", standard), '
+            "where standard is its distribution for a location of 0 and a scale of 1."
         )
     return (
         f"Give {name} a prior that rules out such values, or try target_acceptance_rate=0.99. If "
         f'it multiplies a standard normal site, write that as sample("theta", Normal(loc, {name})).'
     )
+
+
+def _scales_of(prior: Any) -> list[Any]:
+    """Its own, and those of the distributions and transforms that it is made of."""
+    if prior is None:
+        return []
+    own = [getattr(x, "scale", None) for x in (prior, *getattr(prior, "transforms", ()))]
+    return [own, _scales_of(getattr(prior, "base_dist", None))]

@@ -134,12 +134,13 @@ class Placed:
     def __init__(self, position: dict[str, Array], centring: dict[str, Centring] | None) -> None:
         """Without a `centring`, the position is that of the model as written."""
         self._position, self._centring = position, centring
+        self._written: dict[str, Any] = {}
         self.logdensity: Any = 0
         self.values: dict[str, Array] = {}
         self.standard: dict[str, Array] = {}
         self.priors: dict[str, Priors] = {}
 
-    def __call__(self, site: dict[str, Any]) -> None:
+    def place(self, site: dict[str, Any]) -> None:
         if site["type"] != "sample" or (name := site["name"]) not in self._position:
             return
         effect, coordinate = effect_of(site), self._position[name]
@@ -160,11 +161,16 @@ class Placed:
             self.logdensity += density + jnp.where(scale > 0, jnp.log(root), -jnp.inf).sum()
         biject_to = require("numpyro.distributions", "numpyro").biject_to
         site["value"] = self.values[name] = biject_to(site["fn"].support)(value)
-        site["fn"] = site["fn"].mask(False)
+        self._written[name], site["fn"] = site["fn"], site["fn"].mask(False)
+
+    def restore(self, site: dict[str, Any]) -> None:
+        """NumPyro's sum has its copy by now. The model may read the site in its own trace."""
+        if site["type"] == "sample":
+            site["fn"] = self._written.pop(site["name"], site["fn"])
 
 
-def handled(model: Callable[..., Any], process: Callable[[dict[str, Any]], None]) -> Any:
-    """`model` with `process` applied to each site, after the model's own handlers."""
+def handled(model: Callable[..., Any], before: Any, after: Any = lambda site: None) -> Any:
+    """`model` with a handler outside its own, which acts before and after a site gets its value."""
     handler = require("numpyro.primitives", "numpyro").Messenger(model)
-    handler.process_message = process
+    handler.process_message, handler.postprocess_message = before, after
     return handler

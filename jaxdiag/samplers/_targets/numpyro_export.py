@@ -40,6 +40,8 @@ class ModelOfRun:
         """For a run of `sample` that cannot enter a tail of that site."""
         args, kwargs = self.arguments.restore(run.params.data)
         like = one_chain(run.state.kernel_state.position)
+        if site not in like:  # it is derived from the sites
+            return ""
         try:
             return remedy(site, run.warmup.centring, self.function, args, kwargs, like)
         except jax.errors.UnexpectedTracerError:

@@ -120,7 +120,7 @@ class ModelDensity(LogDensity):
         by_site = trees and {site: Centring(*(x[site] for x in trees)) for site in self.effects}
         placed = Placed({site: position[site] for site in self.effects}, by_site)  # type: ignore[arg-type]
         others = {site: x for site, x in position.items() if site not in self.effects}
-        model = handled(prepared(self.function), placed)
+        model = handled(prepared(self.function), placed.place, placed.restore)
         return function(model, *self.arguments.restore(data), others, *options), placed
 
 
