@@ -82,7 +82,9 @@ def advance(
     due = xp.where(loop.phase == phase, steps_until_due(schedule, loop), MOST_STEPS)
     num_steps = control.least_in_batch(xp.minimum(most, due))
     # No sooner, or a run that is resumed at a full buffer would repeat its check on other draws.
-    loop = control.when(~is_warming & (num_steps > 0) & (_room(loop) <= 0), _thinned, loop)
+    # A loop of no steps leaves the buffer in place, where a branch would copy it in every slice.
+    may_thin = ~is_warming & (num_steps > 0)
+    loop = control.while_loop(lambda x: may_thin & (_room(x) <= 0), _thinned, loop)
     room = control.least_in_batch(xp.where(is_warming, MOST_STEPS, _room(loop)))
     num_steps = xp.minimum(num_steps, xp.maximum(room, 0))
 
