@@ -1,5 +1,6 @@
 """A fresh start in the warm-up, for a chain that is caught in a mode of negligible mass."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxdiag.samplers._targets.density import as_vectors
 
 _NEGLIGIBLE = 15  # the logarithm of a ratio of masses
 _UNSEEN_WIDTH = 9  # that of the factor by which a direction may be wider than it seems
-_PATIENCE, _PROGRESS = 40, 0.9  # steps in which a chain must cut its deficit to that share
+_PATIENCE = 40  # steps in which a chain has not risen; one that is only on its way does
 _MOST_RESTARTS = 5  # of one chain
 
 
@@ -21,13 +22,13 @@ class Restarts(NamedTuple):
 
     Attributes:
         low, width: the box from which the first starts seem to have been drawn.
-        deficit, since: by how much a chain's mode seemed lighter than the best, and at which step.
+        level, since: its log density when it last rose or seemed to matter, and that step.
         before: its position when it was last moved.
     """
 
     low: Array
     width: Array
-    deficit: Array
+    level: Array
     since: Array
     before: Array
     counts: Array
@@ -37,18 +38,24 @@ class Restarts(NamedTuple):
         low, high, n = starts.min(axis=0), starts.max(axis=0), len(starts)
         margin, zeros = (high - low) / max(n - 1, 1), xp.zeros(n, np.int32)
         return cls(
-            low - margin, high - low + 2 * margin, 0 * starts[:, 0], zeros, starts + 0, zeros
+            low - margin,
+            high - low + 2 * margin,
+            xp.full_like(starts[:, 0], -xp.inf),
+            zeros,
+            starts + 0,
+            zeros,
         )
 
     def after(self, window: Window, step: Array, may_restart: Array) -> tuple["Restarts", Array]:
         """Also whether each chain is to start again."""
-        deficit = _deficit(window)
-        is_caught = (deficit > _PROGRESS * self.deficit) & (self.deficit > 0)
+        level = window.mean(window.in_use(window.logdensity))
+        has_risen = level > self.level + 2 * math.sqrt(len(self.low))
+        is_caught = _is_negligible(window, level) & ~has_risen
         is_due = is_caught & (step - self.since >= _PATIENCE) & (self.counts < _MOST_RESTARTS)
         is_due &= may_restart
-        deficit = xp.where(is_due, 0, xp.where(is_caught, self.deficit, deficit))
+        level = xp.where(is_due, -xp.inf, xp.where(is_caught, self.level, level))
         since, counts = xp.where(is_caught, self.since, step), self.counts + is_due.astype(np.int32)
-        return self._replace(deficit=deficit, since=since, counts=counts), is_due
+        return self._replace(level=level, since=since, counts=counts), is_due
 
     def moved(self, state: NutsState, is_due: Array) -> tuple["Restarts", NutsState]:
         """The new starts take nothing from where the other chains are now."""
@@ -66,8 +73,8 @@ class Restarts(NamedTuple):
         return state.moved_to(self.before, ~is_sound & (self.counts > 0))
 
 
-def _deficit(window: Window) -> Array:
-    """The log of the best chain's mass over each chain's, less what would not be negligible, or 0.
+def _is_negligible(window: Window, level: Array) -> Array:
+    """Whether each chain's density and mass are both far below those of the best.
 
     Mass is density times volume. The spread of the draws and that of the gradients each give a
     width, and a chain is granted the larger against the smaller of the best. A chain that only
@@ -76,8 +83,7 @@ def _deficit(window: Window) -> Array:
     of_draws = xp.log(window.mean(window.offsets**2)) / 2
     of_gradients = -xp.log(window.mean(window.gradients**2) + window.mean_gradient**2) / 2
     unseen = xp.clip(1 + window.mean(window.offsets * window.gradients), 0, 1).sum(axis=1)
-    level = window.mean(window.in_use(window.logdensity))
     most, least = (level + f(of_draws, of_gradients).sum(axis=1) for f in (xp.maximum, xp.minimum))
     best = xp.where(xp.isfinite(least), least, -xp.inf).argmax()
     deficit = xp.minimum(least[best] - most - _UNSEEN_WIDTH * unseen, level[best] - level)
-    return xp.where(deficit > _NEGLIGIBLE, deficit - _NEGLIGIBLE, 0)
+    return deficit > _NEGLIGIBLE
