@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxdiag as jd
 from tests import catalogue
@@ -13,6 +14,7 @@ FUNCTIONS = catalogue.PER_COMPONENT | {
 }
 
 
+@pytest.mark.slowest
 def test_results_do_not_depend_on_how_many_variables_there_are():
     few = np.exp(ar1(0.6, (4, 32, 4)))
     few[1, :, 2], few[3, 7, 3] = 0.5, np.nan

@@ -61,6 +61,7 @@ def test_a_fault_fails_and_is_named(words):
     assert any(jd.check(x, BASIC) for x in runs)
 
 
+@pytest.mark.slow
 def test_the_faults_fail_under_jit_too():
     check = jax.jit(lambda x: jd.check(x).converged)
     runs = [GOOD, *(spoil(GOOD) for spoil in FAULTS.values())]
@@ -85,6 +86,7 @@ def test_a_fault_fails_in_unequal_chains_and_with_weights(words):
     ],
     ids=["Cauchy", "log-normal", "counts", "antithetic"],
 )
+@pytest.mark.slow
 def test_sound_draws_pass(make):
     """At a rate of 1%, 100 runs have more than 4 alarms once in 300 times."""
     rng = np.random.default_rng(0)
@@ -146,6 +148,7 @@ def test_one_sound_chain_has_no_period(phi):
     assert (np.asarray(verdict.values["repetition"]) == 0).all()
 
 
+@pytest.mark.slow
 def test_a_large_value_that_float32_holds_still_is_no_constant():
     hidden = 1e8 + 0.01 * GOOD.astype(float) + 0.1 * np.arange(4)[:, None, None]
     verdict = jax.jit(lambda x: jd.check(x, Rhat()))({"a": GOOD, "b": hidden, "c": 0 * GOOD + 1})
@@ -174,6 +177,7 @@ def test_misses_that_chance_explains_still_fail_but_say_how_many_draws_will_do()
     )
 
 
+@pytest.mark.slowest
 def test_many_leaves_are_traced_as_one_leaf_is():
     def num_lines(draws):
         return jax.jit(lambda x: jd.check(x).converged).lower(draws).as_text().count("\n")

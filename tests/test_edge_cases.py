@@ -36,6 +36,7 @@ def is_blank(tree):
     return all((~x if x.dtype == bool else np.isnan(x)).all() for x in jax.tree.leaves(tree))
 
 
+@pytest.mark.slowest
 def test_faults_leave_their_neighbours_alone(result):
     assert_trees_close(result("healthy"), result("healthy_again"), rtol=1e-5)
     assert not any(np.isnan(x).any() for x in jax.tree.leaves(result("healthy")))
@@ -151,6 +152,7 @@ def test_one_chain_has_split_diagnostics_only():
     assert jd.check(chain, jd.criteria.Psrf()).status == Status.UNDEFINED
 
 
+@pytest.mark.slow
 def test_every_type_of_draws_gives_the_result_of_its_exact_values(route):
     counts = np.round(3 * HEALTHY[:, :101]).astype(np.int64)
     clusters = counts + 2**30 * (ar1(0, counts.shape, 5) > 0)
@@ -186,6 +188,7 @@ def test_float64_host_draws_keep_their_digits_with_x64_off(route):
 
 
 @pytest.mark.optimised
+@pytest.mark.slowest
 def test_a_million_float32_draws_far_from_zero_do_not_cancel(route):
     draws = 1e4 + ar1(0.3, (4, 250_000))
     exact, result = draws.astype(float), jd.summary(draws)
@@ -203,6 +206,7 @@ def test_an_odd_chain_loses_its_middle_draw(route):
     assert jd.rhat_basic(odd) == pytest.approx(oracle.rhat_basic(np.delete(odd, 50, axis=1)))
 
 
+@pytest.mark.slow
 def test_results_have_exactly_the_event_shape():
     events = {"one": (1,), "row": (1, 3), "none": (0,), "scalar": ()}
     draws = {name: jax.ShapeDtypeStruct((4, 50, *shape), "f4") for name, shape in events.items()}
@@ -232,6 +236,7 @@ def with_marked_shortcut():
 @pytest.mark.parametrize(
     "case", ["healthy", "constant", "nan", "tiny", "huge", "each_stuck", "far"]
 )
+@pytest.mark.slow
 def test_a_large_batch_takes_the_shortcut_of_rhat_basic_only_where_it_is_sound(
     case, with_marked_shortcut, on_jax
 ):
@@ -246,6 +251,7 @@ def test_a_large_batch_takes_the_shortcut_of_rhat_basic_only_where_it_is_sound(
     assert np.isfinite(gradient[..., 0 if case != "each_stuck" else 1 :]).all()
 
 
+@pytest.mark.slow
 def test_a_chain_that_cannot_be_judged_is_not_lost_among_many(route):
     draws = ar1(0, (256, 40, 40))
     draws[17, :, 3] = 0.5

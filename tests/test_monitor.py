@@ -88,6 +88,7 @@ def test_ess_is_ess_mean_while_a_batch_is_one_draw(count):
     assert_trees_close(MONITOR.result(fed(DRAWS, count)).ess_mean, expected)
 
 
+@pytest.mark.slowest
 def test_a_million_float32_draws_far_from_zero():
     draws = (1e4 + np.random.default_rng(0).standard_normal((1, 10**6, 3))).astype("f4")
     draws[0, 0, 1] += 500  # all else is measured from the first draw
@@ -97,6 +98,7 @@ def test_a_million_float32_draws_far_from_zero():
 
 
 @pytest.mark.parametrize("phi", [-0.5, 0.0, 0.5, 0.9, 0.95])
+@pytest.mark.slowest
 def test_ess_follows_ess_mean_at_any_length(phi):
     draws = ar1(phi, (4, 9000, 40))
     shortest = int(np.ceil(100 * (1 + phi) / (1 - phi)))
@@ -208,6 +210,7 @@ def test_host_draws_too_small_for_float32_are_no_constant():
 
 
 @pytest.mark.parametrize("count", [8, 11, 12, 20])
+@pytest.mark.slow
 def test_many_short_chains_that_hardly_move_are_worth_one_draw_each(count):
     noise = np.random.default_rng(0).normal(size=(256, 20)).astype("f4")
     stuck = fed(noise[:, :1] + noise / 1000, count)
@@ -236,6 +239,7 @@ def test_free_of_scale(scale):
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_trees_of_any_real_type(x64):
     steps = np.round(3 * DRAWS).astype("i4")
     exact = {"flag": DRAWS[..., 0] > 0, "half": DRAWS[..., :1].astype("f2"), "int": steps}
@@ -265,6 +269,7 @@ def test_wide_host_arrays_keep_their_noise(dtype):
     assert_trees_close(MONITOR.result(state).rhat_basic, split_rhat(noise, 25))
 
 
+@pytest.mark.slowest
 def test_large_leaves_are_measured_in_blocks_and_updated_in_place():
     draws = {"large": ar1(0.0, (4, 300, 3, 3001)), "small": DRAWS[:, :300]}
     state = fed(draws)
@@ -296,6 +301,7 @@ def test_vmap_over_runs_of_different_lengths():
         MONITOR.result(states)
 
 
+@pytest.mark.slow
 def test_exports_for_accelerators():
     whole = jax.jit(lambda draws: MONITOR.converged(fed(draws)))
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(DRAWS).mlir_module()
@@ -305,6 +311,7 @@ def test_exports_for_accelerators():
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slowest
 def test_chains_sharded_across_devices(axis_type):
     mesh = jax.make_mesh((4,), ("chains",), (axis_type,))
     draws = {"a": OTHER, "b": DRAWS}

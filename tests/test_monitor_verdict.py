@@ -83,6 +83,7 @@ def test_the_tests_are_free_of_scale(scale):
         assert FAULTS[name][1] in failed_rules(fed(with_fault(name) * np.float32(scale)))
 
 
+@pytest.mark.slow
 def test_sound_chains_seldom_fail_a_test():
     rng = np.random.default_rng(0)
     # At a rate of 1%, 72 runs have more than 3 with a chance of 0.6%.
@@ -104,6 +105,7 @@ def test_one_draw_far_beyond_any_tail_fails_as_in_check(index):
     assert "no_outburst" in failed_rules(fed(draws))
 
 
+@pytest.mark.slowest
 def test_the_tests_give_the_same_answers_compiled_and_batched():
     names = ["Cauchy at -3 and 3", "a sticky tail", "100 draws stuck", "the last 8 draws explode"]
     names += ["a start 10 sd off that fades", "correlations of 0.5 and -0.5"]

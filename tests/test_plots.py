@@ -52,6 +52,7 @@ def odd(draws):
 
 
 @pytest.mark.parametrize("name", sorted({*plots.__all__} - {"energy", "pairs"}))
+@pytest.mark.slow
 def test_every_plot_survives_odd_values_and_names(name, odd):
     figure = render(getattr(plots, name)(odd))
     assert titles(figure) == [*ODD_NAMES[:3], r"line\nbreak"]
@@ -76,6 +77,7 @@ def test_unequal_weighted_chains_are_shown_whole(draws):
 
 
 @pytest.mark.parametrize("phi", [0, 0.9])
+@pytest.mark.slow
 def test_sound_chains_seldom_leave_the_band_of_the_rank_ecdf(phi):
     runs = np.moveaxis(ar1(phi, (4, 1000, 100)), 2, 0)
     assert np.mean([rank_ecdf_of(run).num_outside > 0 for run in runs]) <= 0.1

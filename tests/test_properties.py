@@ -37,6 +37,7 @@ def assert_agree(left, right, names=None):
 
 
 @given(chains(), JUNK)
+@pytest.mark.slow
 def test_num_draws_is_the_same_as_slicing_and_eager_as_jit(draws, junk):
     sliced = catalogue.on_host(draws[:, :101])
     assert_agree(sliced, buffered(followed_by(junk, draws, 101), 101))
@@ -92,6 +93,7 @@ def test_monotone_maps_leave_rank_statistics_alone(draws, monotone):
 
 
 @given(chains(), chains(), st.integers(0, CAPACITY))
+@pytest.mark.slowest
 def test_vmap_is_the_same_as_a_loop(first, second, n):
     first, second = first.astype(float), second.astype(float)
     results = catalogue.batched(first, second, [n, CAPACITY])

@@ -41,6 +41,7 @@ KINDS = {
     phi=st.sampled_from([-0.5, 0, 0.5, 0.9]),
     seed=st.integers(0, 10**6),
 )
+@pytest.mark.slowest
 def test_the_routes_agree(x64, kinds, length, phi, seed):
     rng, chains = np.random.default_rng(seed), ar1(phi, (4, CAPACITY, 2), seed, float)
     columns = [KINDS[kind](chains[..., i], rng) for i, kind in enumerate(kinds)]
@@ -66,6 +67,7 @@ def every_small_call(draws):
 
 
 @pytest.mark.parametrize("place", [np.asarray, jax.device_put], ids=["numpy", "jax"])
+@pytest.mark.slowest
 def test_small_draws_compile_nothing(place):
     values = ar1(0.5, (4, 1000, 100))
     draws = jax.tree.map(place, {"a": values[..., :2], "b": values[..., 2:10] > 0})
@@ -93,6 +95,7 @@ def test_a_call_that_keeps_coming_back_earns_a_program(monkeypatch):
     assert counts == [0, 0, 0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_small_check_is_not_compiled_for_a_few_dozen_repeats():
     draws = ar1(0.5, (4, 1000, 3))
     with compilations() as compiled:
@@ -124,6 +127,7 @@ def all_draws_are_many(monkeypatch):
     monkeypatch.setattr(routes, "suits_host", lambda work: not work)
 
 
+@pytest.mark.slowest
 def test_a_new_threshold_compiles_nothing(all_draws_are_many):
     def criterion(x):
         return Rhat(1 + x) & BulkEss(4000 * x) & Mcse(x, x / 2) & Psrf(1 + x, False, tolerate=x)
@@ -141,6 +145,7 @@ def test_a_new_threshold_compiles_nothing(all_draws_are_many):
         assert_trees_close(loosely, jd.check(draws[..., :2], criterion(0.05)))
 
 
+@pytest.mark.slow
 def test_growing_chains_and_models_share_programs(all_draws_are_many):
     draws = ar1(0.5, (4, 180, 30))
     with compilations() as compiled:
@@ -150,6 +155,7 @@ def test_growing_chains_and_models_share_programs(all_draws_are_many):
         assert_trees_close(results, {n: jd.rhat_bulk(draws[:, :n, : n // 6]) for n in results})
 
 
+@pytest.mark.slow
 def test_the_store_of_programs_is_bounded(monkeypatch, on_jax):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     client, alive = jax.devices()[0].client, []
@@ -160,6 +166,7 @@ def test_the_store_of_programs_is_bounded(monkeypatch, on_jax):
     assert alive[2:] == [alive[1]] * 2
 
 
+@pytest.mark.slow
 def test_disabled_jit(monkeypatch):
     monkeypatch.setattr(routes, "COST_OF_COMPILING", 0)
     draws = ar1(0.5, (4, 40, 2))
@@ -169,6 +176,7 @@ def test_disabled_jit(monkeypatch):
     assert verdict.values["rhat"][0] == pytest.approx(oracle.rhat(draws[..., 0]))
 
 
+@pytest.mark.slow
 def test_debugging_flags_and_the_transfer_guard_let_a_check_through(route):
     draws = jax.device_put(np.dstack([ar1(0, (4, 200)), np.ones((4, 200), "f4")]))
     with jax.debug_nans(True), jax.debug_infs(True), jax.transfer_guard("disallow"):

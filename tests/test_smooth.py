@@ -66,6 +66,7 @@ def direct_ksd(x, s, c=1.0):
 
 @pytest.mark.parametrize("name", OBJECTIVES)
 class TestGradients:
+    @pytest.mark.slow
     def test_agree_with_finite_differences(self, name):
         x, step = awkward_draws(), 1e-7
         for seed in range(3):

@@ -212,6 +212,7 @@ def options_for(name):
 
 
 @pytest.mark.parametrize("name", WARMED)
+@pytest.mark.slow
 def test_a_run_of_nuts_continues(files, name):
     options = options_for(name)
     for folder, _ in cases([name]):
@@ -221,6 +222,7 @@ def test_a_run_of_nuts_continues(files, name):
 
 
 @pytest.mark.parametrize("name", WARMED)
+@pytest.mark.slow
 def test_a_warm_up_continues(files, name):
     options = options_for(name)
     for folder in FOLDERS[2:]:
@@ -235,6 +237,7 @@ def test_a_warm_up_continues(files, name):
     [("mixed", 64), *((x, 32) for x in ("mixed", *WARMED, *(f"{x}_warming" for x in WARMED)))],
     indirect=["mode"],
 )
+@pytest.mark.slow
 def test_the_same_call_takes_up_a_checkpoint(files, tmp_path, name, mode):
     path = shutil.copy(files.root / SECOND / str(mode) / f"{name}.checkpoint.npz", tmp_path)
     stored, call = jd.load(path), name.removesuffix("_warming")
@@ -267,6 +270,7 @@ def test_a_coordinate_that_never_moved_shows_in_an_old_run(files):
 @in_either_mode
 @pytest.mark.parametrize("folder", FOLDERS)
 @pytest.mark.parametrize("name", ["monitor", "mixed_monitor"])
+@pytest.mark.slow
 def test_a_monitor_continues(files, name, folder, mode):
     call, result = getattr(calls, name), jd.Monitor(4).result
     whole = result(call(60))

@@ -88,6 +88,7 @@ def test_combined_criteria_share_one_sort():
     assert sorts(Rhat() & BulkEss() & TailEss() & criteria.Mixing()) == sorts(BulkEss()) > 0
 
 
+@pytest.mark.slow
 def test_each_criterion_reports_its_diagnostic_and_catches_its_fault(route):
     time = np.linspace(0, 1, 1000)
     draws = (
@@ -129,6 +130,7 @@ def test_a_tolerated_share_counts_only_variables_that_vary():
     assert not jd.check(altered(x0=np.where(FIRST_CHAIN, np.nan, GOOD[..., 0])), rule).converged
 
 
+@pytest.mark.slow
 def test_whole_model_criteria(route):
     rule = criteria.Mpsrf() & criteria.MultiEss(eps=0.15)
     good = jd.check(altered(x0=2.0), rule)
@@ -145,6 +147,7 @@ def test_a_chain_that_never_returns_does_not_meet_raftery_lewis():
     assert not jd.check(rising, criteria.RafteryLewis()).converged
 
 
+@pytest.mark.slow
 def test_a_threshold_judges_components_chains_or_the_whole(route):
     draws = {"a": GOOD[..., :2], "b": GOOD[..., 2] + FIRST_CHAIN, "c": np.ones((4, 1000), "f4")}
     by_component = jd.check(draws, Threshold(jd.rhat_basic, max=1.01))
@@ -180,6 +183,7 @@ def test_two_rules_of_one_name_both_count():
     assert not verdict.converged
 
 
+@pytest.mark.slow
 def test_a_batch_of_verdicts_names_those_that_failed():
     verdicts = jax.vmap(lambda x: jd.check(x, Psrf()))(np.stack([GOOD, shifted(0), GOOD]))
     assert str(verdicts).startswith("2 of 3 verdicts converged. Not converged: 1.")

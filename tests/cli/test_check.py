@@ -203,6 +203,7 @@ def test_no_command_compiles_for_ordinary_files(command, stan, tmp_path):
     assert compiled == []
 
 
+@pytest.mark.slowest
 def test_the_compiled_route_gives_the_same(command, stan, draws):
     draws[1, 7, 0] = np.nan
     arguments = ["check", *stan(), "--format", "json"]

@@ -28,6 +28,7 @@ FAR_START = SOUND + 40 * 0.95 ** TIME[..., None]
     ],
     ids=["sound", "divergence", "log density", "warm-up", "always NaN", "once NaN"],
 )
+@pytest.mark.slow
 def test_the_exit_code_is_the_verdict_of_check(command, stan, columns, passes):
     paths = stan(**{"values": SOUND} | columns)
     assert bool(jd.check(jd.read(*paths))) == passes

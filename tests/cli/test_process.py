@@ -9,6 +9,7 @@ import numpy as np
 COMMAND = [sys.executable, "-m", "jaxdiag"]
 
 
+@pytest.mark.slow
 def test_it_gives_what_main_gives_and_leaves_no_files(command, stan, draws, tmp_path):
     draws[1, 7, 0] = np.nan
     arguments = ["check", *stan(), "--format", "json"]
@@ -21,6 +22,7 @@ def test_it_gives_what_main_gives_and_leaves_no_files(command, stan, draws, tmp_
     assert list(home.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_silent_and_no_success():
     reader, writer = os.pipe()
     os.close(reader)

@@ -20,6 +20,7 @@ def expected(draws):
 
 
 @pytest.mark.parametrize("length", [4, 24, 25, 26, 49, 50, 51, 100, 101, 111])
+@pytest.mark.slow
 def test_any_length_is_exact_whatever_lies_beyond(length):
     buffer = np.where(np.arange(111)[:, None] < length, DRAWS, np.nan)
     result, is_sound = moments(buffer, length, True)
@@ -60,6 +61,7 @@ def test_a_constant_needs_no_second_look_but_stuck_chains_do():
 
 @pytest.mark.parametrize("place", [0, 55, 110])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.slow
 def test_no_bad_draw_is_overlooked_not_even_the_middle_one(place, bad):
     draws = np.tile(DRAWS, 500)
     draws[1, place, 7] = bad

@@ -38,6 +38,7 @@ def transforms(values, length):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i4", "u4", "i8"])
 @given(data=st.data(), length=st.integers(2, SHAPE[1]))
+@pytest.mark.slow
 def test_ranks_and_order_statistics_are_exact_for_any_values(route, dtype, data, length):
     finite = {"allow_nan": False, "allow_infinity": False} if "f" in dtype else None
     values = data.draw(arrays(dtype, SHAPE, elements=finite))
@@ -58,6 +59,7 @@ def both_scores(values, length):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i4"])
+@pytest.mark.slowest
 def test_a_poor_guess_at_the_order_changes_no_rank(route, dtype):
     """Whole numbers, so that their distances from the median are exact in every type."""
     noise = np.random.default_rng(0).standard_normal((3, 417))
@@ -76,6 +78,7 @@ def test_a_poor_guess_at_the_order_changes_no_rank(route, dtype):
 
 
 @pytest.mark.parametrize("size", [1, 3, 5, 7, 20, 23, 37, 64])
+@pytest.mark.slow
 def test_a_valley_is_merged_at_any_size_and_bottom(size):
     rng, positions = np.random.default_rng(size), np.arange(size, dtype="i4")
     is_rising = positions >= np.arange(size + 1)[:, None]
@@ -88,6 +91,7 @@ def test_a_valley_is_merged_at_any_size_and_bottom(size):
 
 
 @pytest.mark.parametrize("length", [401, 4500, 40_000])
+@pytest.mark.slowest
 def test_the_tails_of_a_lone_variable_at_any_length_and_speed(route, length):
     """Long chains count bits at first, and turn to an FFT if they mix slowly."""
     for phi in (0.5, 0.998):
@@ -95,6 +99,7 @@ def test_the_tails_of_a_lone_variable_at_any_length_and_speed(route, length):
         np.testing.assert_allclose(jd.ess_tail(draws), oracle.ess_tail(draws), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_ranks_stay_exact_beyond_the_integers_of_float32():
     size = 2**24 + 64
     values = jnp.arange(size, dtype="i4")[None]

@@ -41,6 +41,7 @@ def scipy_quantile(prob, df1, df2):
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_f_quantile(dtype, rtol):
     args = grid(dtype, [0.001, 0.3, 0.5, 0.75, 0.975, 0.9995, 0.999999], DF1, DF2)
     assert_both(evaluate(f_quantile, *args), scipy_quantile(*args), rtol=rtol)
@@ -61,6 +62,7 @@ def test_f_survival_at_its_ends():
 
 
 @PRECISIONS
+@pytest.mark.slow
 def test_beta_quantile(dtype, rtol):
     sizes = [1, 1.5, 20, 4e3, 1e6, 3e7]
     args = grid(dtype, [0.1586553, 0.8413447], sizes, sizes)

@@ -55,6 +55,7 @@ def all_loops(key, x):
 
 
 @pytest.mark.parametrize("target", ["cuda", "tpu"])
+@pytest.mark.slowest
 def test_diagnostics_lower_without_what_is_slow_or_missing_there(target):
     draws = jax.ShapeDtypeStruct((4, 1000, 1000), "f4")
     text = jax.export.export(jax.jit(all_diagnostics), platforms=[target])(draws, 7).mlir_module()
@@ -68,6 +69,7 @@ def test_diagnostics_lower_without_what_is_slow_or_missing_there(target):
 
 
 @pytest.mark.parametrize("target", ["cuda", "tpu"])
+@pytest.mark.slowest
 def test_loops_lower(target):
     exported = jax.export.export(jax.jit(all_loops), platforms=[target])(
         jax.random.key(0), jnp.ones((4, 3))
@@ -92,6 +94,7 @@ def regression(design):
     ],
     ids=["sample", "sample_numpyro", "sample_blackjax"],
 )
+@pytest.mark.slow
 def test_samplers_lower_with_every_product_in_full_precision(fit):
     run = jax.jit(lambda key, x: jax.tree.leaves(fit(key, x, jd.criteria.Psrf())))
     for target in ("cuda", "tpu"):
@@ -109,6 +112,7 @@ def test_an_accelerator_takes_a_large_batch_in_one_block():
     assert "stablehlo.while" not in text
 
 
+@pytest.mark.slow
 def test_an_exported_check_runs_on_the_cpu():
     draws = ar1(0.5, (4, 100, 2))
     exported = jax.export.export(jax.jit(lambda x: jd.check(x).values))(draws)
@@ -119,6 +123,7 @@ def test_an_exported_check_runs_on_the_cpu():
     ("function", "branches"),
     [(partial(jd.check, criterion=BASIC), 4), (jd.rhat_basic, 0), (jd.ess_tail, 0)],
 )
+@pytest.mark.slow
 def test_a_gpu_gets_no_loop_and_no_barrier(function, branches):
     """The branches left are the search for copied chains."""
     traced = jax.jit(function).trace(jax.ShapeDtypeStruct((4, 1000, 1000), "f4"))
@@ -139,6 +144,7 @@ def test_the_accelerator_forms_work_in_blocks(monkeypatch):
     assert sizes == [2**17]
 
 
+@pytest.mark.slowest
 def test_the_command_passes_without_any_extra():
     hidden = dict.fromkeys(["arviz", "blackjax", "h5py", "matplotlib", "numpyro", "pytest"])
     start = f"import runpy, sys; sys.modules.update({hidden}); "

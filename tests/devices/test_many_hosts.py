@@ -3,6 +3,8 @@ import socket
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import ROOT
 
 
@@ -29,6 +31,7 @@ def reports(processes):
     return [output[output.index("Process") :].split("\n", 1) for output in outputs]
 
 
+@pytest.mark.slowest
 def test_two_processes_reach_the_verdict_of_one_and_need_no_shared_disk(tmp_path):
     paths = tmp_path / "first.npz", tmp_path / "missing/second.npz"
     (_, alone), *shared = reports([launch(tmp_path / "alone.npz"), *on_two_hosts(*paths)])

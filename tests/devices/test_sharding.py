@@ -37,12 +37,14 @@ def assert_same(actual, expected):
 
 
 @KINDS
+@pytest.mark.slowest
 def test_concrete_draws_are_diagnosed_where_they_lie(kind):
     verdict = jd.check(place(DRAWS, BY_VARIABLE, kind))
     assert_same(verdict, jd.check(DRAWS))
     assert verdict.values["rhat"].addressable_shards[0].data.shape == (3, 1)
 
 
+@pytest.mark.slowest
 def test_by_variable_nothing_is_gathered():
     assert not collectives(jd.check, place(DRAWS, BY_VARIABLE))
     assert not collectives(
@@ -66,6 +68,7 @@ def test_by_chain_moments_are_reduced_and_ranks_resharded():
     assert "all-to-all" in collectives(jd.rhat_bulk, place(DRAWS, BY_CHAIN))
 
 
+@pytest.mark.slowest
 def test_sharded_chains_when_the_variables_do_not_divide():
     names = [
         "rhat",
@@ -90,6 +93,7 @@ def test_sharded_chains_when_the_variables_do_not_divide():
 
 
 @KINDS
+@pytest.mark.slowest
 def test_a_mixed_tree_on_a_mesh_of_two_axes(kind):
     mesh = Mesh(np.reshape(jax.devices()[:4], (2, 2)), ("a", "b"), axis_types=(kind, kind))
     draws = {
@@ -114,6 +118,7 @@ def test_a_mixed_tree_on_a_mesh_of_two_axes(kind):
         assert_same(jax.jit(lambda x: jd.check(x, criterion))(placed), expected)
 
 
+@pytest.mark.slowest
 def test_every_diagnostic_type_checks_inside_the_users_shard_map():
     def local(draws, n):
         results = catalogue.everything(draws, n) | {
@@ -132,6 +137,7 @@ def test_every_diagnostic_type_checks_inside_the_users_shard_map():
     assert {x.shape for x in jax.tree.leaves(jax.eval_shape(mapped, draws, 77))} == {(4,)}
 
 
+@pytest.mark.slow
 def test_values_inside_the_users_shard_map():
     mapped = jax.shard_map(
         jd.ess_tail, mesh=mesh_of(AxisType.Auto), in_specs=BY_VARIABLE, out_specs=P(None, "devices")
@@ -185,6 +191,7 @@ def test_a_batch_on_auto_axes_has_gradients_and_need_not_divide():
 
 @KINDS
 @pytest.mark.parametrize("diagnostic", [jd.rhat_bulk, jd.ess_bulk, jd.mpsrf])
+@pytest.mark.slowest
 def test_a_batch_of_data_sets_stays_on_its_devices(diagnostic, kind):
     batch = np.moveaxis(DRAWS, 3, 0)
     function, placed = jax.jit(jax.vmap(diagnostic)), place(batch, P("devices"), kind)
@@ -194,6 +201,7 @@ def test_a_batch_of_data_sets_stays_on_its_devices(diagnostic, kind):
     assert_same(function(placed), np.stack(list(map(diagnostic, batch))))
 
 
+@pytest.mark.slowest
 def test_each_device_of_the_users_shard_map_stops_by_itself():
     def steps_needed(phi):
         def step(key, x):
@@ -209,6 +217,7 @@ def test_each_device_of_the_users_shard_map_stops_by_itself():
     assert steps[0] < steps[-1]
 
 
+@pytest.mark.slow
 def test_tuning_with_sharded_chains():
     def tuned(start):
         sampler = jd.tunable_hmc(lambda x: -x @ x / 2, start)

@@ -32,6 +32,7 @@ def on_disk(request, tmp_path, slabs_of_five_variables):
             yield file.create_dataset("x", data=DRAWS)
 
 
+@pytest.mark.slow
 def test_streamed_results_are_those_in_memory(on_disk, route, capsys):
     with on_route("host"):
         summary, verdict = jd.summary(DRAWS), jd.check(DRAWS)
@@ -66,11 +67,13 @@ def test_many_draws_in_memory_are_shared_among_threads(route, monkeypatch):
     assert result["a"].devices() == {device}
 
 
+@pytest.mark.slow
 def test_a_traced_length_streams_too(on_disk):
     actual = jax.jit(lambda n: jd.rhat_basic(on_disk, num_draws=n))(77)
     assert_trees_close(actual, jd.rhat_basic(DRAWS[:, :77]))
 
 
+@pytest.mark.slowest
 def test_working_memory_is_a_small_share_of_the_input():
     draws = jax.ShapeDtypeStruct((4, 1000, 100_000), "f4")
     memory = jax.jit(jd.check).lower(draws).compile().memory_analysis()

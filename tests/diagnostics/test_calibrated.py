@@ -85,6 +85,7 @@ def test_pareto_diagnostics_follow_from_khat():
 
 
 @pytest.mark.parametrize("phi", [-0.5, 0.8])
+@pytest.mark.slow
 def test_sound_chains_are_seldom_rejected(phi):
     """Of 150 runs, a test that keeps its level rejects more than 16 once in 600 times."""
     runs = with_ties(ar1(phi, (4 * 150, 400, 3))).reshape(150, 4, 400, 3)
@@ -156,6 +157,7 @@ def test_a_draw_that_is_not_finite_passes_nothing():
     assert not jd.check(draws, Thorough())
 
 
+@pytest.mark.slow
 def test_the_loop_stops_on_them_with_the_verdict_of_numpy():
     def step(key, x):
         return 0.6 * x + 0.8 * jax.random.normal(key, x.shape), None

@@ -35,6 +35,7 @@ def test_a_file_brings_its_flags_and_names():
         jd.divergence_sources(jd.Chains(values, ["a", "b"]))
 
 
+@pytest.mark.slow
 def test_the_scale_of_a_funnel_ranks_first_among_fifty_others():
     def funnel(x):
         inside = x["scale"] ** 2 / 9 + (x["z"] ** 2 * jnp.exp(-x["scale"]) + x["scale"]).sum()

@@ -17,6 +17,7 @@ def _on_numpy():
 
 
 @pytest.mark.parametrize("phi", [0.0, 0.5, 0.9])
+@pytest.mark.slowest
 def test_geweke_and_heidelberger_welch_keep_their_level(phi):
     draws = ar1(phi, (1, 5000, 1500))
     assert 0.03 <= np.mean(np.abs(jd.geweke(draws)) > 1.96) <= 0.08
@@ -46,6 +47,7 @@ def pvalues():
 
 
 @pytest.mark.parametrize("components", [1, 10])
+@pytest.mark.slowest
 def test_mixing_raises_few_false_alarms(pvalues, components):
     """`benchmarks.error_rates` goes on to models of 1,000 components."""
     for phi, values in pvalues.items():
@@ -55,6 +57,7 @@ def test_mixing_raises_few_false_alarms(pvalues, components):
         assert np.mean(values < 0.05) > 0.005, phi
 
 
+@pytest.mark.slowest
 def test_mixing_catches_a_small_shift_at_the_level_of_a_thousand_components():
     draws = ar1(0.5, (4, 1000, 4000))
     draws[0] += 0.5
@@ -63,6 +66,7 @@ def test_mixing_catches_a_small_shift_at_the_level_of_a_thousand_components():
     assert not verdicts.converged.any()
 
 
+@pytest.mark.slow
 def test_mixing_keeps_its_level_when_a_part_of_each_chain_is_slow():
     fast, slow = ar1(0, (4, 1000, 3000), 1), ar1(0.95, (4, 1000, 3000), 2)
     values = np.asarray(jd.mixing_test(0.8**0.5 * fast + 0.2**0.5 * slow).pvalue)
@@ -71,6 +75,7 @@ def test_mixing_keeps_its_level_when_a_part_of_each_chain_is_slow():
     assert np.mean(values.reshape(-1, 10).min(axis=1) < 0.005) <= 0.1
 
 
+@pytest.mark.slow
 def test_the_joint_test_keeps_its_level_when_a_part_of_each_factor_is_slow():
     """In a product that part is too faint to see, and ignoring it gives 16% false alarms."""
     slow = ar1(0.95, (400, 1000, 100), 2).reshape(100, 4, 1000, 100)
@@ -82,6 +87,7 @@ def test_the_joint_test_keeps_its_level_when_a_part_of_each_factor_is_slow():
 
 @pytest.mark.parametrize("edges", [[0], [-0.43, 0.43], [-1.3, -0.5, 0, 0.5, 1.3]], ids=len)
 @pytest.mark.parametrize("phi", [0, 0.5, 0.9, 0.99])
+@pytest.mark.slowest
 def test_the_categorical_test_keeps_its_level_on_the_bins_of_a_slow_variable(phi, edges):
     """At a level of 5%, over 7.5% of 800 comes once in 1,000 times."""
     bins = np.digitize(ar1(phi, (4, 1000, 800)), edges)

@@ -25,6 +25,7 @@ USED = 91
 
 
 @pytest.mark.parametrize("name", MOMENT_BASED)
+@pytest.mark.slowest
 def test_both_modes_agree_with_finite_differences(name):
     """Beside a constant and a NaN component, with junk beyond a traced `num_draws`."""
     draws = ar1(0.5, (4, 120, 4), dtype=float)

@@ -67,6 +67,7 @@ def test_the_pareto_shape_of_each_tail():
     assert jd.pareto_khat(heavy_right, tail="left").max() < -0.5
 
 
+@pytest.mark.slow
 def test_tail_ess_of_chains_so_slow_that_every_lag_counts(route):
     draws = ar1(0.999, (4, 1000, 3))
     expected = [oracle.ess_tail(x) for x in np.moveaxis(draws, 2, 0)]

@@ -16,6 +16,7 @@ def by_definition(x):
     return np.sqrt((n - 1) / n + (1 + 1 / m) * largest)
 
 
+@pytest.mark.slow
 def test_constant_and_collinear_directions_are_left_out(route):
     simplex = np.asarray(jax.nn.softmax(FREE[..., :5]))
     padded = np.concatenate([simplex, np.ones((4, 200, 1), "f4")], axis=-1)

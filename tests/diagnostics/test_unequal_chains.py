@@ -81,6 +81,7 @@ def test_any_lengths_follow_the_plain_formulas(lengths, seed):
     assert_trees_close({name: getattr(result, name) for name in expected}, expected)
 
 
+@pytest.mark.slowest
 def test_equal_lengths_given_per_chain_change_nothing(draws):
     def measures(num_draws):
         verdict = jd.check(draws, num_draws=num_draws)

@@ -42,6 +42,7 @@ def draws():
     return ar1(0.5, (4, 400))
 
 
+@pytest.mark.slowest
 def test_summary_follows_the_plain_formulas(draws, route):
     with strict():
         result = jd.summary(draws, log_weights=towards(draws))
@@ -65,11 +66,13 @@ def test_equal_weights_change_nothing(draws, length):
     assert jd.check(draws, criteria.BulkEss(100), **options)
 
 
+@pytest.mark.slowest
 def test_traced_weights(draws):
     verdict = jax.jit(lambda x: jd.check(x, log_weights=towards(x)))(draws)
     assert_trees_close(verdict, jd.check(draws, log_weights=towards(draws)), rtol=1e-3)
 
 
+@pytest.mark.slowest
 def test_intervals_from_the_mcse_cover_the_mean():
     runs = ar1(0.5, (4, 1000, 400))
     results = [jd.summary(x, log_weights=towards(x)) for x in np.moveaxis(runs, 2, 0)]

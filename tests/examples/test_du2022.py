@@ -14,6 +14,7 @@ def study(monkeypatch):
     return importlib.import_module("study")
 
 
+@pytest.mark.slowest
 def test_one_cell_has_the_published_false_alarm_rates(study, capsys, monkeypatch):
     monkeypatch.setattr(study, "WIDTHS", (8,))  # padding this model to 20 only takes longer
     # Exact draws hold no copies, and unoptimised, nine searches for them would take minutes.
@@ -32,6 +33,7 @@ def test_one_cell_has_the_published_false_alarm_rates(study, capsys, monkeypatch
     assert "400 replications" in printed.err
 
 
+@pytest.mark.slow
 def test_the_gibbs_sampler_finds_what_the_data_identify(study):
     draws = study.models.factor_model(jax.random.key(0), 20_000, 500, True)
     explained = np.mean(draws[..., :5] ** 2 * draws[..., 10:], axis=(0, 1))

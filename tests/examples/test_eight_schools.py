@@ -34,6 +34,7 @@ def assert_within_four_mcse(run, means):
         assert abs(summary.mean[name] - means[name]) <= 4 * summary.mcse_mean[name]
 
 
+@pytest.mark.slow
 def test_the_non_centred_model_stops_by_itself_at_the_right_means(demo):
     assert demo["good"].converged
     assert demo["good"].reliable
@@ -41,10 +42,12 @@ def test_the_non_centred_model_stops_by_itself_at_the_right_means(demo):
 
 
 @pytest.mark.skipif(not REFERENCE.exists(), reason="needs the posteriordb draws")
+@pytest.mark.slow
 def test_the_means_are_those_of_the_reference_draws(demo):
     assert_within_four_mcse(demo["good"], {k: x.mean() for k, x in np.load(REFERENCE).items()})
 
 
+@pytest.mark.slow
 def test_the_centred_model_fails_and_names_its_divergences(demo):
     assert (demo["bad"].converged, demo["bad"].stop) == (False, jd.Stop.DIVERGENT)
     count = demo["bad"].num_divergent.sum()

@@ -25,12 +25,14 @@ def assert_near_least_squares(run, group, x, y):
     np.testing.assert_allclose(means["noise"], noise, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_it_stops_by_itself_at_the_right_lines(example):
     run = example["run"]
     assert run.stop == jd.Stop.CONVERGED
     assert_near_least_squares(run, *example["simulate"]())
 
 
+@pytest.mark.slow
 def test_new_data_do_not_compile_anew(example):
     data = example["simulate"](seed=1)
     with compilations() as compiled:
@@ -39,6 +41,7 @@ def test_new_data_do_not_compile_anew(example):
     assert_near_least_squares(run, *data)
 
 
+@pytest.mark.slow
 def test_predictions_and_the_log_likelihood_fit_the_noise(example):
     assert example["coverage"] == pytest.approx(0.9, abs=0.04)
     data, loo = example["data"], example["loo"]
@@ -51,6 +54,7 @@ def test_predictions_and_the_log_likelihood_fit_the_noise(example):
     )
 
 
+@pytest.mark.slow
 def test_arviz_plots_the_energy_and_the_divergences(example):
     az, data = example["az"], example["data"]
     matplotlib.use("agg")
@@ -61,6 +65,7 @@ def test_arviz_plots_the_energy_and_the_divergences(example):
     matplotlib.pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_loaded_run_needs_its_model_again(example, tmp_path):
     example["run"].save(tmp_path / "run.npz")
     run, (group, x, y) = jd.load(tmp_path / "run.npz"), example["simulate"]()

@@ -4,6 +4,7 @@ import pytest
 from examples import langevin_step_size as example
 
 
+@pytest.mark.slow
 def test_ksd_sees_the_bias_that_rhat_and_ess_miss():
     long, tuned = (
         example.assess(np.float32(x)) for x in (example.LONG_STEP, example.choose_step())

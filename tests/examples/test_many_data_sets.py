@@ -1,12 +1,14 @@
 import runpy
 
 import numpy as np
+import pytest
 from scipy.stats import kstest
 
 from tests.samplers.truth import assert_found
 from tests.support import ROOT
 
 
+@pytest.mark.slowest
 def test_each_mala_run_has_its_own_verdict(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = runpy.run_path(str(ROOT / "examples/many_data_sets.py"), run_name="__main__")

@@ -1,8 +1,11 @@
 import runpy
 
+import pytest
+
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_the_overview_finds_the_three_faults(tmp_path):
     main = runpy.run_path(str(ROOT / "examples/overview_plot.py"))["main"]
     figure = main(tmp_path / "overview.png")

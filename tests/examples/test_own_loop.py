@@ -1,10 +1,12 @@
 import runpy
 
 import numpy as np
+import pytest
 
 from tests.support import ROOT
 
 
+@pytest.mark.slowest
 def test_the_loop_stops_at_the_true_moments(capsys):
     example = runpy.run_path(str(ROOT / "examples/own_loop.py"), run_name="__main__")
     result = example["result"]

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from scipy.special import digamma
 
 import jaxdiag as jd
 from examples import tune_hmc
 
 
+@pytest.mark.slow
 def test_converges_quickly_to_the_right_means():
     _, run = tune_hmc.fit()
     assert run.converged

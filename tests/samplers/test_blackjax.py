@@ -33,6 +33,7 @@ def nuts_run():
     return fit()
 
 
+@pytest.mark.slow
 def test_nuts_adapts_and_converges(nuts_run):
     assert_found(nuts_run)
     np.testing.assert_allclose(nuts_run.params["inverse_mass_matrix"], [SD**2] * 4, rtol=0.5)
@@ -70,6 +71,7 @@ def test_a_run_does_not_continue_on_another_density(nuts_run):
         fit(density=lambda x: logdensity(x - 1), resume=nuts_run)
 
 
+@pytest.mark.slow
 def test_what_the_density_reads_is_read_anew_and_the_depth_is_obeyed():
     shift = np.zeros(2, "f4")
 
@@ -101,6 +103,7 @@ def test_starts_that_differ_within_a_superchain_give_a_warning():
     ],
     ids=["hmc", "random_walk"],
 )
+@pytest.mark.slow
 def test_a_kernel_for_one_chain(sampler):
     state = jax.jit(jax.vmap(sampler.init))(starts())
     run = jd.sample_until(KEY, jd.vmap_chains(sampler.step), state, QUICK, discard=0.1)
@@ -109,6 +112,7 @@ def test_a_kernel_for_one_chain(sampler):
     assert np.min(run.info.acceptance_rate) > 0.2
 
 
+@pytest.mark.slow
 def test_meads():
     warmup_key, run_key = jax.random.split(KEY)
     adaptation = blackjax.meads_adaptation(logdensity, 32, adaptation_info_fn=lambda *_: None)
@@ -167,10 +171,12 @@ def test_bad_input_is_explained(changes, error, message):
         jd.sample_blackjax(KEY, **arguments)
 
 
+@pytest.mark.slow
 def test_the_warm_up_can_pause(nuts_run, tmp_path):
     assert_warm_up_can_pause(fit, nuts_run, tmp_path / "run.npz")
 
 
+@pytest.mark.slowest
 def test_the_warm_up_is_blackjaxs_own():
     """For so few steps that rounding has not yet parted the chains, but with a slow window."""
     with jax.enable_x64(True):

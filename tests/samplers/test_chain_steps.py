@@ -56,6 +56,7 @@ def test_threads_do_not_change_the_draws():
     assert_found(shared, 0, 1)
 
 
+@pytest.mark.slow
 def test_a_callback_is_never_called_for_two_chains_at_once():
     lock, clashes = threading.Lock(), []
 
@@ -76,6 +77,7 @@ def test_a_callback_is_never_called_for_two_chains_at_once():
 
 
 @pytest.mark.parametrize(("correlation", "num_used"), [(0.0, 16), (0.999, 100)])
+@pytest.mark.slow
 def test_the_default_metric_uses_only_directions_that_save_time(correlation, num_used):
     def logdensity(phi, x):
         return -(x[0] ** 2 + jnp.sum((x[1:] - phi * x[:-1]) ** 2) / (1 - phi**2)) / 2
@@ -98,6 +100,7 @@ def test_what_is_observed_is_part_of_the_target(tmp_path):
             fit(100.0, **options)
 
 
+@pytest.mark.slow
 def test_a_density_can_be_debugged_without_jit():
     with jax.disable_jit():
         limits = {"max_warmup": 1, "max_steps": 1, "max_tree_depth": 1}

@@ -47,6 +47,7 @@ def mcmc():
     return mcmc
 
 
+@pytest.mark.slowest
 def test_vectorized_chains(mcmc):
     assert_describes(mcmc.sampler.result(mcmc), mcmc.get_samples(group_by_chain=True))
     assert mcmc.sampler.converged(mcmc, rhat=1.05, ess=100)
@@ -54,6 +55,7 @@ def test_vectorized_chains(mcmc):
 
 
 @pytest.mark.parametrize("method", ["vectorized", "sequential"])
+@pytest.mark.slowest
 def test_divergences_after_warm_up_fail_the_verdict(method):
     def with_a_wall():
         x = numpyro.sample("x", numpyro.distributions.Normal())
@@ -68,6 +70,7 @@ def test_divergences_after_warm_up_fail_the_verdict(method):
     assert not np.any(jax.tree.leaves(kernel.faults(mcmc, rhat=1.05, ess=100)))
 
 
+@pytest.mark.slow
 def test_parallel_chains():
     mcmc = sampler(HMC(positive, num_steps=3, trajectory_length=None), "parallel")
     mcmc.run(KEY)
@@ -80,6 +83,7 @@ def test_an_ensemble():
     assert_describes(mcmc.sampler.result(mcmc), mcmc.get_samples(group_by_chain=True))
 
 
+@pytest.mark.slowest
 def test_sequential_chains_show_their_figures_and_resume(capsys):
     kernel = HMC(positive, num_steps=3, trajectory_length=None)
     mcmc = sampler(kernel, "sequential", num_chains=2)
@@ -134,6 +138,7 @@ def test_diagnostics_take_an_mcmc_object(mcmc):
         (lambda _: jd.from_numpyro({"x": np.ones(4)}), TypeError, "needs an MCMC object"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_is_explained(call, error, message):
     with pytest.raises(error, match=message):
         call(sampler(NUTS(positive), "vectorized"))

@@ -26,6 +26,7 @@ from tests.support import ROOT, compilations
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_nuts_on_constrained_and_boolean_sites():
     def model(concentration, size):
         numpyro.sample("factor", dist.LKJCholesky(size, 2.0))
@@ -59,6 +60,7 @@ def fit_two_modes(kernel, distance, **options):
     )
 
 
+@pytest.mark.slow
 def test_hmc_converges_and_the_kernel_is_left_alone(hmc):
     before = dict(vars(hmc))
     assert_found(fit_two_modes(hmc, 0), site="x")
@@ -72,6 +74,7 @@ def test_chains_in_different_modes_fail_and_the_site_is_named(hmc):
     assert "side" in str(run.verdict)
 
 
+@pytest.mark.slowest
 def test_a_run_resumes_in_a_new_process(hmc, tmp_path):
     stopped = fit_two_modes(hmc, 9, max_steps=1234)
     path = tmp_path / "run.pickle"
@@ -102,6 +105,7 @@ def test_aies_on_a_model_that_needs_the_values_of_its_data():
         jd.sample_numpyro(KEY, AIES(model), (np.array([7, 8, 8]),), resume=run)
 
 
+@pytest.mark.slowest
 def test_a_run_does_not_continue_on_other_data(hmc):
     run = fit_two_modes(hmc, 0)
     with pytest.raises(ValueError, match=r"argument 'distance' has changed.*another posterior"):
@@ -144,6 +148,7 @@ def test_arguments_are_compared_by_name_and_value(args, kwargs, complaint):
         assert has_same_data(earlier, data(*args, **kwargs)) is True
 
 
+@pytest.mark.slow
 def test_supports_params_and_masks_are_as_the_model_has_them():
     assert_awkward_found(jd.sample_numpyro(KEY, awkward, criterion=QUICK, num_warmup=300))
 
@@ -157,6 +162,7 @@ def test_the_export_has_the_plates_and_the_likelihood_that_were_sampled():
     np.testing.assert_allclose(data.log_likelihood["y"], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_what_the_model_reads_is_read_anew():
     centre = np.zeros(2, "f4")
 
@@ -178,6 +184,7 @@ def test_what_the_model_reads_is_read_anew():
         fit(kernel, (np.array([7, 7, 8]),), resume=first)
 
 
+@pytest.mark.slowest
 def test_a_gibbs_kernel_resumes_only_on_its_own_data():
     def model(data):
         side = numpyro.sample("side", dist.Bernoulli(0.5))
@@ -194,6 +201,7 @@ def test_a_gibbs_kernel_resumes_only_on_its_own_data():
         fit(4, resume=stopped)
 
 
+@pytest.mark.slow
 def test_drawn_starts_are_shared_within_a_superchain():
     kernel = HMC(
         gaussian, step_size=1e-4, adapt_step_size=False, num_steps=1, trajectory_length=None
@@ -225,6 +233,7 @@ def test_a_failed_start_names_the_site():
         jd.sample_numpyro(KEY, model, (np.float32([1, np.nan]),))
 
 
+@pytest.mark.slow
 def test_a_failed_start_under_jit_stops_the_run():
     kernel = HMC(potential_fn=lambda x: -logdensity(x) + jnp.log(x[0] + 5))
     init_params = starts()
@@ -279,6 +288,7 @@ def test_without_numpyro_the_extra_is_named(monkeypatch):
         _ = jd.sample_numpyro
 
 
+@pytest.mark.slowest
 def test_the_warm_up_can_pause(hmc, tmp_path):
     fit = partial(fit_two_modes, hmc, 0)
     assert_warm_up_can_pause(fit, fit(), tmp_path / "run.npz")

@@ -212,6 +212,7 @@ def test_starts_are_those_of_the_model_as_written():
     np.testing.assert_allclose(run.state.position["theta"], starts["theta"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stored_run_continues_in_its_own_coordinates(tmp_path):
     part = fit(max_steps=50)
     part.save(tmp_path / "run.npz")
@@ -237,6 +238,7 @@ def test_as_written_it_fails_and_names_the_option():
     assert "tau sets the scale of theta. Leave out recentre=False" in " ".join(str(run).split())
 
 
+@pytest.mark.slow
 def test_a_site_that_stays_as_written_is_named_with_the_line_to_write():
     def model():
         tau = sample("tau", dist.HalfNormal())

@@ -80,6 +80,7 @@ def widened():
     return fit()
 
 
+@pytest.mark.slow
 def test_sample_moves_to_float64_and_its_run_is_usable(tmp_path):
     run = widened()
     assert not jax.config.jax_enable_x64
@@ -94,6 +95,7 @@ def test_sample_moves_to_float64_and_its_run_is_usable(tmp_path):
     np.testing.assert_array_equal(fit(resume=jd.load(tmp_path / "run.npz")).draws, run.draws)
 
 
+@pytest.mark.slowest
 def test_a_checkpoint_follows_the_move(tmp_path):
     path, seen = tmp_path / "run.npz", set()
     for _ in range(100):
@@ -117,6 +119,7 @@ def test_sound_data_stay_in_float32_and_compile_nothing():
     assert_found(run, law.mean(), law.std())
 
 
+@pytest.mark.slow
 def test_the_step_of_a_warm_up_keeps_its_precision():
     warm = jd.warm_up(KEY, Partial(counts, COUNTS), STARTS, metric="diagonal")
     run = jd.sample_until(KEY, warm.step, warm.state, QUICK, params=warm.params)
@@ -133,6 +136,7 @@ def test_a_target_that_cannot_leave_float32_is_refused():
         jd.warm_up(KEY, logdensity, STARTS, metric="diagonal")
 
 
+@pytest.mark.slowest
 def test_under_jit_the_run_fails_and_says_why():
     def shifted(constant):
         def logdensity(x):
@@ -146,6 +150,7 @@ def test_under_jit_the_run_fails_and_says_why():
     assert_found(sound, 0, 1)
 
 
+@pytest.mark.slowest
 def test_blackjax_moves_to_float64():
     def logdensity(x):
         return -1e8 - x[0] ** 2 / 2
@@ -158,6 +163,7 @@ def offset(constant):
     numpyro.factor("constant", constant)
 
 
+@pytest.mark.slowest
 def test_an_ensemble_moves_to_float64_or_under_jit_fails():
     fit = partial(jd.sample_numpyro, KEY, AIES(offset), criterion=QUICK, num_chains=8)
     assert_found(fit((np.float32(-1e8),)), 0, 1, site="x")

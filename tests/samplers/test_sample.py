@@ -234,6 +234,7 @@ def test_a_numpyro_model_gives_its_conjugate_posterior():
         jd.sample(KEY, jd.numpyro_model(counts, y=np.float32([2, np.nan, 4])))
 
 
+@pytest.mark.slow
 def test_entries_that_obs_mask_leaves_unused_are_named_and_set_aside():
     run = jd.sample(KEY, jd.numpyro_model(awkward), criterion=QUICK, metric="diagonal")
     assert_awkward_found(run)

@@ -92,6 +92,7 @@ def test_the_readers_take_a_saved_run(path, capsys):
 
 
 @given(st.lists(st.integers(2, 12), min_size=1, max_size=3))
+@pytest.mark.slow
 def test_killed_again_and_again_it_ends_as_an_unbroken_run(tmp_path_factory, moments):
     options = {"checkpoint": tmp_path_factory.mktemp("killed") / "run.npz", "checkpoint_every": 0}
     for moment in moments:
@@ -191,6 +192,7 @@ def test_a_failure_of_the_machine_is_not_blamed_on_the_file(path, error):
     assert "delete" not in str(caught.value).lower()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_in_use_is_refused_to_all_others(path):
     other = (
         "import sys, jax, jaxdiag\n"

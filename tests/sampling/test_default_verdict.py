@@ -59,6 +59,7 @@ def answers(run, path):
         ({"max_steps": 100}, Stop.MAX_STEPS),
     ],
 )
+@pytest.mark.slow
 def test_every_way_of_asking_gives_one_answer(case, stop, tmp_path):
     run = sample(**case)
     assert run.stop == stop
@@ -68,6 +69,7 @@ def test_every_way_of_asking_gives_one_answer(case, stop, tmp_path):
 
 
 @pytest.mark.parametrize("offset", [30.0, 1e6])
+@pytest.mark.slow
 def test_a_warm_up_is_dropped_and_costs_little(offset):
     run = sample(offset)
     assert run.converged
@@ -92,6 +94,7 @@ def test_the_further_tests_only_confirm_a_pass():
     assert sizes == [3] * (len(sizes) - 1) + [len(run.verdict.values)]
 
 
+@pytest.mark.slowest
 def test_a_batch_under_jit_ends_as_its_runs_do_alone():
     cases = np.float32([[0, 1, np.inf], [1000, 1, 50], [0, 1.2, np.inf], [0, 1, 2.5]])
     runs = jax.jit(jax.vmap(lambda case: sample(*case)))(cases)
@@ -107,6 +110,7 @@ def first_coordinate(state, info):
     return {"first": state.position["x"][:, 0]}
 
 
+@pytest.mark.slow
 def test_a_bias_shows_in_the_gradient_that_the_state_holds():
     biased = [sample(noise=1.2, key=key) for key in jax.random.split(KEY, 5)]
     assert [run.stop for run in biased] == [Stop.BROKEN_STEP] * 5
@@ -147,6 +151,7 @@ def with_nan(key, state, params):
     ("params", "stop"),
     [((False, 0), Stop.CONVERGED), ((False, 1), Stop.NON_FINITE), ((True, 0), Stop.NON_FINITE)],
 )
+@pytest.mark.slow
 def test_a_derived_value_that_is_always_nan_is_set_aside(params, stop, tmp_path):
     state = {"position": START, "count": 0}
     run = jd.sample_until(KEY, with_nan, state, params=params, observe=lambda _, info: info)
@@ -155,6 +160,7 @@ def test_a_derived_value_that_is_always_nan_is_set_aside(params, stop, tmp_path)
     assert answers(run, tmp_path / "run.npz") == {stop == Stop.CONVERGED}
 
 
+@pytest.mark.slowest
 def test_many_leaves_are_sampled_as_one_leaf_is():
     def step(key, x):
         return 0.5 * x + jax.random.normal(key, x.shape), None

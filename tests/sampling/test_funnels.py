@@ -30,8 +30,8 @@ def fit(seed, **options):
     return jd.sample(jax.random.key(seed), sparse_groups, starts, **options)
 
 
-@pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.slowest
 def test_sparse_groups_never_pass_without_their_lower_tail():
     for seed in range(4):
         run = fit(seed)

@@ -42,6 +42,7 @@ def text(run):
 
 
 @given(st.integers(1, 300))
+@pytest.mark.slow
 def test_the_draws_do_not_depend_on_the_slices(steps):
     with after_slices(0, None, steps):
         sliced = sample()
@@ -122,6 +123,7 @@ def test_what_needs_the_host_is_refused_under_jit(option):
         jax.eval_shape(partial(sample, **option))
 
 
+@pytest.mark.slowest
 def test_only_hopeless_runs_are_given_up_also_under_vmap():
     cases = np.float32([0.5, 0.5, 0.99]), np.stack([APART, 0 * APART, 0 * APART])
     sample_one = partial(sample, give_up=True, criterion=rhat_and_ess())
@@ -136,6 +138,7 @@ def test_only_hopeless_runs_are_given_up_also_under_vmap():
         runs[0][0]
 
 
+@pytest.mark.slow
 def test_the_forecast_from_a_quarter_is_about_right():
     keys = jax.random.split(KEY, 9)
     totals = np.array([sample(0.95, key=key).num_steps for key in keys])

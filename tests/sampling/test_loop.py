@@ -184,6 +184,7 @@ def test_new_values_do_not_compile_again():
 
 
 @pytest.mark.optimised
+@pytest.mark.slowest
 def test_intervals_at_the_stop_cover_the_truth_and_vmap_keeps_runs_apart():
     basic = criteria.Rhat() & criteria.BulkEss() & criteria.TailEss()  # which time the stop
 
@@ -221,6 +222,7 @@ def test_the_classical_criteria_can_stop_a_run():
         (1, criteria.MultiEss(), 0, 2 * 6146),
     ],
 )
+@pytest.mark.slow
 def test_the_default_capacity(chains, criterion, discard, expected):
     run = partial(
         jd.sample_until, KEY, lambda key, x: (x, None), criterion=criterion, discard=discard
@@ -228,6 +230,7 @@ def test_the_default_capacity(chains, criterion, discard, expected):
     assert jax.eval_shape(run, jnp.zeros(chains)).buffer.shape == (chains, expected)
 
 
+@pytest.mark.slowest
 def test_progress_is_the_only_callback(capsys):
     assert "callback" not in jax.jit(thinned).lower().as_text()
     run = jax.block_until_ready(thinned(progress=True, max_steps=300))

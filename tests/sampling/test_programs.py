@@ -67,6 +67,7 @@ def test_an_edit_gives_the_new_posterior_and_ends_the_old_run(make, edit, as_ste
         sample(step, run, max_steps=50)
 
 
+@pytest.mark.slowest
 def test_an_edit_shows_under_vmap_too_where_a_wrong_resume_cannot_pass():
     target = Target(np.zeros((1, 2), "f4"))
     fit = jax.vmap(lambda state: sample(target, state, Psrf(upper=False), max_steps=60))
@@ -81,6 +82,7 @@ def test_an_edit_shows_under_vmap_too_where_a_wrong_resume_cannot_pass():
     assert fit(runs).stop.tolist() == [jd.Stop.NON_FINITE]
 
 
+@pytest.mark.slow
 def test_a_criterion_reads_its_function_anew():
     limit = Target(0.0)
     criterion = Threshold(lambda x, num_draws: 0 * x[0, 0] + limit.centre, max=1)
@@ -135,6 +137,7 @@ def test_new_data_in_a_new_closure_compile_nothing_and_are_not_kept():
     assert (events, first(), second()) == ([], None, None)
 
 
+@pytest.mark.slow
 def test_programs_are_bounded():
     def num_executables():
         gc.collect()

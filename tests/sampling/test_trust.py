@@ -122,6 +122,7 @@ def batch(move, number, num_steps):
     [("sound", x) for x in (-0.95, -0.5, 0, 0.9)]
     + [("cauchy", 1), ("cauchy", 0.05), ("lognormal", 4), ("rare", 0.02)],
 )
+@pytest.mark.slowest
 def test_sound_chains_raise_no_alarm(move, number, num_steps):
     runs, reliable = batch(move, number, num_steps)
     assert not runs._hidden().any()

@@ -21,6 +21,7 @@ def log_gamma(x):
     return jnp.sum(2 * x - jnp.exp(x))
 
 
+@pytest.mark.slow
 def test_long_steps_leave_a_skewed_and_a_walled_target_invariant():
     def logdensity(p):
         x = p["walled"]
@@ -69,6 +70,7 @@ def test_one_integration_step_is_mala():
     assert_trees_close(info.accept_prob, expected, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences_although_a_chain_overflows():
     x = np.random.default_rng(0).standard_normal((8, 2))
     x[0], direction = (-1e4, 700.0), np.array([0.6, -0.8])
@@ -126,6 +128,7 @@ def test_missing_or_misshapen_params_are_named():
         kernel(KEY, state, {"log_step_size": np.zeros((4, 2))})
 
 
+@pytest.mark.slow
 def test_optax_loads_on_first_use_and_blackjax_never():
     script = (
         "import sys, jaxdiag as jd; jd.smooth; assert 'optax' not in sys.modules;"

@@ -45,6 +45,7 @@ def efficiency(moments):
 
 
 class TestHmc:
+    @pytest.mark.slow
     def test_draws_have_the_moments_of_the_target(self):
         _, moments = tuned_hmc()
         laws = [stats.norm(), stats.loggamma(3)] * 3
