@@ -15,7 +15,7 @@ from jaxdiag._draws.draws import Draws
 from jaxdiag._ops import is_on_host, on_host, xp
 from jaxdiag._sampling import control, funnels, health, scores
 from jaxdiag._sampling.blocks import flat, shaped_like
-from jaxdiag._sampling.buffer import rotated
+from jaxdiag._sampling.buffer import capacity_of, rotated
 from jaxdiag._sampling.forecast import shortfall
 from jaxdiag._sampling.health import Fault
 from jaxdiag._sampling.options import Options, Schedule, is_hopeless
@@ -191,7 +191,23 @@ def _verdict(checks: Checks, rules: Rules, loop: LoopState, first: Array) -> Ver
         return Verdict(**fields, num_chains=sample.num_chains)
 
     first = first if any(checks.shares) else 0  # type: ignore[assignment]
-    return _of_slots(of_draws, loop.buffer.arrays, first, loop.num_stored, checks.calls_user)
+    is_repeated = rules is checks.screen and not is_on_host()
+    diagnostic = partial(_of_front, of_draws) if is_repeated else of_draws
+    return _of_slots(diagnostic, loop.buffer.arrays, first, loop.num_stored, checks.calls_user)
+
+
+def _of_front(diagnostic: Callable[..., Any], draws: PyTree, num_draws: Array) -> Any:
+    """Compiled, it pays for every slot. So it gets only the front of a large buffer, if enough."""
+
+    def of_first(size: int) -> Any:
+        return diagnostic(jax.tree.map(lambda x: x[:, :size], draws), num_draws)
+
+    capacity = capacity_of(draws)
+    sizes = [size for size in (-(-capacity // 8), -(-capacity // 3)) if size >= 100]
+    if not sizes or sum(x.size for x in jax.tree.leaves(draws)) <= SMALL_BUFFER:
+        return of_first(capacity)
+    rung = sum(control.any_in_batch(num_draws > size).astype(np.int32) for size in sizes)
+    return jax.lax.switch(rung, [partial(of_first, size) for size in (*sizes, capacity)])
 
 
 def _of_slots(

@@ -11,6 +11,7 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag import Stop, criteria
+from jaxdiag._sampling import stopping
 from jaxdiag.criteria import BulkEss, Mcse, Psrf
 from tests.support import assert_trees_close, compilations
 
@@ -289,3 +290,21 @@ def test_skipping_blocks_after_a_failure_changes_no_verdict():
     assert run.num_steps == next(n for n in checks if jd.check(run, Mcse(0.06), num_draws=n)) > 225
     for each in (run, cut_short):
         assert_trees_close(each.verdict, jd.check(each, Mcse(0.06)))
+
+
+@pytest.mark.slow
+def test_compiled_checks_of_the_front_of_a_buffer_are_those_of_all_its_draws(monkeypatch):
+    def run(phi):
+        def step(key, x):
+            return phi * x + jax.random.normal(key, x.shape), None
+
+        criterion = jd.criteria.Mcse(relative=0.04)
+        return jd.sample_until(jax.random.key(0), step, jnp.zeros(4), criterion, capacity=1601)
+
+    expected = [run(phi) for phi in (0.0, 0.4, 0.7)]
+    assert len({int(np.searchsorted([201, 534], x.num_draws)) for x in expected}) == 3
+    monkeypatch.setattr(stopping, "SMALL_BUFFER", 0)
+    for phi, own in zip((0.0, 0.4, 0.7), expected, strict=True):
+        found = jax.jit(run)(phi)
+        assert found.num_steps == own.num_steps
+        assert_trees_close(found.verdict.values, own.verdict.values, rtol=1e-3)
