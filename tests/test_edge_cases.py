@@ -19,7 +19,7 @@ pytestmark = pytest.mark.xdist_group(catalogue.WORKER)
 ESTIMATES = ("mean", "sd", "quantile")
 
 
-@pytest.fixture(scope="module", params=["host", "jax"])
+@pytest.fixture(scope="module", params=["host", pytest.param("jax", marks=pytest.mark.slow)])
 def result(request):
     """`result(case)` has every diagnostic of that case, and its status."""
     results = {"host": catalogue.on_host, "jax": catalogue.compiled}[request.param](DRAWS)

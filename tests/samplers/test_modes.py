@@ -55,6 +55,7 @@ def test_a_low_mode_is_not_negligible_if_it_is_wide():
 
 
 @pytest.mark.parametrize("width", [1, 30])
+@pytest.mark.slow
 def test_a_heavy_mode_is_not_negligible_because_its_chain_only_crawls(width):
     """One stiff direction across the axes hides all the others from a short trajectory."""
 
