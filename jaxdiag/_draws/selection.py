@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from itertools import islice
 from typing import Any
 
@@ -49,6 +50,41 @@ def _matches(names: list[str], pattern: str) -> list[int]:
     close = difflib.get_close_matches(pattern, list(islice(bases, _MOST_NAMES_COMPARED)))
     remedy = f"Did you mean {listed(close)}?" if close else f"Choose from {listed(list(bases))}."
     raise ValueError(printable(f"No variable matches {quoted(pattern)}. {remedy}"))
+
+
+def checked_patterns(variables: Any) -> tuple[str, ...] | None:
+    """The option `variables`, in a form that is hashable."""
+    if variables is None:
+        return None
+    patterns = tuple(variables) if isinstance(variables, list | tuple | set) else (variables,)
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise TypeError(f"variables={variables!r} is unusable. Pass a name, or a list of names.")
+    return patterns
+
+
+def picked(tree: Any, patterns: Sequence[str] | None, num_leading: int = 0) -> Any:
+    """A dict of the leaves that match whole, and of the single components of those that do not.
+
+    A leaf's components are named only if a pattern has an index for it, as it may have millions.
+    """
+    if patterns is None:
+        return tree
+    asked = [x.strip() for given in patterns for x in _COMMA_OUTSIDE_BRACKETS.split(given)]
+    indexed = [x.partition("[")[0] for x in asked if "[" in x]
+    leaves = dict(zip(Labels(tree, num_leading).stems, jax.tree.leaves(tree), strict=True))
+    places: dict[str, tuple[str, Any]] = {}
+    for stem, leaf in leaves.items():
+        shape = np.shape(leaf)[num_leading:]
+        places[stem] = stem, ()
+        if shape and any(fnmatchcase(stem, x) for x in indexed):
+            places |= {f"{stem}[{','.join(map(str, i))}]": (stem, i) for i in np.ndindex(shape)}
+    names = list(places)
+    found = {names[i]: places[names[i]] for i in matching(names, patterns)}
+    return {
+        name: leaves[stem][..., *index] if index else leaves[stem]
+        for name, (stem, index) in found.items()
+        if name == stem or stem not in found
+    }
 
 
 def labels_of(sample: Draws, names: Sequence[str] | None) -> Labels:

@@ -71,6 +71,8 @@ _RENAMED = {
     "Target": "samplers._targets.density:LogDensity",
     "ModelTarget": "samplers._targets.numpyro_model:ModelDensity",
     "WarmUpReport": "samplers._methods.report:WarmUpReport",
+    "NutsState": "samplers._methods.hmc:HmcState",
+    "NutsParams": "samplers._methods.hmc:HmcParams",
     "Tally": "_storage.migrate:_Tally",
     **dict.fromkeys(
         ["Carry", "Adaptation", "Phase", "Fit", "History", "Chain"], "_storage.migrate:_Fields"

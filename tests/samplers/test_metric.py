@@ -6,9 +6,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxdiag.samplers._methods.hmc import add_gradients, total_gradients
 from jaxdiag.samplers._methods.metric import Metric
 from jaxdiag.samplers._methods.metric_update import updated_metric
-from jaxdiag.samplers._methods.nuts import add_gradients, total_gradients
 from jaxdiag.samplers._methods.window import History
 from jaxdiag.samplers._targets.density import Point
 

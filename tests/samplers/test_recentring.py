@@ -19,7 +19,8 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import integrate, stats
 
 import jaxdiag as jd
-from jaxdiag.samplers._methods.nuts import NutsKernel, NutsState
+from jaxdiag.samplers._methods.hmc import HmcState
+from jaxdiag.samplers._methods.nuts import NutsKernel
 from jaxdiag.samplers._targets.centring import Centring
 from jaxdiag.samplers._targets.numpyro_model import ModelDensity
 from tests.samplers.pausing import assert_warm_up_can_pause
@@ -127,7 +128,7 @@ def both_ways():
             lambda x: x[None], (kernel.point_at(vector, centring), centring)
         )
         state = kernel.state_at(point, None, centring)
-        return jax.tree.map(lambda x: x[0], (NutsState.as_written(state), state.position))
+        return jax.tree.map(lambda x: x[0], (HmcState.as_written(state), state.position))
 
     @jax.jit
     def compare(vector, precision, mean):

@@ -15,16 +15,10 @@ from jaxdiag._sampling.sampler import Warmup
 from jaxdiag._util.trees import holds_tracers, readable
 from jaxdiag.samplers._methods import step_size
 from jaxdiag.samplers._methods.centring_update import Recentring
+from jaxdiag.samplers._methods.hmc import STRICT_ERROR, HmcParams, HmcState, total_gradients
 from jaxdiag.samplers._methods.metric_choice import worthwhile
 from jaxdiag.samplers._methods.metric_update import has_run_away, updated_metric, widened
-from jaxdiag.samplers._methods.nuts import (
-    MAX_TREE_DEPTH,
-    STRICT_ERROR,
-    NutsParams,
-    NutsState,
-    Tuning,
-    total_gradients,
-)
+from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, Tuning
 from jaxdiag.samplers._methods.relabelling import Swaps
 from jaxdiag.samplers._methods.report import WarmUpReport
 from jaxdiag.samplers._methods.restarts import Restarts
@@ -48,7 +42,7 @@ class Adaptation(NamedTuple):
     recentring: Recentring | None
 
 
-_Parts = tuple[Adaptation, Tuning, NutsState]
+_Parts = tuple[Adaptation, Tuning, HmcState]
 
 
 @jax.tree_util.register_dataclass
@@ -74,7 +68,7 @@ class NutsWarmup(Warmup):
     runs_in_numpy = can_retry = True
     shortening = 0.6
 
-    def init(self, state: NutsState, params: NutsParams) -> tuple[Adaptation, NutsParams]:
+    def init(self, state: HmcState, params: HmcParams) -> tuple[Adaptation, HmcParams]:
         points = _as_points(state)
         adaptation = Adaptation(
             History.empty(points, len(params.tuning.metric.lengths), state.priors),
@@ -89,8 +83,8 @@ class NutsWarmup(Warmup):
         return adaptation, jax.tree.map(xp.asarray, params)
 
     def update(
-        self, adaptation: Adaptation, params: NutsParams, state: NutsState, stats: Any
-    ) -> tuple[Adaptation, NutsParams, NutsState]:
+        self, adaptation: Adaptation, params: HmcParams, state: HmcState, stats: Any
+    ) -> tuple[Adaptation, HmcParams, HmcState]:
         def end_window(old: _Parts) -> _Parts:
             new = in_types_of(_end_window(self, *old), old)
             return control.select(is_due, lambda: new, old)
@@ -116,21 +110,21 @@ class NutsWarmup(Warmup):
     def done(self, adaptation: Adaptation) -> Array:
         return adaptation.num_steps >= adaptation.schedule.stretch_end
 
-    def report(self, adaptation: Adaptation, state: NutsState) -> WarmUpReport:
+    def report(self, adaptation: Adaptation, state: HmcState) -> WarmUpReport:
         spent = total_gradients(state.num_gradients)
         centring = {} if adaptation.recentring is None else adaptation.recentring.degrees
         settled, counts = adaptation.schedule.settled, adaptation.restarts.counts
         return WarmUpReport(adaptation.num_steps, spent, settled, centring, counts)
 
-    def retry(self, params: NutsParams) -> tuple[Array, NutsParams]:
+    def retry(self, params: HmcParams) -> tuple[Array, HmcParams]:
         """A shorter step. Having diverged, it is judged strictly."""
         (size, metric, depth, threshold), _, count = params
         size, depth, threshold, count = map(xp.asarray, (size, depth, threshold, count))
         depth, strict = xp.minimum(depth + 1, self.max_tree_depth), 0 * threshold + STRICT_ERROR
         tuning = Tuning(self.shortening * size, metric, depth, strict)
-        return count < self.most_retries, NutsParams(tuning, None, count + 1)
+        return count < self.most_retries, HmcParams(tuning, None, count + 1)
 
-    def resumed(self, run: Run) -> NutsParams:
+    def resumed(self, run: Run) -> HmcParams:
         """Trees that the warm-up has not cut short follow a new limit on their depth."""
         widths = {"f": jax.dtypes.canonicalize_dtype(float), "i": np.int32}  # of this mode
         params = readable(run.params._replace(data=None))
@@ -141,12 +135,12 @@ class NutsWarmup(Warmup):
         return params._replace(tuning=params.tuning._replace(max_num_doublings=depth))
 
 
-def _as_points(state: NutsState) -> Point:
+def _as_points(state: HmcState) -> Point:
     position, logdensity, gradient = state.kernel_state
     return Point(as_vectors(position), xp.asarray(logdensity), as_vectors(gradient))
 
 
-def _end_window(warmup: NutsWarmup, now: Adaptation, tuning: Tuning, state: NutsState) -> _Parts:
+def _end_window(warmup: NutsWarmup, now: Adaptation, tuning: Tuning, state: HmcState) -> _Parts:
     history, schedule, _, step, restarts, unswapped, recentring = now
     window = history.since(schedule.window_start)
     agree, are_level = arrival(window)

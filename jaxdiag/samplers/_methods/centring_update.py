@@ -13,9 +13,10 @@ from jax import Array
 from jaxdiag._ops import xp
 from jaxdiag._sampling import control
 from jaxdiag._util.trees import PyTree
+from jaxdiag.samplers._methods.hmc import HmcState
 from jaxdiag.samplers._methods.metric import Metric
 from jaxdiag.samplers._methods.metric_update import updated_metric
-from jaxdiag.samplers._methods.nuts import NutsState, Tuning
+from jaxdiag.samplers._methods.nuts import Tuning
 from jaxdiag.samplers._methods.step_size import with_metric
 from jaxdiag.samplers._methods.window import Window
 from jaxdiag.samplers._targets.centring import Centring, Priors
@@ -33,14 +34,14 @@ class Recentring(NamedTuple):
     degrees: dict[str, Array]
 
     @classmethod
-    def of(cls, state: NutsState, sites: tuple[str, ...]) -> "Recentring | None":
+    def of(cls, state: HmcState, sites: tuple[str, ...]) -> "Recentring | None":
         like = one_chain(state.kernel_state.position)
         degrees = {name: xp.zeros(like[name].shape, like[name].dtype) for name in sites}
         return cls(xp.int32(0), degrees) if sites else None
 
     def after(
         self, window: Window, step: Array, has_time: Array, have_met: Array, *now: Any
-    ) -> tuple["Recentring", Tuning, NutsState, Array]:
+    ) -> tuple["Recentring", Tuning, HmcState, Array]:
         """Also the tuning and the state, which are `now`, and whether the centring was poor."""
 
         def changed() -> tuple[Any, ...]:
@@ -114,7 +115,7 @@ def _usual_scale(window: Window) -> Array:
     return xp.exp(window.mean(window.in_use(xp.log(window.priors.scale))).mean(axis=0))
 
 
-def _new_state(state: Any, new: Centring) -> NutsState:
+def _new_state(state: Any, new: Centring) -> HmcState:
     """The same draws in the new coordinates."""
     old, priors, (position, logdensity, _) = state.centring, state.priors, state.kernel_state
     new = jax.tree.map(lambda x, own: xp.broadcast_to(x, own.shape), new, old)

@@ -19,7 +19,7 @@ from jaxdiag._storage.placing import placed_as, sharded_as
 from jaxdiag._util.programs import compiled, is_eager, run_compiled
 from jaxdiag._util.trees import PyTree, in_numpy, readable
 from jaxdiag.samplers._chains import each_chain
-from jaxdiag.samplers._methods.nuts import NutsKernel, NutsParams, NutsState, add_gradients
+from jaxdiag.samplers._methods.hmc import HmcParams, HmcState, Kernel, add_gradients
 from jaxdiag.samplers._methods.step_size import first_params
 from jaxdiag.samplers._targets import rounding
 from jaxdiag.samplers._targets.centring import Centring
@@ -30,7 +30,7 @@ _MOST_GRADIENTS = 200
 _FIRST_STRIDE = 0.1
 
 # The states at `(chain, coordinate)` vectors. Only those of the chains that are flagged count.
-Evaluate = Callable[[Array, Array, Centring | None], NutsState]
+Evaluate = Callable[[Array, Array, Centring | None], HmcState]
 
 
 class Starts(NamedTuple):
@@ -45,7 +45,7 @@ class Evaluator:
     """An `Evaluate`. If chains have single calls, it uses the program that samples."""
 
     def __init__(self, sampler: Sampler, key: Array, starts: Starts, operands: Any) -> None:
-        self._kernel = cast(NutsKernel, sampler.step)
+        self._kernel = cast(Kernel, sampler.step)
         self._key, self._starts, self._steps = key, starts, None
         may_share = is_eager() and not sampler.holds_python
         if may_share and takes_single_chains(sampler, starts.num_chains, (key, operands)):
@@ -56,7 +56,7 @@ class Evaluator:
                 )
             self._steps = ChainSteps(sampler, key, self._blank, self._params)
 
-    def __call__(self, vectors: Array, is_wanted: Any, centring: Centring | None) -> NutsState:
+    def __call__(self, vectors: Array, is_wanted: Any, centring: Centring | None) -> HmcState:
         if self._steps is None:
             return _evaluate(self._kernel, vectors, is_wanted, centring)
         state = jax.tree.map(lambda x: x[: len(vectors)], self._blank._replace(centring=centring))
@@ -79,7 +79,7 @@ class Evaluator:
                 raise ValueError(f"{cause} {advice()}")
         return key, as_jax(sharded_as(state, (positions, kernel)), (positions, kernel)), params
 
-    def check_rounding(self, state: NutsState) -> Any:
+    def check_rounding(self, state: HmcState) -> Any:
         def point_at(positions: PyTree, centring: Centring | None) -> Point:
             vectors = as_vectors(positions)
             return self(vectors, np.ones(len(vectors), bool), centring).kernel_state
@@ -97,17 +97,17 @@ class Evaluator:
         return require_precision(error, state)
 
 
-def _evaluate(kernel: NutsKernel, vectors: Array, _: Array, centring: Centring | None) -> NutsState:
+def _evaluate(kernel: Kernel, vectors: Array, _: Array, centring: Centring | None) -> HmcState:
     with on_host(False):
         return readable(run_compiled(with_auto_axes, (_state_at,), vectors, centring, kernel))
 
 
-def _state_at(vectors: Array, centring: Centring | None, kernel: NutsKernel) -> NutsState:
+def _state_at(vectors: Array, centring: Centring | None, kernel: Kernel) -> HmcState:
     points = each_chain(lambda own: kernel.point_at(*own), (vectors, centring))
     return kernel.state_at(points, jnp.ones(len(vectors), jnp.int32), centring)
 
 
-def _blank_state(kernel: NutsKernel, num_chains: int) -> NutsState:
+def _blank_state(kernel: Kernel, num_chains: int) -> HmcState:
     def zeros(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: xp.zeros((num_chains, *x.shape), x.dtype), tree)
 
@@ -115,18 +115,18 @@ def _blank_state(kernel: NutsKernel, num_chains: int) -> NutsState:
     position, (draw, priors) = posterior.like, zeros(posterior.draw.function.result_types)
     point = Point(zeros(position), xp.zeros(num_chains, jnp.result_type(float)), zeros(position))
     counts = xp.zeros(num_chains, np.int32)
-    return NutsState(draw, point, counts, posterior.non_centred(num_chains), priors)
+    return HmcState(draw, point, counts, posterior.non_centred(num_chains), priors)
 
 
-def _traced(starts: Starts, *operands: Any) -> tuple[Array, NutsState, NutsParams]:
-    def initialise(key: Array, positions: PyTree, kernel: NutsKernel) -> Any:
+def _traced(starts: Starts, *operands: Any) -> tuple[Array, HmcState, HmcParams]:
+    def initialise(key: Array, positions: PyTree, kernel: Kernel) -> Any:
         key, state, params = _initialise(partial(_evaluate, kernel), starts, key, positions, kernel)
         return key, nan_unless(_is_finite(state)[1].all(), state), params
 
     return with_auto_axes(initialise, *operands)
 
 
-def nan_unless(is_usable: Array, state: NutsState) -> NutsState:
+def nan_unless(is_usable: Array, state: HmcState) -> HmcState:
     """Under `jit` nothing can be raised, so NaN has to stop the run at its first check."""
 
     def spoil(leaf: Array) -> Array:
@@ -137,8 +137,8 @@ def nan_unless(is_usable: Array, state: NutsState) -> NutsState:
 
 
 def _initialise(
-    evaluate: Evaluate, starts: Starts, key: Array, positions: PyTree, kernel: NutsKernel
-) -> tuple[Array, NutsState, NutsParams]:
+    evaluate: Evaluate, starts: Starts, key: Array, positions: PyTree, kernel: Kernel
+) -> tuple[Array, HmcState, HmcParams]:
     shape = starts.num_chains // starts.superchain_size, kernel.posterior.size * (positions is None)
 
     def drawn(attempt: Any) -> tuple[Array, Array]:
@@ -168,7 +168,7 @@ def _key_and_starts(shape: tuple[int, int], key: Array, attempt: Array) -> tuple
     return keys[1], starts[rows - rows % 2] * (1 - 2 * (rows % 2))[:, None].astype(starts.dtype)
 
 
-def _is_finite(state: NutsState) -> tuple[Array, Array]:
+def _is_finite(state: HmcState) -> tuple[Array, Array]:
     """For each chain, whether its position and log density are, and whether its gradient is too."""
     position, logdensity, gradient = state.kernel_state
     has_density = xp.isfinite(logdensity) & xp.isfinite(as_vectors(position)).all(axis=1)
@@ -176,22 +176,22 @@ def _is_finite(state: NutsState) -> tuple[Array, Array]:
 
 
 def _climb(
-    evaluate: Evaluate, start: Callable[[Array], Array], most_starts: int, blank: NutsState
-) -> NutsState:
+    evaluate: Evaluate, start: Callable[[Array], Array], most_starts: int, blank: HmcState
+) -> HmcState:
     """Find a finite start, and walk uphill while the slope is far steeper than in a typical set.
 
     Only the gradient's signs are used (Rprop), so no scale can overflow. The walk ends well short
     of a mode, and a chain that starts near one stays: starts that collapse would blind R-hat.
     """
 
-    def is_open(carry: tuple[NutsState, Array]) -> Array:
+    def is_open(carry: tuple[HmcState, Array]) -> Array:
         state, strides = carry
         # Within a typical set the log density varies by less than the dimension.
         rise = (abs(as_vectors(state.kernel_state.gradient)) * strides).sum(axis=1)
         may_climb = (rise > 10 * (strides.shape[1] + 10)) & (state.num_gradients < _MOST_GRADIENTS)
         return xp.where(_is_finite(state)[1], may_climb, state.num_gradients < most_starts)
 
-    def try_a_step(carry: tuple[NutsState, Array]) -> tuple[NutsState, Array]:
+    def try_a_step(carry: tuple[HmcState, Array]) -> tuple[HmcState, Array]:
         (here, strides), moves, has_started = carry, is_open(carry), _is_finite(carry[0])[1]
         signs = xp.sign(as_vectors(here.kernel_state.gradient))
         uphill = as_vectors(here.kernel_state.position) + strides * signs

@@ -1,28 +1,23 @@
 """A step of BlackJAX's NUTS, under our metric and a limit on its depth that is an array."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.optional import require
 from jaxdiag._util.programs import run_compiled
-from jaxdiag._util.trees import PyTree
 from jaxdiag.samplers._chains import each_chain
+from jaxdiag.samplers._methods.hmc import HmcParams, HmcState, Kernel, add_gradients
 from jaxdiag.samplers._methods.metric import Metric
-from jaxdiag.samplers._targets.centring import Centring, Priors
+from jaxdiag.samplers._targets.centring import Centring
 from jaxdiag.samplers._targets.density import (
     LogDensity,
     Point,
-    Posterior,
-    as_tree,
-    as_vector,
     as_vectors,
     one_chain,
 )
@@ -30,9 +25,6 @@ from jaxdiag.samplers._targets.density import (
 MAX_TREE_DEPTH = 10  # by default, as in Stan, BlackJAX and NumPyro
 _MOST_CHAINS = 2**24  # each attempt has so many streams of keys
 _DEEPEST = 30  # the steps of a trajectory are counted in 32 bits
-# Errors of the energy that count as a divergence. The usual one is Stan's. In a funnel, chains can
-# stay out of the neck for thousands of steps without reaching it, and they do reach the strict one.
-USUAL_ERROR, STRICT_ERROR = 1000, 100
 
 
 class Tuning(NamedTuple):
@@ -42,60 +34,6 @@ class Tuning(NamedTuple):
     metric: Metric
     max_num_doublings: Array
     divergence_threshold: Array
-
-
-class NutsState(NamedTuple):
-    """The state of all chains.
-
-    A step only evaluates a chain whose gradient is NaN. All who need the density at a new position
-    use that, so that it is compiled once.
-
-    Attributes:
-        position: the draw. For a NumPyro model it is constrained, and has deterministic sites.
-        kernel_state: the sampler's own position, with the log density and gradient there.
-        num_gradients: each chain's, since it started.
-        centring, priors: what that position means, if it has recentred group effects.
-    """
-
-    position: PyTree
-    kernel_state: Point
-    num_gradients: Array
-    centring: Centring | None = None
-    priors: Priors | None = None
-
-    @property
-    def logdensity(self) -> Array:
-        return self.kernel_state.logdensity
-
-    def as_written(self) -> tuple[PyTree, Array]:
-        """The unconstrained position of the target as it is written, and its log density."""
-        position, logdensity, _ = self.kernel_state
-        if self.centring is None or self.priors is None:
-            return position, logdensity
-        values = self.centring.value(as_vectors(position), self.priors)
-        jacobian = self.centring.log_jacobian(self.priors)
-        return as_tree(values, one_chain(position)), logdensity - jacobian
-
-    def moved_to(self, vectors: Array, moves: Array) -> "NutsState":
-        """With those chains at new positions, for the next step to evaluate."""
-        position, logdensity, gradient = self.kernel_state
-        old, like = (as_vectors(position), as_vectors(gradient)), one_chain(position)
-        new = (xp.where(moves[:, None], *x) for x in zip((vectors, xp.nan), old, strict=True))
-        position, gradient = (as_tree(x, like) for x in new)
-        return self._replace(kernel_state=Point(position, logdensity, gradient))
-
-
-class NutsParams(NamedTuple):
-    """What a step takes beside the state.
-
-    Attributes:
-        data: the arrays that were bound to the target. The loop itself has None here.
-        num_retries: how often divergences have made `sample` shorten the step.
-    """
-
-    tuning: Tuning
-    data: Any
-    num_retries: Array
 
 
 class NutsInfo(NamedTuple):
@@ -119,17 +57,14 @@ def tree_depth(value: Any) -> int:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class NutsKernel:
-    """The step that `sample` takes. As a pytree its leaves are the posterior's data."""
+class NutsKernel(Kernel):
+    """Each chain builds its own tree."""
 
-    posterior: Posterior
-    max_tree_depth: int = field(metadata={"static": True})
-
-    is_traced = takes_single_chains = True
+    takes_single_chains = True
 
     def __call__(
-        self, key: Array, state: NutsState, params: NutsParams, first_chain: Array | None = None
-    ) -> tuple[NutsState, NutsInfo]:
+        self, key: Array, state: HmcState, params: HmcParams, first_chain: Array | None = None
+    ) -> tuple[HmcState, NutsInfo]:
         (position, logdensity, gradient), tuning = state.kernel_state, params.tuning
         chains = jnp.arange(len(logdensity), dtype=jnp.int32)
         own = tuning.step_size, tuning.metric.scale
@@ -153,16 +88,6 @@ class NutsKernel:
         state = self.state_at(points, spent, state.centring)
         return state, info._replace(logdensity=state.as_written()[1])
 
-    def state_at(self, points: Point, num_gradients: Array, centring: Centring | None) -> NutsState:
-        position, gradient = (as_tree(x, self.posterior.like) for x in points[::2])
-        draw, priors = jax.vmap(self.posterior.draw)(position, centring)
-        point = Point(position, points.logdensity, gradient)
-        return NutsState(draw, point, num_gradients, centring, priors)
-
-    def point_at(self, vector: Array, centring: Centring | None) -> Point:
-        value, gradient = self.posterior.density(as_tree(vector, self.posterior.like), centring)
-        return Point(vector, value.astype(vector.dtype), as_vector(gradient))
-
 
 @dataclass(frozen=True)
 class NutsStep:
@@ -173,9 +98,9 @@ class NutsStep:
     needs_float64: bool = False
 
     def __call__(
-        self, key: Array, state: NutsState, params: NutsParams | None = None
-    ) -> tuple[NutsState, NutsInfo]:
-        if not isinstance(params, NutsParams):
+        self, key: Array, state: HmcState, params: HmcParams | None = None
+    ) -> tuple[HmcState, NutsInfo]:
+        if not isinstance(params, HmcParams):
             raise TypeError(
                 "This step needs the params that warm_up returned, as in "
                 "sample_until(key, warm.step, warm.state, params=warm.params)."
@@ -189,17 +114,6 @@ class NutsStep:
         posterior = self.target.posterior(params.data, one_chain(state.kernel_state.position))
         with jax.default_matmul_precision("highest"):
             return NutsKernel(posterior, self.max_tree_depth)(key, state, params)
-
-
-def add_gradients(so_far: Array, more: Any) -> Array:
-    """Counts stop at the largest integer, in place of wrapping around."""
-    return so_far + xp.minimum(more, 2**31 - 1 - so_far)
-
-
-def total_gradients(per_chain: Array) -> Array:
-    per_chain, dtype = xp.asarray(per_chain), jnp.result_type(int)
-    fits = per_chain.sum(dtype=float) < float(np.iinfo(dtype).max)
-    return xp.where(fits, per_chain.sum(dtype=dtype), np.iinfo(dtype).max)
 
 
 def _nuts(

@@ -14,7 +14,7 @@ from jax import Array
 from jaxdiag._ops import xp
 from jaxdiag._sampling import control
 from jaxdiag._util.trees import PyTree
-from jaxdiag.samplers._methods.nuts import NutsState
+from jaxdiag.samplers._methods.hmc import HmcState
 from jaxdiag.samplers._methods.schedule import Schedule
 from jaxdiag.samplers._targets.density import as_vectors
 
@@ -61,15 +61,15 @@ class Swaps(NamedTuple):
         return cls(*jax.tree.map(lambda *x: np.stack(x), *found)) if found else None
 
     def tried(
-        self, schedule: Schedule, step: Array, state: NutsState, before: Array
-    ) -> tuple[NutsState, Array]:
+        self, schedule: Schedule, step: Array, state: HmcState, before: Array
+    ) -> tuple[HmcState, Array]:
         """One step evaluates a swap, and the next any way back.
 
         Args:
             before: the first chain's log density a step ago, which this returns for the next.
         """
 
-        def swapped() -> tuple[NutsState, Array]:
+        def swapped() -> tuple[HmcState, Array]:
             index, here = xp.clip(age // 2, 0, len(self.order) - 1), state.logdensity[0]
             is_first = np.arange(len(state.logdensity)) == 0
             moves = is_first & ((age % 2 == 0) | ~(here > before - _MOST_LOSS))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._ops import xp
-from jaxdiag.samplers._methods.nuts import NutsState
+from jaxdiag.samplers._methods.hmc import HmcState
 from jaxdiag.samplers._methods.window import Window
 from jaxdiag.samplers._targets.density import as_vectors
 
@@ -57,7 +57,7 @@ class Restarts(NamedTuple):
         since, counts = xp.where(is_caught, self.since, step), self.counts + is_due.astype(np.int32)
         return self._replace(level=level, since=since, counts=counts), is_due
 
-    def moved(self, state: NutsState, is_due: Array) -> tuple["Restarts", NutsState]:
+    def moved(self, state: HmcState, is_due: Array) -> tuple["Restarts", HmcState]:
         """The new starts take nothing from where the other chains are now."""
         here = as_vectors(state.kernel_state.position)
         # Multiples of irrational numbers fill the box evenly, and the box depends on the key.
@@ -66,7 +66,7 @@ class Restarts(NamedTuple):
         starts = self.low[None] + self.width[None] * (turn[:, None] * strides % 1)
         return self._replace(before=here), state.moved_to(starts, is_due)
 
-    def undone(self, state: NutsState) -> NutsState:
+    def undone(self, state: HmcState) -> HmcState:
         """With each chain back where it was, if its new start lies outside the support."""
         _, logdensity, gradient = state.kernel_state
         is_sound = xp.isfinite(logdensity) & xp.isfinite(as_vectors(gradient)).all(axis=1)

@@ -1,6 +1,6 @@
 """`sample` and `warm_up`: from a target to draws, or to a tuned kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,17 +20,13 @@ from jaxdiag._util.trees import PyTree, is_concrete, to_host
 from jaxdiag._util.words import plural
 from jaxdiag.criteria import Psrf
 from jaxdiag.criteria._base import Criterion
+from jaxdiag.samplers._methods.fitting import Fitting, chains_of, warmup_of
+from jaxdiag.samplers._methods.hmc import HmcParams, HmcState
 from jaxdiag.samplers._methods.initialisation import (
     nan_unless,
 )
 from jaxdiag.samplers._methods.metric_choice import METRICS
-from jaxdiag.samplers._methods.nuts import (
-    MAX_TREE_DEPTH,
-    NutsParams,
-    NutsState,
-    NutsStep,
-)
-from jaxdiag.samplers._methods.nuts_run import NutsRun, chains_of, warmup_of
+from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, NutsStep
 
 # Chains that have not met in a whole warm-up may take long trees to nowhere for hours.
 _MAX_UNSETTLED = 2000
@@ -50,6 +46,8 @@ def sample(
     metric: str = "auto",
     max_tree_depth: int = MAX_TREE_DEPTH,
     recentre: bool = True,
+    initial_values: Mapping[str, Any] | str | None = None,
+    forward_mode: bool = False,
     resume: Run | None = None,
     **options: Any,
 ) -> Run:
@@ -107,8 +105,12 @@ def sample(
     first_check = None
     if "min_steps" not in options:
         first_check = max(int(chosen.schedule.min_steps), _FEWEST_DRAWS_WITH_EFFECTS // num_chains)
+    reading = {
+        "initial_values": initial_values,
+        "forward_mode": checked.flag("forward_mode", forward_mode),
+    }
     own = initial_positions, num_chains, resume, checked.flag("recentre", recentre), first_check
-    return NutsRun(Call(chosen), warmup, metric, key, *own).on(target)[0]
+    return Fitting(Call(chosen), warmup, metric, key, *own, reading).on(target)[0]
 
 
 @jax.tree_util.register_dataclass
@@ -123,8 +125,8 @@ class WarmUp:
     """
 
     step: NutsStep = field(metadata={"static": True})
-    state: NutsState
-    params: NutsParams
+    state: HmcState
+    params: HmcParams
     num_steps: Array
     num_gradients: Array
     settled: Array
@@ -175,7 +177,7 @@ def warm_up(
     metric = checked.choice("metric", metric, METRICS)
     warmup = warmup_of("max_steps", max_steps, target_acceptance_rate, max_tree_depth, False)
     num_chains = chains_of(initial_positions, None)
-    run, density = NutsRun(call, warmup, metric, key, initial_positions, num_chains).on(
+    run, density = Fitting(call, warmup, metric, key, initial_positions, num_chains).on(
         logdensity_fn
     )
     state, report = run.state, run.warmup

@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._ops import xp
+from jaxdiag.samplers._methods.hmc import STRICT_ERROR, USUAL_ERROR, HmcParams
 from jaxdiag.samplers._methods.metric import Metric
 from jaxdiag.samplers._methods.metric_update import has_run_away
-from jaxdiag.samplers._methods.nuts import STRICT_ERROR, USUAL_ERROR, NutsParams, Tuning
+from jaxdiag.samplers._methods.nuts import Tuning
 from jaxdiag.samplers._methods.schedule import Schedule
 from jaxdiag.samplers._methods.settling import Fit
 from jaxdiag.samplers._methods.window import Window
@@ -20,14 +21,14 @@ _FIRST_DOUBLINGS, _STEPS_PER_DOUBLING = 3, 40
 _NEARLY_GAUSSIAN, _ROUGHLY_GAUSSIAN = 0.2, 0.45  # of Fit.misfit
 
 
-def first_params(gradients: Array, rank: int) -> NutsParams:
+def first_params(gradients: Array, rank: int) -> HmcParams:
     """From the `(chain, coordinate)` gradients at the starts."""
     (num_chains, dim), dtype = gradients.shape, gradients.dtype
     scale = xp.rsqrt(xp.maximum(abs(gradients), 1))
     metric = Metric(scale, xp.zeros((rank, dim), dtype), xp.ones(rank, dtype))
     step_size = xp.full(num_chains, _FIRST_STEP_SIZE, dtype)
     tuning = Tuning(step_size, metric, xp.int32(_FIRST_DOUBLINGS), xp.asarray(USUAL_ERROR, dtype))
-    return NutsParams(tuning, None, xp.int32(0))
+    return HmcParams(tuning, None, xp.int32(0))
 
 
 def nudge(schedule: Schedule, fit: Fit, step: Array, stats: dict[str, Array], rate: Array) -> Array:

@@ -3,8 +3,8 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +53,22 @@ class TracedPartial:
 
 @dataclass(frozen=True)
 class LogDensity:
-    """A log density without its data. The sites named in `effects` are read by a `Centring`."""
+    """A log density without its data.
+
+    Attributes:
+        effects: the sites that are read by a `Centring`.
+        initial_values, forward_mode, variables: the options of `sample`.
+        needs_float64: whether it is written for 64 bits, and gets them wherever that is possible.
+    """
 
     function: Callable[..., Any]
     arguments: Arguments
     effects: tuple[str, ...] = ()
+    initial_values: Any = None
+    forward_mode: bool = False
+    variables: tuple[str, ...] | None = None
+
+    needs_float64: ClassVar[bool] = False
 
     @classmethod
     def apply(
@@ -114,6 +125,13 @@ class LogDensity:
         """The shapes of one position if the target knows them, and the sites that are weights."""
         return None, frozenset()
 
+    def log_likelihood(self, data: list[Any], parameters: PyTree) -> Array | None:
+        """At one draw. A bare log density cannot tell it from the prior, and gives their sum."""
+        return _one_number(self.logdensity(data, parameters, None))
+
+    def model_of_run(self) -> Any:
+        """What a run keeps for `to_arviz` and for its advice."""
+
     def advice(self, data: list[Any]) -> str:
         """What to do if no start is finite."""
         return (
@@ -146,6 +164,14 @@ class Posterior:
     def size(self) -> int:
         return sum(x.size for x in self.shapes[1:])
 
+    def with_data(self, data: list[Any]) -> "Posterior":
+        """The same computation on other data of the same shapes."""
+
+        def is_partial(node: Any) -> bool:
+            return isinstance(node, TracedPartial)
+
+        return jax.tree.map(lambda x: replace(x, data=list(data)), self, is_leaf=is_partial)
+
     def whole(self) -> Traced:
         """Both functions with their data, for a fingerprint."""
         like = self.like, jax.eval_shape(self.non_centred)
@@ -155,6 +181,20 @@ class Posterior:
         """The centring with which chains start."""
         zeros = xp.zeros((*leading, self.size), jnp.result_type(float))
         return Centring(zeros, zeros) if self.effects else None
+
+
+def parts_of(target: Any) -> tuple[type[LogDensity], Any, tuple[Any, ...], Mapping[str, Any]]:
+    """Its kind of density, and the function, args and kwargs for that kind's `apply`."""
+    if hasattr(target, "_parts"):
+        return target._parts()
+    if isinstance(target, functools.partial):
+        return LogDensity, target.func, target.args, target.keywords
+    if not callable(target):
+        raise TypeError(
+            f"The target is a {type(target).__name__}. Pass a function that gives the log density "
+            "of a position, numpyro_model(model, *args, **kwargs), or pymc_model(model)."
+        )
+    return LogDensity, target, (), {}
 
 
 def traced(function: Callable[..., Any], *like: Any) -> Traced:

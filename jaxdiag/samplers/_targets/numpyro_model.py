@@ -14,7 +14,7 @@ from jaxdiag._util.words import quoted
 from jaxdiag.samplers._targets.centring import Centring, Priors
 from jaxdiag.samplers._targets.density import Draw, LogDensity, as_tree, as_vector
 from jaxdiag.samplers._targets.numpyro_effects import Placed, handled, scale_of, sources_of
-from jaxdiag.samplers._targets.numpyro_export import extras_of
+from jaxdiag.samplers._targets.numpyro_export import ModelOfRun, extras_of
 from jaxdiag.samplers._targets.numpyro_sites import (
     as_written,
     prepared,
@@ -31,6 +31,9 @@ class NumPyroModel:
     model: Callable[..., Any] = field(metadata={"static": True})
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+
+    def _parts(self) -> tuple[Any, ...]:
+        return ModelDensity, self.model, self.args, self.kwargs
 
     def _extras(self, run: Run, log_likelihood: bool) -> Extras | None:
         return extras_of(run, prepared(self.model), self.args, self.kwargs, log_likelihood)
@@ -101,6 +104,9 @@ class ModelDensity(LogDensity):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes), frozenset(
             weights
         )
+
+    def model_of_run(self) -> ModelOfRun:
+        return ModelOfRun(prepared(self.function), self.arguments)
 
     def advice(self, data: list[Any]) -> str:
         suspects = sites_without_density(self.function, *self.arguments.restore(data))

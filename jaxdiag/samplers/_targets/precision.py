@@ -38,9 +38,18 @@ def require_precision(error: Array, state: Any) -> Any:
     return state
 
 
-def with_enough_precision(work: Callable[[Cast], Run], call: Call, resume: Run | None) -> Run:
+def with_enough_precision(
+    work: Callable[[Cast], Run], call: Call, resume: Run | None, needs_float64: bool = False
+) -> Run:
     """Carry out `work`: in float64 if it raises a `RoundingError`, or continues such a run."""
+    if can_widen() and needs_float64:
+        return call.carry_out(lambda: in_float64(_in_enough_precision, work, call, resume))
     return call.carry_out(lambda: _in_enough_precision(work, call, resume))
+
+
+def can_widen() -> bool:
+    """Whether this call is in 32-bit mode, and could leave it."""
+    return is_eager() and not jax.enable_x64.value and jax.default_backend() in ("cpu", "gpu")
 
 
 def _in_enough_precision(work: Callable[[Cast], Run], call: Call, resume: Run | None) -> Run:

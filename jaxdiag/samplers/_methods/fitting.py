@@ -1,7 +1,7 @@
 """NUTS, its warm-up and its target, put together for the loop."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -32,24 +32,23 @@ from jaxdiag._util.trees import (
 )
 from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._methods.adaptation import NutsWarmup
+from jaxdiag.samplers._methods.hmc import HmcState, total_gradients
 from jaxdiag.samplers._methods.initialisation import (
     Evaluator,
     Starts,
     steps_key,
 )
 from jaxdiag.samplers._methods.metric_choice import rank_for, slowdown
-from jaxdiag.samplers._methods.nuts import (
-    NutsKernel,
-    NutsState,
-    total_gradients,
-    tree_depth,
-)
+from jaxdiag.samplers._methods.nuts import NutsKernel, tree_depth
 from jaxdiag.samplers._methods.relabelling import Swaps
 from jaxdiag.samplers._targets.arguments import ModelData, has_same_data
-from jaxdiag.samplers._targets.density import LogDensity, TracedPartial, has_logdensity, one_chain
-from jaxdiag.samplers._targets.numpyro_export import ModelOfRun
-from jaxdiag.samplers._targets.numpyro_model import ModelDensity, NumPyroModel
-from jaxdiag.samplers._targets.numpyro_sites import prepared
+from jaxdiag.samplers._targets.density import (
+    LogDensity,
+    TracedPartial,
+    has_logdensity,
+    one_chain,
+    parts_of,
+)
 from jaxdiag.samplers._targets.precision import Cast, with_enough_precision
 
 _NUM_CHAINS, _MOST_RETRIES, _MOST_WARMUP = 4, 3, 2**29
@@ -57,7 +56,7 @@ _FIRST_ROUNDING_CHECK = 128  # steps; until then the trees are short, and most w
 
 
 @dataclass(frozen=True)
-class NutsRun:
+class Fitting:
     """A call of `sample` or `warm_up`. It starts from `positions`, or from those that it draws."""
 
     call: Call
@@ -69,34 +68,30 @@ class NutsRun:
     resume: Run | None = None
     recentre: bool = False
     min_steps_with_effects: int | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def on(self, target: Any) -> tuple[Run, LogDensity]:
         """The run, and the target without its data."""
         require("blackjax", "blackjax")
-        if isinstance(target, NumPyroModel):
-            kind, function = ModelDensity, (target.model, target.args, target.kwargs)
-        elif callable(target):
-            kind, function = LogDensity, (target, (), {})  # type: ignore[assignment]
-        else:
-            raise TypeError(
-                f"The target is a {type(target).__name__}. Pass a function that gives the log "
-                "density of a position, or numpyro_model(model, *args, **kwargs)."
-            )
+        kind, *function = parts_of(target)
 
         def sample(cast: Cast, density: LogDensity, data: ModelData) -> Run:
             densities.append(density)
             return self._sample(cast, density, data)
 
         def work(cast: Cast) -> Run:
-            return kind.apply(partial(sample, cast), cast, *function)
+            return kind.apply(partial(sample, cast), cast, *function)  # type: ignore[arg-type]
 
         densities: list[LogDensity] = []
-        return with_enough_precision(work, self.call, self.resume), densities[-1]
+        return with_enough_precision(work, self.call, self.resume, kind.needs_float64), densities[
+            -1
+        ]
 
     def _sample(self, cast: Cast, density: LogDensity, data: ModelData) -> Run:
         resume, options, depth = self.resume, self.call.options, self.warmup.max_tree_depth
         is_same = resume is None or has_same_data(resume.params.data, data)
         positions = cast(self.positions) if resume is None else resume.state.kernel_state.position
+        density = replace(density, **self.reading)
         shapes, weights = density.layout(data)
         like = _position_like(positions, shapes)
         if self._may_recentre():
@@ -118,14 +113,12 @@ class NutsRun:
             own |= {"max_warmup": int(self.warmup.max_steps)}
             return data.inputs() | own | (digest_of_start(positions) if resume is None else {})
 
-        def fits(state: NutsState) -> Any:
+        def fits(state: HmcState) -> Any:
             place = state.kernel_state.position, state.centring
             return is_same & has_logdensity(posterior.density, state.logdensity, *place)
 
         def annotate(run: Run) -> Run:
-            is_model = isinstance(density, ModelDensity)
-            model = ModelOfRun(prepared(density.function), density.arguments) if is_model else None
-            metadata = Metadata(None, depth, model).after(run.metadata)
+            metadata = Metadata(None, depth, density.model_of_run()).after(run.metadata)
             with on_host(is_eager()):
                 total = as_jax(total_gradients(readable(run.state.num_gradients)))
             params = run.params._replace(data=data)
@@ -149,7 +142,7 @@ class NutsRun:
         checkpoint = self.call.checkpoint
         earlier = checkpoint.peek() if self.resume is None and checkpoint else self.resume
         state = getattr(earlier, "state", None)
-        return state.centring is not None if isinstance(state, NutsState) else self.recentre
+        return state.centring is not None if isinstance(state, HmcState) else self.recentre
 
 
 def _non_centred(density: LogDensity, data: ModelData, positions: PyTree) -> PyTree:
