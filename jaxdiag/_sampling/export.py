@@ -30,7 +30,9 @@ class Extras(NamedTuple):
     max_tree_depth: int | None = None
 
 
-def of_model(run: Any, model: Any, log_likelihood: bool) -> Extras:
+def of_model(
+    run: Any, model: Any, log_likelihood: bool, posterior_predictive: bool = False
+) -> Extras:
     if model is not None and not hasattr(model, "_extras"):
         raise TypeError(f"model is a {type(model).__name__}. Pass numpyro_model(model, *args).")
     known = run.metadata.model if model is None else model
@@ -90,10 +92,12 @@ def _attributes(run: Any) -> dict[str, Any]:
     """Only types that NetCDF can store, which rules out booleans and None."""
     report = run._sampler_report()
     per_chain = {"num_divergent": report.num_divergent, "ebfmi": run.ebfmi}
+    settings = {name: getattr(run.metadata, name, None) for name in ("method", "num_superchains")}
     return {
         "stop": Stop(int(run.stop)).name,
         "num_steps": int(run.num_steps),
         "thin": int(run.thin),
+        **{name: x for name, x in settings.items() if x is not None},
         **({"faults": "\n".join(report.faults)} if report.faults else {}),
         **{name: to_host(x) for name, x in per_chain.items() if x is not None},
     }
