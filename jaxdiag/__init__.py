@@ -69,6 +69,7 @@ _LAZY = {
     "sample_blackjax": "jaxdiag.samplers.blackjax",
     "sample": "jaxdiag.samplers._methods.sample",
     "warm_up": "jaxdiag.samplers._methods.sample",
+    "pymc_model": "jaxdiag.samplers._targets.pymc_model",
     "numpyro_model": "jaxdiag.samplers._targets.numpyro_model",
 }
 

@@ -61,10 +61,10 @@ def run(chains: Chains, options: Namespace) -> Exit:
 
 
 def _diagnose(chains: Chains, options: Namespace) -> tuple[Summary, Verdict]:
-    thorough = Thorough() if options.thorough else None
+    further = Thorough.alpha if options.thorough else 0.01, chains.num_superchains
     limits = options.max_rhat, options.min_ess
     is_basic = options.thorough is False
-    criterion = rhat_and_ess(*limits) if is_basic else with_thresholds(*limits, thorough)
+    criterion = rhat_and_ess(*limits) if is_basic else with_thresholds(*limits, *further)
     for name in options.also:
         criterion &= TESTS[name]()
     with progress(options) as show:

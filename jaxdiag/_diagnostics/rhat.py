@@ -1,10 +1,12 @@
 """R-hat: do the chains agree with each other, and each with itself?"""
 
+from dataclasses import replace
+
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.series import Series, sample_variance
-from jaxdiag._core.variable import Variable
+from jaxdiag._core.variable import Variable, shared
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import from_chain_moments, per_variable
 from jaxdiag._ops import xp
@@ -22,16 +24,36 @@ def rhat_of(variable: Variable) -> Array:
     return xp.fmax(_bulk(variable), _folded(variable))  # a balanced 0/1 variable has no fold
 
 
-def nested_rhat_of(variable: Variable, num_superchains: int) -> Array:
-    series = variable.unit
-    if series.num_chains == 1:
+def nested_rhat_of(variable: Variable, num_superchains: int, kind: str = "basic") -> Array:
+    if variable.raw.num_chains == 1:
         return xp.full((), xp.nan, variable.dtype)
+    if kind == "basic":
+        return _nested(variable.unit, num_superchains)
+    return xp.fmax(*(_nested(x, num_superchains) for x in whole_scores(variable)))
+
+
+@shared
+def whole_scores(variable: Variable) -> tuple[Series, Series]:
+    """The normal scores of the chains as they are, and of their distances from the median."""
+    ranking = variable.whole_ranking
+    ranking = replace(ranking, rising=variable._magnified(ranking.rising))
+    middles = (xp.asarray(x // 2, xp.int32) for x in (ranking.count - 1, ranking.count))
+    folded = ranking.folded(*(xp.take(ranking.rising, x) for x in middles))
+    return ranking.normal_scores(variable.dtype), folded.normal_scores(variable.dtype)
+
+
+def by_superchain(series: Series, num_superchains: int) -> Array:
+    """The chains' means, with a row for each superchain."""
     if series.num_chains % num_superchains:
         raise ValueError(
             f"num_superchains={num_superchains} does not divide the {series.num_chains} chains. "
             "Each superchain must be the same number of consecutive chains."
         )
-    means = series.chain_means.reshape(num_superchains, -1)
+    return series.chain_means.reshape(num_superchains, -1)
+
+
+def _nested(series: Series, num_superchains: int) -> Array:
+    means = by_superchain(series, num_superchains)
     between = sample_variance(means).mean() if means.shape[1] > 1 else 0
     within = xp.where(series.n > 1, series.chain_variances.mean(), 0)
     ratio = sample_variance(means.mean(axis=1)) / (between + within)
@@ -136,14 +158,19 @@ def rhat_nested(
     draws: PyTree,
     num_superchains: int,
     *,
+    kind: str = "basic",
     num_draws: ArrayLike | None = None,
     chain_axis: int | None = CHAIN_AXIS,
     draw_axis: int = DRAW_AXIS,
 ) -> PyTree:
     """Nested R-hat, for many short chains, down to one draw each.
 
-    A superchain is a block of consecutive chains that **started from the same point**. Above 1.01
-    they still remember it: warm up for longer. One value per component.
+    A superchain is a block of consecutive chains that **started from the same point**. Well above
+    `sqrt(1 + 1 / chains per superchain)` they still remember it: warm up for longer. `NestedRhat`
+    has the limit. One value per component.
+
+    `kind="rank"` is the larger of its values on normal scores and on folded ones, and so also sees
+    superchains of different spread.
 
     Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), Bayesian Analysis.
 
@@ -153,4 +180,7 @@ def rhat_nested(
     """
     sample = Draws.of(draws, num_draws, chain_axis, draw_axis, warn=False, takes="lengths")
     count = options.integer("num_superchains", num_superchains, 1)
-    return per_variable(nested_rhat_of, sample, moments_only=True, num_superchains=count)
+    is_basic = options.choice("kind", kind, ("basic", "rank")) == "basic"
+    return per_variable(
+        nested_rhat_of, sample, moments_only=is_basic, num_superchains=count, kind=kind
+    )

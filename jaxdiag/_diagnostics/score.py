@@ -21,6 +21,7 @@ from jaxdiag._util.trees import PyTree, holds_tracers
 # Skewed terms make the estimated error smallest just when the mean strays. This many times the
 # first-order effect holds the level far out in the tail: see benchmarks/error_rates.py.
 _SKEW_ALLOWANCE = 2.0
+_MANY_CHAINS = 64  # the spread of their means gives the error, however short they are
 
 
 class ScoreResult(NamedTuple):
@@ -53,7 +54,11 @@ def _terms(both: Variable) -> Array:
 
 def _test_of_zero(terms: Array, length: Array) -> tuple[Array, Array]:
     series = Series(terms, length)
-    long_run, mean = LongRun.of(series.split()), series.mean
+    mean = series.mean
+    if series.num_chains < _MANY_CHAINS:
+        long_run = LongRun.of(series.split())
+    else:
+        long_run = LongRun(series.between_chains, xp.full_like(mean, series.num_chains - 1))
     cubes = series.with_values((terms - mean) ** 3).mean
     lean = xp.maximum(-mean * cubes / xp.maximum(series.variance**2, 1e-30), 0)
     z = mean / xp.sqrt(long_run.variance * (1 + _SKEW_ALLOWANCE * lean) / series.size)

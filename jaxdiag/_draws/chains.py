@@ -22,6 +22,7 @@ class Chains:
         faults: what the source knows against its draws, one sentence each. Any fails a check.
         num_discarded: the draws of each chain that `burn_in` dropped, if any.
         is_from_run: whether a `Run` wrote the draws. They are then judged as it judged them.
+        num_superchains: if that was a lockstep run, their number.
     """
 
     values: np.ndarray
@@ -35,6 +36,7 @@ class Chains:
     faults: tuple[str, ...] = ()
     num_discarded: np.ndarray | None = None
     is_from_run: bool = False
+    num_superchains: int | None = None
 
     def __post_init__(self) -> None:
         if self.values.ndim != 3 or self.values.shape[2] != len(self.names):

@@ -65,6 +65,11 @@ def _at_most(asked: Any, held: Any) -> Any:
     )
 
 
+def superchains_of(holder: Any) -> int | None:
+    """Their number, if the draws are those of a lockstep run."""
+    return getattr(holder, "num_superchains", None)
+
+
 def divergent_draws(holder: Any) -> Any:
     """Whether each `(chain, draw)` diverged, or None if the holder does not tell."""
     if isinstance(holder, Chains):

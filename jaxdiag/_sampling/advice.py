@@ -13,7 +13,7 @@ from jaxdiag._sampling import patterns
 from jaxdiag._sampling.forecast import are_apart, rounded, shortfalls
 from jaxdiag._sampling.funnels import acceptance_of, far_rejections
 from jaxdiag._sampling.reports import named_position
-from jaxdiag._sampling.stop import HALTS
+from jaxdiag._sampling.stop import HALTS, Stop
 from jaxdiag._util.labels import Labels, flatten, parameters
 from jaxdiag._util.trees import to_host
 from jaxdiag._util.words import duration, plural, short_name, significant, some_of
@@ -23,6 +23,10 @@ _MOST_SUSPECTS = 100
 _OFTEN_AT_LIMIT = 0.2
 _FAIR_WARM_UP = 300  # steps; after fewer, deep trees and divergences say little of the model
 _BY_CHANCE = 0.1  # that divergences seem to gather in some component
+_OF_SHORT_CHAINS = (
+    "The chains had not forgotten their starts, and were not getting closer. Look for separate "
+    'modes or a direction that moves slowly. Raise max_warmup, or try method="nuts".'
+)
 
 
 class Advice:
@@ -33,6 +37,8 @@ class Advice:
 
     def diagnosis(self, has_diverged: bool, has_faults: bool) -> str:
         """Nothing, if the warnings or the verdict's own advice say all that there is to say."""
+        if int(self._run.stop) == Stop.UNSETTLED and not has_diverged:
+            return (self._suspects.size and self._separate_places(False)) or _OF_SHORT_CHAINS
         if has_faults:  # far out on an endless ridge, rounding halts the chains
             return self._ridge(False) if self._is_unsettled and self._suspects.size else ""
         if not self._suspects.size:

@@ -88,12 +88,21 @@ def has_non_finite(statistics: Statistics, state: Any) -> Array:
 
 
 def describe(
-    faults: np.ndarray, is_stuck: np.ndarray, of_draws: Labels, of_position: Labels
+    faults: np.ndarray,
+    is_stuck: np.ndarray,
+    of_draws: Labels,
+    of_position: Labels,
+    unmixed: list[str],
 ) -> Iterator[str]:
     """A paragraph for each kind of fault."""
     for fault, words in _WORDS.items():
         if names := _named(faults & int(fault), of_draws):
             yield words.format(names)
+    if unmixed:
+        yield (
+            f"The chains have not mixed in {some_of(map(short_name, unmixed), len(unmixed))}. The "
+            "stored variables may depend on that: add it to variables, to see why."
+        )
     if names := _named(is_stuck, of_position):
         yield (
             f"Warning: the sampler has not moved {names} in some or all chains. Look for a step "

@@ -35,7 +35,6 @@ from jaxdiag._sampling.sums import REPAY_EVERY
 # `(index, most, state, params) -> (state, outcomes)`: from the step with that index, at least one.
 TakeSteps = Callable[[Array, Array, Any, Any], tuple[Any, Outcome]]
 
-_LAST_PATIENCE = 500  # the last attempt goes on, to show where it diverges
 _WARMUP, _SAMPLING, _RETRYING, _STOPPED = map(np.int32, Phase)
 
 
@@ -128,7 +127,7 @@ def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -
         loop = control.when(is_new, partial(_new_attempt, checks, warmup), loop)
         if warmup.can_retry:
             may_retry = warmup.retry(loop.params)[0]
-            patience = xp.where(may_retry, 0, _LAST_PATIENCE)
+            patience = xp.where(may_retry, 0, warmup.patience)
 
     is_sampling, is_scheduled = loop.phase == _SAMPLING, loop.num_steps >= loop.next_check
     is_last = (loop.num_steps >= checks.schedule.limit(loop.report)) | (halt > 0)
@@ -168,7 +167,7 @@ def finish(loop: LoopState) -> Run:
         info=Info(means),
         ebfmi=statistics.energy and statistics.energy.ebfmi,
         num_divergent=statistics.num_divergent,
-        statistics=statistics,
+        statistics=statistics._replace(unmixed=loop.conclusion.unmixed),
         faults=faults,
         warmup=loop.report,
     )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdiag._draws.selection import checked_patterns
 from jaxdiag._ops import xp
 from jaxdiag._sampling.sampler import Observe, Sampler, Step
 from jaxdiag._util import options as checked
@@ -68,6 +69,8 @@ class Options:
     on_interrupt: str
     checkpoint: Any
     checkpoint_every: float
+    variables: tuple[str, ...] | None
+    is_lockstep: bool = False
 
     @classmethod
     def of(cls, criterion: Criterion | None, given: dict[str, Any]) -> "Options":
@@ -93,6 +96,7 @@ class Options:
         return cls(
             criterion=or_default(criterion),
             observe=given["observe"],
+            variables=checked_patterns(given["variables"]),
             schedule=Schedule(first, last, last, growth),
             capacity=optional(checked.integer, "capacity", 2),
             discard=optional(checked.share, "discard"),
@@ -111,10 +115,12 @@ class Options:
         """`step` with what the criterion needs of it."""
         densities = [x.logdensity_fn for x in self.criterion._rules if isinstance(x, Unbiased)]
         # Without `observe`, the draws themselves are what `Unbiased` needs.
-        is_needed = self.observe is not None and all(x is densities[0] for x in densities)
+        is_whole = self.observe is None and self.variables is None
+        is_needed = not is_whole and all(x is densities[0] for x in densities)
         is_thorough = any(isinstance(part, Thorough) for part in _parts(self.criterion))
         logdensity_fn = next(iter(densities), None) if is_needed else None
-        return Sampler(step, self.observe, is_thorough and not densities, logdensity_fn)
+        tests_gradient = is_thorough and not densities
+        return Sampler(step, self.observe, tests_gradient, logdensity_fn, self.variables)
 
 
 def step_count(name: str, value: Any, most: int = MOST_STEPS) -> Any:

@@ -4,14 +4,16 @@ import functools
 import operator
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 from jaxdiag._draws.holders import require_single_run
+from jaxdiag._draws.selection import picked
 from jaxdiag._execute.results import as_jax, without_guards
 from jaxdiag._sampling import export, health, text
 from jaxdiag._sampling.blocks import shaped_like
@@ -19,12 +21,14 @@ from jaxdiag._sampling.fingerprint import Fingerprint
 from jaxdiag._sampling.forecast import forecast
 from jaxdiag._sampling.reports import coordinates
 from jaxdiag._sampling.statistics import Statistics
-from jaxdiag._sampling.stop import OBJECTIONS, Stop
+from jaxdiag._sampling.stop import OBJECTIONS, Stop, StopCodes
 from jaxdiag._storage import format
+from jaxdiag._summary import Summary, summary
 from jaxdiag._util.labels import Labels
-from jaxdiag._util.trees import PyTree, holds_tracers, in_numpy, is_concrete
+from jaxdiag._util.programs import is_on_one_cpu
+from jaxdiag._util.trees import PyTree, holds_tracers, in_numpy, is_concrete, to_host
 from jaxdiag._verdict.result import Verdict
-from jaxdiag._verdict.sampler import SamplerReport
+from jaxdiag._verdict.sampler import SamplerReport, are_too_many
 
 
 class Info(dict[str, Array]):
@@ -56,32 +60,33 @@ class Metadata:
 
     Attributes:
         seconds_per_step: it is not compared, or no two runs could be stacked.
-        model: what `to_arviz` needs of a NumPyro model. It is code, so no file or pickle holds it.
+        model: what `to_arviz` needs of a model. It is code, so no file or pickle holds it.
+        num_superchains: those of a lockstep run.
     """
 
     seconds_per_step: float | None = None
     max_tree_depth: int | None = None
     model: Any = None
+    num_superchains: int | None = None
 
     def after(self, earlier: "Metadata") -> "Metadata":
         """With its gaps filled from the `earlier`."""
-        pairs = zip(vars(self).values(), vars(earlier).values(), strict=True)
-        return Metadata(*(old if new is None else new for new, old in pairs))
+        return replace(earlier, **{name: x for name, x in vars(self).items() if x is not None})
 
     def __eq__(self, other: Any) -> bool:
         if not isinstance(other, Metadata):
             return False
-        pairs = (self.max_tree_depth, other.max_tree_depth), (self.model, other.model)
+        names = "max_tree_depth", "model", "num_superchains"
+        pairs = ((getattr(self, name), getattr(other, name)) for name in names)
         return all(own is None or theirs is None or own == theirs for own, theirs in pairs)
 
     def __hash__(self) -> int:
         return 0
 
     def __reduce__(self) -> Any:
-        return Metadata, (self.seconds_per_step, self.max_tree_depth)
+        return Metadata, (self.seconds_per_step, self.max_tree_depth, None, self.num_superchains)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Run:
     """A run that has stopped. Print it for the reason, the sampler's warnings and what to do.
@@ -92,7 +97,7 @@ class Run:
     Attributes:
         converged: whether the draws can be used: the criterion is met, none of them diverged
             (unless that was allowed), and the step shows no sign of being broken.
-        stop: a `Stop` code.
+        stop: a `Stop` code, which prints as its name.
         verdict: the last check, which was of exactly `draws`.
         num_steps: the steps that each chain took.
         thin: the steps between stored draws.
@@ -135,12 +140,17 @@ class Run:
     def __len__(self) -> int:
         return _batch_shape(self)[0]
 
-    def __getitem__(self, index: Any) -> "Run":
+    def __getitem__(self, index: Any) -> Any:
+        """A variable's draws by its name, or runs of a batch by their index."""
+        if isinstance(index, str):
+            return _named(self.draws, index)
         batch = _batch_shape(self)
         if not holds_tracers(index):  # JAX would clamp an index that is out of range
             index = np.unravel_index(np.arange(np.prod(batch)).reshape(batch)[index], batch)
         with without_guards():
-            return jax.tree.map(lambda leaf: leaf[index], self)
+            if holds_tracers((self, index)) or not is_on_one_cpu(self):
+                return jax.tree.map(lambda leaf: leaf[index], self)
+            return as_jax(jax.tree.map(lambda leaf: leaf[index], in_numpy(self)))  # no compiling
 
     def __bool__(self) -> bool:
         # Otherwise `if run:` would always hold.
@@ -148,6 +158,16 @@ class Run:
 
     def __repr__(self) -> str:
         return text.describe(self) if is_concrete(self) else "Run(<abstract>)"
+
+    @property
+    def method(self) -> str | None:
+        """Which one `sample` used, "nuts" or "lockstep". It is None for any other run."""
+        return self.warmup and ("nuts" if self.num_superchains is None else "lockstep")
+
+    @property
+    def num_superchains(self) -> int | None:
+        """Those of a lockstep run."""
+        return self.metadata.num_superchains
 
     @property
     def draws(self) -> PyTree:
@@ -171,7 +191,7 @@ class Run:
     @property
     def reliable(self) -> Array:
         """`converged` with nothing waived: no divergence and no funnel, even if allowed."""
-        troubles = self._in_any((self._divergences(), self._funnels(), self._health()))
+        troubles = self._in_any((self._has_diverged(), self._funnels(), self._health()))
         return jax.device_put(_readable(self, self.converged) & ~troubles)
 
     @property
@@ -188,6 +208,10 @@ class Run:
             runs: Any = jax.device_get(self)
             return jax.device_put(np.stack([run.forecast for run in runs]))
 
+    def summary(self, **options: Any) -> Summary:
+        """`jd.summary` of its draws, with the same options."""
+        return summary(self, **options)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to one `.npz` file for `load`. If that fails, an earlier file stays whole."""
         format.save(path, format.members_of_run(self))
@@ -198,19 +222,21 @@ class Run:
         dims: Mapping[str, Sequence[str]] | None = None,
         log_likelihood: bool = False,
         *,
+        posterior_predictive: bool = False,
         model: Any = None,
     ) -> Any:
         """An `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x). It needs the extra `arviz`.
 
-        A run of a NumPyro model also gives its observed data, and dimensions named after plates.
+        A run of a model also gives its data, and its own dimensions or those of its plates.
 
         Args:
             coords, dims: labels by dimension, and dimensions by variable, as ArviZ takes them.
-            log_likelihood: add the pointwise log likelihood of a NumPyro model, for `az.loo`.
-            model: its `numpyro_model`, for a run that has been saved, since no file holds code.
+            log_likelihood: add a model's pointwise log likelihood, for `az.loo`.
+            posterior_predictive: add data that the model simulates from each draw.
+            model: the target, for a run that has been saved, since no file holds code.
         """
         with without_guards():
-            extras = export.of_model(self, model, log_likelihood)
+            extras = export.of_model(self, model, log_likelihood, posterior_predictive)
             return export.to_arviz(self, extras, coords, dims)
 
     def _hidden(self) -> PyTree:
@@ -221,10 +247,11 @@ class Run:
         """What the health checks found, in words."""
         position = coordinates(self.state, (self.verdict.num_chains,))
         labels = Labels(self.verdict.status), Labels(position, 1)
-        return tuple(health.describe(*self._health(), *labels))
+        unmixed = [name for name, x in (self.statistics.unmixed or {}).items() if to_host(x)]
+        return tuple(health.describe(*self._health(), *labels, unmixed))
 
     def _sampler_report(self) -> SamplerReport:
-        stop, num_steps = _readable(self, (self.stop, self.num_steps))
+        stop, num_steps = _readable(self, (vars(self)["stop"], self.num_steps))
         words: tuple[str, ...] = ()
         has_ended_badly = functools.reduce(operator.or_, (stop == int(x) for x in OBJECTIONS))
         if not holds_tracers(self):
@@ -234,8 +261,17 @@ class Run:
             num_divergent=self._divergences(),
             ebfmi=self.ebfmi,
             faults=words,
-            is_faulty=has_ended_badly | self._in_any(self._health()),
+            is_faulty=has_ended_badly
+            | self._in_any((self._health(), _readable(self, self.statistics.unmixed))),
+            is_lockstep=self.num_superchains is not None,
         )
+
+    def _has_diverged(self) -> Any:
+        """Whether the kept draws did so too often, or None if the sampler does not tell."""
+        if (counts := self._divergences()) is None:
+            return None
+        num_steps = _readable(self, self.num_steps) * self.verdict.num_chains
+        return are_too_many(counts, num_steps, self.num_superchains is not None)
 
     def _divergences(self) -> Any:
         """Each chain's count among the kept draws, or in all steps if they ended the run."""
@@ -259,6 +295,38 @@ class Run:
         for leaf in jax.tree.leaves(flags):
             found = found | leaf.any(axis=tuple(range(found.ndim, leaf.ndim)))
         return found
+
+
+def _stop_of(run: Run) -> Any:
+    codes = vars(run)["stop"]
+    if not isinstance(codes, jax.Array | np.ndarray | np.generic) or holds_tracers(codes):
+        return codes
+    with without_guards():
+        return to_host(codes).view(StopCodes)
+
+
+def _set_stop(run: Run, codes: Any) -> None:
+    vars(run)["stop"] = as_jax(np.asarray(codes)) if isinstance(codes, StopCodes) else codes
+
+
+# Users read `stop` with its names, while the leaf stays a plain array.
+_FIELDS = [x.name for x in fields(Run) if x.name != "metadata"]
+Run.stop = property(_stop_of, _set_stop)  # type: ignore[assignment]
+jax.tree_util.register_pytree_with_keys(
+    Run,
+    lambda run: ([(GetAttrKey(name), vars(run)[name]) for name in _FIELDS], (run.metadata,)),
+    lambda static, parts: Run(*parts, *static),  # type: ignore[call-arg]
+)
+
+
+def _named(draws: PyTree, name: str) -> Any:
+    if isinstance(draws, Mapping) and name in draws:
+        return draws[name]
+    try:
+        found = picked(draws, [name], 2)
+    except ValueError as error:
+        raise KeyError(str(error)) from None
+    return found.get(name, found)
 
 
 def _readable(run: Run, parts: PyTree) -> PyTree:

@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxdiag._draws.selection import picked
 from jaxdiag._sampling import reports, scores
+from jaxdiag._sampling.left_out import left_out_of
 from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree, as_matrix, common_float, count_chains
 
@@ -57,6 +59,7 @@ class Outcome(NamedTuple):
         info, stats: scalar fields, to average over all steps and to keep with the draw.
         moved: whether each coordinate of the sampler's own position has changed.
         scores: the position and its gradient, if they are to be tested.
+        left_out: what the draw lacks of that position, if `variables` chose it.
     """
 
     draw: PyTree
@@ -64,6 +67,7 @@ class Outcome(NamedTuple):
     stats: dict[str, Array]
     moved: Array
     scores: Array | None
+    left_out: dict[str, Array] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -76,12 +80,14 @@ class Sampler:
             user's code as `Traced`. If it `takes_single_chains`, an index may follow `params`.
         tests_gradient: whether to store the scores, if the state holds them.
         logdensity_fn: gives the scores in their place.
+        variables: the patterns of the names to store.
     """
 
     step: Step
     observe: Observe | None = None
     tests_gradient: bool = field(default=False, metadata={"static": True})
     logdensity_fn: Callable[[PyTree], Array] | None = None
+    variables: tuple[str, ...] | None = field(default=None, metadata={"static": True})
 
     def __call__(self, key: Array, state: Any, params: Any, *chain: Array) -> tuple[Any, Outcome]:
         earlier = jax.tree.map(lambda leaf: leaf, state)  # a step may change a dict in place
@@ -92,12 +98,14 @@ class Sampler:
             getattr(state, "position", state) if self.observe is None else self.observe(state, info)
         )
         num_chains = count_chains(draw, "observe(state, info)" if self.observe else "position")
+        stored = picked(jax.tree.map(jnp.asarray, draw), self.variables, 1)
         return state, Outcome(
-            jax.tree.map(jnp.asarray, draw),
+            stored,
             reports.scalar_fields(info, num_chains),
             reports.stats_of(state, info, num_chains),
             self._moved(earlier, state, num_chains),
             self._scores(state, draw, num_chains),
+            None if self.variables is None else left_out_of(stored, state, num_chains),
         )
 
     @property
@@ -133,11 +141,12 @@ class Warmup:
         runs_in_numpy: whether `update` is written in `xp`, and so need not be compiled.
         can_retry: whether divergences end an attempt early, for `retry` to prepare another.
         shortening: the factor by which that changes the step.
+        patience: the steps for which the last attempt goes on, to show where it diverges.
     """
 
     num_steps: int = 0
     runs_in_numpy = can_retry = False
-    shortening = 1.0
+    shortening, patience = 1.0, 500
 
     def init(self, state: Any, params: Any) -> tuple[Any, Any]:
         """The first adaptation, and the params of the first step."""

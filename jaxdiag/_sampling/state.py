@@ -27,6 +27,7 @@ class Conclusion(NamedTuple):
         verdict: on the slots from `first` on.
         faults: the `Fault`s of each component.
         rejections: its `far_rejections`, if the sampler tells them.
+        unmixed: whether each part of the position that `variables` leaves out has failed.
     """
 
     verdict: Verdict
@@ -35,6 +36,7 @@ class Conclusion(NamedTuple):
     stop: Array
     ends: Array
     rejections: Array | None
+    unmixed: dict[str, Array] | None
 
 
 class LoopState(NamedTuple):

@@ -35,6 +35,8 @@ class Statistics(NamedTuple):
         last_move: `(chain, coordinate)`: the index of that step, or -1.
         scores: `(chain, capacity, 2, coordinate)`, for the score test, or NaN where not known.
         dropped: per component, what the attempts before this one found: see `funnels.carried`.
+        left_out, unmixed: what `variables` leaves out of the position, stored as the draws are, and
+            once the run has stopped whether each part has failed.
     """
 
     sums: dict[str, CompensatedSum]
@@ -45,6 +47,8 @@ class Statistics(NamedTuple):
     windows: Windows
     scores: Array | None = None
     dropped: Array | None = None
+    left_out: dict[str, Array] | None = None
+    unmixed: dict[str, Array] | None = None
 
     @classmethod
     def empty(cls, outcome: Outcome, capacity: int, can_retry: bool) -> "Statistics":
@@ -61,6 +65,7 @@ class Statistics(NamedTuple):
             windows=Windows.empty(num_chains, size, common_float(draw)),
             scores=empty_buffer(outcome.scores, capacity),
             dropped=xp.full(size, NONE_DROPPED, np.float32) if can_retry else None,
+            left_out=empty_buffer(outcome.left_out, capacity),
         ).cleared()
 
     def cleared(self) -> "Statistics":
@@ -93,7 +98,11 @@ class Statistics(NamedTuple):
         dropped = (
             self.dropped if self.dropped is None or earlier.dropped is None else earlier.dropped
         )
-        return in_types_of(earlier._replace(stats=stats, scores=scores, dropped=dropped), self)
+        if (earlier.left_out or {}).keys() != (self.left_out or {}).keys():
+            raise ValueError("The run being continued had other variables. Pass the same again.")
+        left_out = with_front(self.left_out, earlier.left_out)
+        parts = {"stats": stats, "scores": scores, "dropped": dropped, "left_out": left_out}
+        return in_types_of(earlier._replace(**parts, unmixed=None), self)  # type: ignore[arg-type]
 
     def add(self, steps: Array, thin: Array, draws: Blocks, outcomes: Outcome) -> "Statistics":
         """Take in the steps with those indices."""
@@ -114,6 +123,7 @@ class Statistics(NamedTuple):
             select(thin > 1, lambda: self.windows.add(start, values), self.windows),
             jax.tree.map(lambda x, new: write(x, slots, new), self.scores, outcomes.scores),
             self.dropped,
+            jax.tree.map(lambda x, new: write(x, slots, new), self.left_out, outcomes.left_out),
         )
 
     def halved(self, full: Blocks, num_steps: Array, thin: Array) -> "Statistics":
@@ -123,7 +133,8 @@ class Statistics(NamedTuple):
             even = xp.pad(self.stats[name], ((0, 0), (0, stats[name].shape[1] % 2)))
             stats[name] = with_front(stats[name], xp.maximum(even[:, ::2], even[:, 1::2]))
         windows = self.windows.renewed(full.matrix, num_steps, thin)
-        return self._replace(stats=stats, scores=halved(self.scores), windows=windows)
+        scores, left_out = halved((self.scores, self.left_out))
+        return self._replace(stats=stats, scores=scores, windows=windows, left_out=left_out)
 
     @property
     def num_divergent(self) -> Any:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdiag._draws.draws import Draws
 from jaxdiag._ops import is_on_host, on_host, xp
-from jaxdiag._sampling import control, funnels, health, scores
+from jaxdiag._sampling import control, funnels, health, left_out, scores
 from jaxdiag._sampling.blocks import flat, shaped_like
 from jaxdiag._sampling.buffer import capacity_of, rotated
 from jaxdiag._sampling.forecast import shortfall
@@ -27,6 +27,7 @@ from jaxdiag._util.trees import PyTree
 from jaxdiag._verdict.judge import overruled
 from jaxdiag._verdict.measuring import verdict_fields
 from jaxdiag._verdict.result import Verdict
+from jaxdiag._verdict.sampler import are_too_many
 from jaxdiag._verdict.status import Status
 from jaxdiag._verdict.warm_up import SHARES_TO_DROP, can_show_warm_up, shows_warm_up
 from jaxdiag.criteria._base import Rules
@@ -57,6 +58,7 @@ class Checks:
     shares: tuple[float, ...] = field(metadata={"static": True})
     give_up: bool = field(metadata={"static": True})
     progress: bool = field(metadata={"static": True})
+    is_lockstep: bool = field(metadata={"static": True})
 
     @classmethod
     def of(cls, options: Options, has_scores: bool) -> "Checks":
@@ -72,7 +74,15 @@ class Checks:
             shares=(0.0, *SHARES_TO_DROP) if is_ours else (options.discard or 0.0,),
             give_up=options.give_up,
             progress=options.progress,
+            is_lockstep=options.is_lockstep,
         )
+
+    def fail_on(self, num_divergent: Any, loop: LoopState) -> Array:
+        """Whether those divergences of each chain end the attempt."""
+        if num_divergent is None:
+            return xp.asarray(False)
+        num_steps = loop.num_steps * len(num_divergent)
+        return are_too_many(num_divergent, num_steps, self.is_lockstep) & ~self.allow_divergences
 
     @property
     def calls_user(self) -> bool:
@@ -93,7 +103,7 @@ def check(
     is_spoiled = health.has_non_finite(loop.statistics, loop.state)
     is_last = (loop.num_steps >= limit) | is_spoiled | (halt > 0)
     if patience is not None:
-        has_diverged = loop.statistics.num_divergent.any() & ~checks.allow_divergences
+        has_diverged = checks.fail_on(loop.statistics.num_divergent, loop)
         is_last |= has_diverged & (loop.num_steps >= patience)
 
     def is_stalled(verdict: Verdict) -> Any:
@@ -165,6 +175,15 @@ def _conclude(
     is_broken = is_biased | health.stuck(statistics.last_move, first, *clock).any()
     is_broken |= (faults & int(Fault.OF_A_BROKEN_STEP)).any()
 
+    has_funnel, behind, unmixed = is_funnel.any(), xp.float32(0), None
+    if (rest := statistics.left_out) is not None:
+        factors = _of_slots(partial(left_out.shortfall_by_name, checks.screen), rest, first, end)
+        behind, unmixed = flat(factors).max(), {name: x > 0 for name, x in factors.items()}
+        if acceptance is not None:
+            measure = partial(left_out.has_funnel, loop.thin)
+            has_funnel |= _of_slots(measure, (rest, acceptance), first, end)
+
+    limit = checks.schedule.limit(loop.report)
     # After our own warm-up, no divergence is part of one.
     counts = statistics.divergences_from(first * int(not is_warmed_up), *clock)
     reasons = {
@@ -172,14 +191,20 @@ def _conclude(
         Stop.NON_FINITE: is_spoiled | ((status == int(Status.NON_FINITE)).any() & (end > first)),
         # A look between two checks must not be one more chance to pass.
         **{halt: ending == int(halt) for halt in HALTS},
-        Stop.DIVERGENT: xp.asarray(counts is not None and counts.any() & ~checks.allow_divergences),
+        # Short chains cannot make up for their warm-up, as long ones can.
+        Stop.UNSETTLED: xp.asarray(checks.is_lockstep and ~loop.report.settled),
+        Stop.DIVERGENT: checks.fail_on(counts, loop),
         Stop.BROKEN_STEP: is_broken & is_mixed,
-        Stop.FUNNEL: is_funnel.any() & is_mixed & ~checks.allow_divergences,
-        Stop.CONVERGED: verdict.converged & ~is_suspect,
+        Stop.FUNNEL: has_funnel & is_mixed & ~checks.allow_divergences,
+        Stop.CONVERGED: verdict.converged & ~is_suspect & (behind == 0),
+        Stop.STALLED: checks.give_up
+        & is_hopeless(loop.num_steps, limit, behind)
+        & (loop.num_steps < limit),
     }
     stop = xp.select(list(reasons.values()), list(map(np.int32, reasons)), ending)
     verdict = replace(verdict, converged=stop == int(Stop.CONVERGED))
-    return Conclusion(verdict, first, faults, stop, is_mixed & (stop != ending), rejections)
+    ends = is_mixed & (stop != ending)
+    return Conclusion(verdict, first, faults, stop, ends, rejections, unmixed)
 
 
 def _verdict(checks: Checks, rules: Rules, loop: LoopState, first: Array) -> Verdict:

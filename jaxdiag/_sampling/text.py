@@ -102,7 +102,7 @@ def _first_non_finite(run: Any) -> list[str]:
 def _batch_warnings(runs: Any) -> list[str]:
     ebfmi = None if runs.ebfmi is None else to_host(runs.ebfmi) < LOW_EBFMI
     troubles = {
-        "divergences": runs._divergences(),
+        "divergences": runs._has_diverged(),
         "signs of a funnel": runs._funnels(),
         f"an E-BFMI under {LOW_EBFMI}": ebfmi,
         "signs of a broken step": runs._health(),

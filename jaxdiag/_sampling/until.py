@@ -1,7 +1,7 @@
 """`sample_until`, and its options for the functions that are built on it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jaxdiag._sampling.options import Options
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.sampler import Observe, Step, Target
 from jaxdiag._storage.checkpoint import digest_of_start
+from jaxdiag._util import options as checked
 from jaxdiag._util.programs import is_eager
 from jaxdiag._util.traced import digest
 from jaxdiag._util.trees import in_float64
@@ -19,13 +20,14 @@ from jaxdiag.criteria._base import Criterion
 
 
 def sample_until(
-    key: Array,
+    key: Array | int,
     step: Step,
     state: Any,
     criterion: Criterion | None = None,
     *,
     params: Any = None,
     observe: Observe | None = None,
+    variables: str | Sequence[str] | None = None,
     min_steps: int = 100,
     max_steps: int = 100_000,
     growth: float = 1.5,
@@ -42,7 +44,7 @@ def sample_until(
     """Take steps until the draws meet `criterion`. Under `jit` it is one compiled loop.
 
     Args:
-        key: step `i` gets `fold_in(key, i)`.
+        key: a key or an integer seed. Step `i` gets `fold_in(key, i)`.
         step: `step(key, state) -> (state, info)`, which advances all chains. See `vmap_chains`.
         state: the first state, or a `Run` to continue. To continue with the chains of an
             uninterrupted run, pass the same other arguments again; only `params` is remembered.
@@ -52,6 +54,8 @@ def sample_until(
         params: passed to `step` as a third argument. New values do not compile anew.
         observe: `observe(state, info)` picks what to store and check, with chains first. By
             default that is `state.position`, or `state` if it has none.
+        variables: store only these, with the patterns of `summary`, in a dict by name. The rest of
+            the sampler's own position must still mix.
         min_steps, growth, max_steps: check at `min_steps`, each time the run has grown by the
             factor `growth`, and at `max_steps`, which counts the steps of a continued run too.
             Frequent checks make a lucky pass more likely.
@@ -86,7 +90,7 @@ def sample_until(
         return found if isinstance(state, Run) else found | digest_of_start(state)
 
     def sample() -> Run:
-        return call.sample(key, step, state, params, Target(inputs))
+        return call.sample(checked.key(key), step, state, params, Target(inputs))
 
     # The step of a `warm_up` that rounding has driven to float64.
     if getattr(step, "needs_float64", False) and is_eager() and not jax.enable_x64.value:

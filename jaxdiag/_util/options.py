@@ -46,6 +46,16 @@ def integer(name: str, value: Any, low: int = 0) -> int:
     return result
 
 
+def key(value: Any) -> Any:
+    """A PRNG key, which may be given as an integer seed."""
+    is_seed = isinstance(value, numbers.Integral) or (
+        getattr(value, "shape", None) == () and jax.dtypes.issubdtype(value.dtype, np.integer)
+    )
+    if not is_seed and not hasattr(value, "dtype"):
+        raise TypeError(f"key is a {type(value).__name__}. Pass an integer or a JAX key first.")
+    return jax.random.key(value) if is_seed else value
+
+
 def flag(name: str, value: Any) -> bool:
     return bool(_concrete(name, value, "biu", "True or False"))
 

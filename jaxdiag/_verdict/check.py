@@ -5,6 +5,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
+from jaxdiag._draws.holders import superchains_of
 from jaxdiag._execute.measure import conclude
 from jaxdiag._execute.results import as_jax, in_full_precision
 from jaxdiag._util import options
@@ -19,6 +20,7 @@ from jaxdiag._verdict.measuring import verdict_fields
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import Witness, trouble
 from jaxdiag.criteria._base import Criterion, Rules
+from jaxdiag.criteria._many_chains import default_for
 from jaxdiag.criteria._modern import NestedRhat
 from jaxdiag.criteria._periodic import Aperiodic
 from jaxdiag.criteria._thorough import or_default
@@ -40,6 +42,7 @@ def check(
 ) -> Verdict:
     """Whether the draws can be used: by default, whether they meet `Thorough(alpha=0.01)`.
 
+    Those of a lockstep run must meet `ManyChains` in its place.
     Divergences that come with the draws fail it, unless `allow_divergences`. So do copied chains,
     and a NaN or an infinity. A component that is constant, or NaN in every draw, is set aside.
     If the draws would pass without their start, the text names that burn-in.
@@ -53,12 +56,12 @@ def check(
     >>> bool(verdict.converged), [jd.Status(code).name for code in verdict.status.tolist()]
     (False, ['PASSED', 'FAILED'])
     """
-    criterion = or_default(criterion)
-    expects_many_chains = any(isinstance(rule, NestedRhat) for rule in criterion._rules)
+    expects_many_chains = any(isinstance(x, NestedRhat) for x in or_default(criterion)._rules)
     layout = num_draws, chain_axis, draw_axis
     sample = Draws.of(
         draws, *layout, warn=not expects_many_chains, takes="weights", log_weights=log_weights
     )
+    criterion = default_for(criterion, superchains_of(sample.holder))
     is_allowed = options.flag("allow_divergences", allow_divergences)
     return full_verdict(sample, criterion, is_allowed, progress)
 

@@ -1,29 +1,34 @@
 """What the default criterion adds to R-hat and ESS."""
 
-from jaxdiag.criteria._base import Criterion, Rule, Rules
-from jaxdiag.criteria._modern import rhat_and_ess
+from jaxdiag.criteria._base import Criterion, Rules
+from jaxdiag.criteria._many_chains import ManyChains
+from jaxdiag.criteria._modern import Mixing, Rhat, rhat_and_ess
 from jaxdiag.criteria._periodic import Aperiodic
-from jaxdiag.criteria._thorough import Thorough, or_default
+from jaxdiag.criteria._thorough import Thorough
 
 _KINDS = frozenset(map(type, Thorough()._tests._rules))
+_KINDS_FOR_MANY = frozenset(type(x) for x in ManyChains()._rules if isinstance(x, Mixing))
 
 
 def further_tests(rules: Rules) -> list[str]:
-    """The names of the tests of `Thorough`, if the rules include them all."""
-    if not _KINDS.issubset(map(type, rules.values())):
-        return []
-    return [name for name, rule in rules.items() if _is_further(rule)]
+    """The names of the tests of `Thorough` or `ManyChains`, if the rules include them all."""
+    own = set(map(type, rules.values()))
+    further = (_KINDS | {Aperiodic}) if own >= _KINDS else set()
+    further |= _KINDS_FOR_MANY if own >= _KINDS_FOR_MANY else set()
+    return [name for name, rule in rules.items() if type(rule) in further]
 
 
-def with_thresholds(max_rhat: float, min_ess: float, thorough: Thorough | None = None) -> Criterion:
-    """`thorough`, or the default criterion, with other limits on R-hat and ESS."""
-    return rhat_and_ess(max_rhat, min_ess) & or_default(thorough)._tests  # type: ignore[attr-defined]
+def with_thresholds(
+    max_rhat: float, min_ess: float, alpha: float = 0.01, num_superchains: int | None = None
+) -> Criterion:
+    """The default criterion, with other limits. Short chains get none on R-hat unless it is new."""
+    if not num_superchains:
+        return rhat_and_ess(max_rhat, min_ess) & Thorough(alpha)._tests
+    many = ManyChains(alpha, num_superchains)
+    criterion = many._with_ess(min_ess) & many._tests
+    return criterion if max_rhat == Rhat.max else criterion & Rhat(max_rhat)
 
 
 def is_thorough(criterion: Criterion) -> bool:
     """Whether it is `Thorough` and no more, whatever its thresholds."""
     return set(map(type, criterion._rules)) == set(map(type, Thorough()._rules))
-
-
-def _is_further(rule: Rule) -> bool:
-    return type(rule) in _KINDS or isinstance(rule, Aperiodic)

@@ -124,7 +124,8 @@ def chains_by_draws(num_chains: int, num_draws: Any, chain_lengths: Any, khat: A
 
 def worst_first(verdict: Verdict) -> np.ndarray:
     """The components of a verdict on R-hat and ESS, by how far they are from the usual limits."""
-    rhat, bulk, tail = (flatten(verdict.values[x]) for x in ("rhat", "ess_bulk", "ess_tail"))
+    names = "rhat" if "rhat" in verdict.values else "rhat_nested", "ess_bulk", "ess_tail"
+    rhat, bulk, tail = (flatten(verdict.values[name]) for name in names)
     return np.lexsort((-shortfall(rhat, bulk, tail), severity(flatten(verdict.status))))
 
 

@@ -17,11 +17,21 @@ from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
 
 _STEPS_FOR_EBFMI = 30  # in fewer, some of many healthy chains fall under the limit by chance
+# Many chains make far more draws than the 4 x 1,000 of a customary run, and so more divergences.
+_STEPS_PER_DIVERGENCE = 4000
+_TOLERATED = (
+    f" That is under 1 in {_STEPS_PER_DIVERGENCE:,}, which 4 chains would seldom have seen."
+)
 _OF_DIVERGENCES = (
     " The draws may be biased, and running longer will not help. Raise the target acceptance "
     "rate, or reparameterise."
 )
 _OF_LOW_EBFMI = " The sampler explores the tails poorly. Reparameterise."
+
+
+def are_too_many(num_divergent: Any, num_steps: Any, is_lockstep: bool) -> Any:
+    """Whether the chains' divergences, in so many steps of them all, rule out a pass."""
+    return num_divergent.sum(axis=-1) > (num_steps // _STEPS_PER_DIVERGENCE if is_lockstep else 0)
 
 
 @jax.tree_util.register_dataclass
@@ -39,10 +49,14 @@ class SamplerReport:
     ebfmi: Any
     faults: tuple[str, ...] = field(default=(), metadata={"static": True})
     is_faulty: Any = None
+    is_lockstep: bool = field(default=False, metadata={"static": True})
 
     @property
     def has_diverged(self) -> bool:
-        return self.num_divergent is not None and bool(to_host(self.num_divergent).any())
+        return self.num_divergent is not None and bool(self._are_too_many(to_host))
+
+    def _are_too_many(self, convert: Any) -> Any:
+        return are_too_many(convert(self.num_divergent), convert(self.num_steps), self.is_lockstep)
 
     def objects(self, allow_divergences: bool) -> Any:
         """Whether the report rules out a pass. It may be traced."""
@@ -50,21 +64,28 @@ class SamplerReport:
         found = np.False_ if self.is_faulty is None else convert(self.is_faulty)
         if allow_divergences or self.num_divergent is None:
             return found
-        return found | convert(self.num_divergent).any()
+        return found | self._are_too_many(convert)
 
     def warnings(self, with_advice: bool = True, place: str = "") -> list[str]:
         """What a longer run cannot cure. `place` is a sentence on where the divergences are."""
         found, num_steps = [], int(self.num_steps)
+        count, notes = (
+            0 if self.num_divergent is None else int(to_host(self.num_divergent).sum()),
+            [],
+        )
+        share = f"in {plural(num_steps, 'step')} ({100 * count / max(num_steps, 1):.2g}%)"
         if self.has_diverged:
-            count = int(to_host(self.num_divergent).sum())
-            share = f"in {plural(num_steps, 'step')} ({100 * count / max(num_steps, 1):.2g}%)"
             found.append((f"{plural(count, 'divergence')} {share}.{place}", _OF_DIVERGENCES))
+        elif count:
+            notes.append(f"{plural(count, 'divergence')} {share}.{_TOLERATED}")
         ebfmi = np.empty(0) if self.ebfmi is None else to_host(self.ebfmi)
         low = np.flatnonzero(ebfmi < LOW_EBFMI)
-        if low.size and num_steps >= _STEPS_FOR_EBFMI * ebfmi.size:
+        is_chance = self.is_lockstep and 2 * low.size < ebfmi.size
+        if low.size and not is_chance and num_steps >= _STEPS_FOR_EBFMI * ebfmi.size:
             chains = some_of((f"chain {chain} ({ebfmi[chain]:.2f})" for chain in low), low.size, 4)
             found.append((f"E-BFMI is under {LOW_EBFMI} in {chains}.", _OF_LOW_EBFMI))
-        return [*self.faults, *(f"Warning: {fact}{advice * with_advice}" for fact, advice in found)]
+        warnings = (f"Warning: {fact}{advice * with_advice}" for fact, advice in found)
+        return [*self.faults, *warnings, *notes]
 
 
 @runtime_checkable
@@ -88,7 +109,8 @@ def sampler_report(holder: Any) -> SamplerReport:
             own = (ebfmi(x[:n], chain_axis=None) for x, n in zip(energy, lengths, strict=True))
             fractions = np.stack(list(own))
         counts, is_faulty = columns.num_divergent(holder), np.True_ if holder.faults else None
-        return SamplerReport(num_steps, counts, fractions, tuple(holder.faults), is_faulty)
+        faults, is_lockstep = tuple(holder.faults), holder.num_superchains is not None
+        return SamplerReport(num_steps, counts, fractions, faults, is_faulty, is_lockstep)
     if isinstance(holder, Witness):
         return holder._sampler_report()
     fields = holder.get_extra_fields(group_by_chain=True) if hasattr(holder, "sampler") else {}

@@ -14,6 +14,7 @@ from jaxdiag.criteria._classical import (
     RafteryLewis,
     du_2022,
 )
+from jaxdiag.criteria._many_chains import ManyChains
 from jaxdiag.criteria._modern import BulkEss, Mcse, Mixing, MultiEss, NestedRhat, Rhat, TailEss
 from jaxdiag.criteria._tests import GewekeTest, JointMixing, LightTails, RhatInfinity, Unbiased
 from jaxdiag.criteria._thorough import Thorough
@@ -27,6 +28,7 @@ __all__ = [
     "HeidelbergerWelch",
     "JointMixing",
     "LightTails",
+    "ManyChains",
     "Mcse",
     "Mixing",
     "Mpsrf",

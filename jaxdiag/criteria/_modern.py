@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
+from jaxdiag._core.fisher import f_quantile
 from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_bulk_of, ess_mean_of, ess_tail_of
 from jaxdiag._diagnostics.mcse import mcse_mean_of, sd_of
 from jaxdiag._diagnostics.mixing import mixing_of
 from jaxdiag._diagnostics.multi_ess import min_ess, min_ess_of, multi_ess_of
 from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
+from jaxdiag._diagnostics.short_chains import superchains_agree
 from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
@@ -20,6 +22,7 @@ from jaxdiag.criteria._base import (
     Criterion,
     Extent,
     Limit,
+    Rule,
     SampleRule,
     VariableRule,
     at_least,
@@ -57,25 +60,45 @@ class Rhat(VariableRule):
 
 @dataclass(frozen=True)
 class NestedRhat(VariableRule):
-    """Passes when `rhat_nested` is at most `max`. It is meant for many short chains."""
+    """For many short chains: passes when `rhat_nested` of the kind "rank" is at most `max`.
+
+    With None, chains that have forgotten their starts fail about `alpha` of the time, in a model of
+    any size. The limit is then that for one draw, and an F test of the chains' means sees what less
+    is left among more draws.
+    """
 
     num_superchains: int
-    max: float = 1.01
+    max: float | None = None
+    alpha: float = 0.01
 
     _name = "rhat_nested"
-    _takes = "weights"
+    _takes = "lengths"
     _advice = "The superchains still remember their starting points. Warm up for longer."
-    _thresholds = ("max",)
+    _thresholds = ("max", "alpha")
 
     def __post_init__(self) -> None:
-        count = options.integer("num_superchains", self.num_superchains, 2)
-        self._settle(num_superchains=count, max=options.number("max", self.max))
+        self._settle(
+            num_superchains=options.integer("num_superchains", self.num_superchains, 2),
+            max=None if self.max is None else options.number("max", self.max),
+            alpha=options.inside("alpha", self.alpha, 0, 1),
+        )
+
+    @property
+    def _rules(self) -> tuple[Rule, ...]:
+        test = NestedMixing(self.alpha, self.num_superchains)
+        return (self, test) if self.max is None else (self,)
 
     def _measure(self, variable: Variable) -> Array:
-        return nested_rhat_of(variable, self.num_superchains)
+        return nested_rhat_of(variable, self.num_superchains, "rank")
 
     def _bounds(self, extent: Extent) -> Bounds:
-        return at_most(self.max)
+        if self.max is not None:
+            return at_most(self.max)
+        count, size = self.num_superchains, max(extent.num_chains // self.num_superchains, 2)
+        level = xp.asarray(self.alpha / 2 / xp.maximum(extent.num_varying, 1)).astype(xp.float32)
+        # From the other end, since 1 - level has few digits.
+        ratio = 1 / f_quantile(level, count * (size - 1), count - 1)
+        return at_most(xp.sqrt(1 + ratio / size))
 
 
 @dataclass(frozen=True)
@@ -183,6 +206,18 @@ class Mixing(VariableRule):
 
     def _bounds(self, extent: Extent) -> Bounds:
         return at_least(self.alpha / extent.num_varying)
+
+
+@dataclass(frozen=True)
+class NestedMixing(Mixing):
+    """The test of `NestedRhat`. It rejects whatever that rule's own limit does."""
+
+    num_superchains: int = 2
+
+    _name, _advice, _takes = "nested_mixing", NestedRhat._advice, NestedRhat._takes
+
+    def _measure(self, variable: Variable) -> Array:
+        return superchains_agree(variable, self.num_superchains)
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,8 @@ def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = True
     stats = {name: _stack([file.stats[name] for file in files], kept) for name in first.stats}
     log_weights = log_weights_in(stats, first.source, remarks)
     log_weights = cooled(log_weights, stats, first.temperature, remarks)
+    counts = [file.num_superchains or 0 for file in files]
+    sizes = {len(file.chains) / (file.num_superchains or 1) for file in files}
     return Chains(
         values=_stack([file.chains for file in files], kept),
         names=[printable(name) for name in first.names],
@@ -62,6 +64,7 @@ def combine(files: Sequence[Reading], burn_in: float | None, ragged: bool = True
         faults=tuple(dict.fromkeys(printable(fault) for file in files for fault in file.faults)),
         num_discarded=starts if starts.any() else None,
         is_from_run=all(file.is_from_run for file in files),
+        num_superchains=sum(counts) if all(counts) and len(sizes) == 1 else None,
     )
 
 

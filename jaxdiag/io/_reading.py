@@ -29,6 +29,7 @@ class Reading:
     num_divergent: np.ndarray | None = None  # by chain, where the file states totals
     faults: Sequence[str] = ()  # sentences that fail a check
     is_from_run: bool = False
+    num_superchains: int | None = None
     temperature: float = 1.0  # the chains sampled posterior ** (1 / temperature)
 
     def drop_padding(self, variables: np.ndarray | slice = slice(None), fewest: int = 1) -> None:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from jaxdiag._draws.draws import Draws
+from jaxdiag._draws.holders import superchains_of
 from jaxdiag._util.labels import flatten
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import plural, significant
@@ -17,7 +19,6 @@ from jaxdiag._verdict.status import Status
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.criteria._base import Rules
 from jaxdiag.criteria._modern import rhat_and_ess
-from jaxdiag.criteria._thorough import or_default
 from jaxdiag.plots import _chain_panels, _rank_ecdf, _run_panels, _sampler_panels
 from jaxdiag.plots._layout import finish, grid, rows, triangle
 from jaxdiag.plots._style import INK, RED, SMALL, Axes
@@ -51,8 +52,7 @@ def overview(
 
     A row has the trace, the ranks, the autocorrelation, and ESS and R-hat against run length.
     """
-    criterion = with_thresholds(max_rhat, min_ess)
-    judge = partial(full_verdict, criterion=criterion, allow_divergences=allow_divergences)
+    judge = partial(_default_verdict, max_rhat, min_ess, allow_divergences)
     subject = subject_of(draws, rhat_and_ess(max_rhat, min_ess), False, judge, **choice)
     axes = rows(subject, (3.8, 2.0, 2.0, 2.0, 2.0))
     traces, rank_axes, lags, sizes, factors = map(list, axes.T)
@@ -73,7 +73,7 @@ def trace(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
 
     Unless `check` passes them, the shaded start is the burn-in that `heidelberger_welch` suggests.
     """
-    judge = partial(full_verdict, criterion=or_default(None), allow_divergences=True)
+    judge = partial(_default_verdict, Rhat.max, BulkEss.min, True)
     subject = subject_of(draws, rhat_and_ess(), False, judge, **choice)
     axes = rows(subject, (9.0,))
     _chain_panels.trace(list(axes[:, 0]), subject)
@@ -167,6 +167,11 @@ def energy(draws: PyTree, **choice: Unpack[Choice]) -> "Figure":
     return finish(axes, "Energy", extent + f", the worst {len(shown)}" * (len(shown) < len(values)))
 
 
+def _default_verdict(max_rhat: float, min_ess: float, is_allowed: bool, sample: Draws) -> Verdict:
+    criterion = with_thresholds(max_rhat, min_ess, num_superchains=superchains_of(sample.holder))
+    return full_verdict(sample, criterion, is_allowed)
+
+
 def _panels(
     draw: Callable[..., Any], title: str, draws: PyTree, choice: Choice, names_chains: bool = True
 ) -> "Figure":
@@ -182,7 +187,7 @@ def _headline(subject: Subject) -> str:
     facts = [f"{counts[status]:,} {word}" for status, word in _STATES.items() if counts[status]]
     outcome = "Converged" if verdict else "Not converged"
     missed = misses_of(verdict)
-    if not any(missed[name].size for name in ("rhat", "ess_bulk", "ess_tail")):
+    if not any(missed[name].size for name in missed.keys() & {"rhat", "ess_bulk", "ess_tail"}):
         tests = [x for x in further_tests(Rules.of(verdict.criterion)) if missed[x].size]
         facts += [f"missed {', '.join(tests)}"] if tests else []  # which no panel shows
     if verdict.khat is not None:

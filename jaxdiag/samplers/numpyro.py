@@ -37,7 +37,7 @@ __all__ = ["Monitored", "from_numpyro", "sample_numpyro"]
 
 
 def sample_numpyro(
-    key: Array,
+    key: Array | int,
     model_or_kernel: Any,
     args: tuple[Any, ...] = (),
     kwargs: Mapping[str, Any] | None = None,
@@ -95,7 +95,7 @@ def sample_numpyro(
 
     def sample(cast: Cast, arguments: Arguments, data: ModelData) -> Run:
         step = NumPyroStep(model_or_kernel, *arguments.restore(data), num_chains, num_warmup)
-        start_key, sampling_key = jax.random.split(key)
+        start_key, sampling_key = jax.random.split(checks.key(key))
         if resume is not None:
             is_same, state = has_same_data(resume.params, data), resume.state
         else:

@@ -15,7 +15,13 @@ from jaxdiag.io._reading import Reading
 
 _RUN_ATTRIBUTES = ("stop", "num_steps", "thin")  # `Run.to_arviz` writes them all
 _DEPTH_LIMIT_ATTRIBUTES = ("max_tree_depth", "max_treedepth", "max_depth", "maxdepth")
-ATTRIBUTES = (*_DEPTH_LIMIT_ATTRIBUTES, *_RUN_ATTRIBUTES, "num_divergent", "faults")
+ATTRIBUTES = (
+    *_DEPTH_LIMIT_ATTRIBUTES,
+    *_RUN_ATTRIBUTES,
+    "num_divergent",
+    "faults",
+    "num_superchains",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +94,7 @@ def labelled_draws(
     )
     if all(name in attributes for name in _RUN_ATTRIBUTES):
         reading.is_from_run = True
+        reading.num_superchains = _superchains(attributes, shape[0])
         stated = np.ravel(attributes.get("faults", ()))
         reading.faults = [fault for text in stated for fault in as_text(text).splitlines()]
     # Only floating-point arrays can be padded with NaN.
@@ -158,6 +165,13 @@ def _stated_divergences(
             f"{counts.sum():,} divergences in the first. Delete it if it no longer holds."
         )
     return np.pad([counts.sum()], (0, num_chains - 1))
+
+
+def _superchains(attributes: Mapping[str, Any], num_chains: int) -> int | None:
+    """None also if so few chains were selected that they are to be judged as any others."""
+    stated = "".join(map(as_text, np.ravel(attributes.get("num_superchains", ()))))
+    count = int(stated) if stated.isdecimal() else 0
+    return count if 2 <= count < num_chains and num_chains % count == 0 else None
 
 
 def _depth_limit(attributes: Mapping[str, Any]) -> int | None:

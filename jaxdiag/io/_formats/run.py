@@ -59,6 +59,7 @@ def _reading(source: str, run: Any, header: dict[str, Any]) -> Reading:
         num_divergent=None if report.num_divergent is None else report.num_divergent.astype(int),
         faults=list(report.faults),
         is_from_run=True,
+        num_superchains=run.num_superchains,
     )
 
 

@@ -91,7 +91,7 @@ class Fitting:
         resume, options, depth = self.resume, self.call.options, self.warmup.max_tree_depth
         is_same = resume is None or has_same_data(resume.params.data, data)
         positions = cast(self.positions) if resume is None else resume.state.kernel_state.position
-        density = replace(density, **self.reading)
+        density = replace(density, **self.reading, variables=options.variables)
         shapes, weights = density.layout(data)
         like = _position_like(positions, shapes)
         if self._may_recentre():
