@@ -69,6 +69,9 @@ _LAZY = {
     "sample_blackjax": "jaxdiag.samplers.blackjax",
     "sample": "jaxdiag.samplers._methods.sample",
     "warm_up": "jaxdiag.samplers._methods.sample",
+    "sample_many": "jaxdiag.samplers._methods.many",
+    "calibrate": "jaxdiag.samplers._calibration",
+    "Calibration": "jaxdiag.samplers._calibration",
     "pymc_model": "jaxdiag.samplers._targets.pymc_model",
     "numpyro_model": "jaxdiag.samplers._targets.numpyro_model",
 }

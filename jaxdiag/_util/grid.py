@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdiag._util.labels import parameters
 from jaxdiag._util.optional import require
-from jaxdiag._util.words import inert, printable, short_name, some_of, wrapped
+from jaxdiag._util.words import inert, paragraphs, printable, short_name, some_of, wrapped
 
 _MOST_ROWS = 200
 _ROWS_TO_SHARE = 40  # among the parameters of a longer table
@@ -93,19 +93,31 @@ class Table(str):
         return pandas.DataFrame(columns, index=pandas.Index(list(self.labels), name="variable"))
 
     def _repr_html_(self) -> str:
-        def element(tag: str, text: str) -> str:
-            # A notebook typesets text between dollar signs, unless each is in its own element.
-            return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"
-
         shown, notes = _abridged(self.labels, self._worst_first)
         header, *rows = _cells(self.labels, self.columns, shown, printable)
-        head = "".join(element("th", name) for name in header)
+        head = "".join(_element("th", name) for name in header)
         body = "".join(
-            f"<tr>{element('th', row[0])}{''.join(element('td', x) for x in row[1:])}</tr>"
+            f"<tr>{_element('th', row[0])}{''.join(_element('td', x) for x in row[1:])}</tr>"
             for row in rows
         )
-        caption = element("caption", " ".join([self.heading, *notes, *self._warnings]).strip())
+        caption = _element("caption", " ".join([self.heading, *notes, *self._warnings]).strip())
         return f"<table>{caption}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def as_html(text: str, table: Table | None = None) -> str:
+    """A result's text as paragraphs, the first in bold, and then its table, folded away."""
+    lines = "".join(
+        f'<p style="margin: 0.2em 0 0.2em {2 * line.startswith(" ")}em">'
+        f"{_element('span' if index else 'strong', line.strip())}</p>"
+        for index, line in enumerate(paragraphs(text))
+    )
+    details = f"<details><summary>Details</summary>{table._repr_html_()}</details>" if table else ""
+    return f"<div>{lines}{details}</div>"
+
+
+def _element(tag: str, text: str) -> str:
+    # A notebook typesets text between dollar signs, unless each is in its own element.
+    return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"
 
 
 def _as_text(

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 
 _LONGEST_NAME = 48
 _LONGEST_QUOTE = 60
@@ -58,6 +58,18 @@ def duration(seconds: float) -> str:
 
 def wrapped(paragraph: str) -> str:
     return textwrap.fill(paragraph, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def paragraphs(text: str) -> list[str]:
+    """The lines of `text`, with those joined again that `wrapped` has broken."""
+    found: list[str] = []
+    for before, line in pairwise(["", *text.splitlines()]):
+        is_broken = found and len(before) + 1 + len(line[2:].partition(" ")[0]) > _WIDTH
+        if is_broken and line.startswith("  ") and not found[-1].startswith(" "):
+            found[-1] += line[1:]
+        elif line.strip():
+            found.append(line)
+    return found
 
 
 def quoted(text: str) -> str:
