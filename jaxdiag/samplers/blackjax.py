@@ -31,7 +31,7 @@ __all__ = ["sample_blackjax"]
 
 
 def sample_blackjax(
-    key: Array,
+    key: Array | int,
     logdensity_fn: Callable[[PyTree], Array],
     initial_positions: PyTree,
     criterion: Criterion | None = None,
@@ -39,6 +39,7 @@ def sample_blackjax(
     num_warmup: int = 1000,
     target_acceptance_rate: float = 0.8,
     max_tree_depth: int = MAX_TREE_DEPTH,
+    forward_mode: bool = False,
     resume: Run | None = None,
     **options: Any,
 ) -> Run:
@@ -51,12 +52,14 @@ def sample_blackjax(
         num_warmup: steps of window adaptation, which are not stored.
         target_acceptance_rate: higher means smaller steps and fewer divergences.
         max_tree_depth: a trajectory has fewer than `2**max_tree_depth` steps.
+        forward_mode: differentiate forwards, as a density with a `while_loop` needs.
         resume: an earlier run to continue. Pass the same other arguments again.
         options: those of `sample_until`.
 
     The `params` of the run are each chain's `step_size` and `inverse_mass_matrix`. Rounding in the
     log density is dealt with as in `sample`.
     """
+    key, forward_mode = checked.key(key), checked.flag("forward_mode", forward_mode)
     if resume is not None:
         if not isinstance(resume, Run):
             raise TypeError(f"resume={resume!r} is not a Run. Pass what an earlier call returned.")
@@ -80,6 +83,7 @@ def sample_blackjax(
         positions = resume.state.position if resume is not None else initial_positions
         # BlackJAX's adaptation works in the widest float, and its steps cannot mix two.
         positions = jax.tree.map(lambda x: jnp.asarray(x, float), positions)
+        logdensity = replace(logdensity, forward_mode=forward_mode)
         posterior = logdensity.posterior(data, one_chain(positions))
         density, nuts = posterior.density, Nuts(posterior.density, depth)
         target = Target(

@@ -23,7 +23,7 @@ from jaxdiag.samplers._methods.hmc import HmcParams, HmcState, Kernel, add_gradi
 from jaxdiag.samplers._methods.step_size import first_params
 from jaxdiag.samplers._targets import rounding
 from jaxdiag.samplers._targets.centring import Centring
-from jaxdiag.samplers._targets.density import Point, as_vectors
+from jaxdiag.samplers._targets.density import Point, Posterior, as_tree, as_vectors, start_key
 from jaxdiag.samplers._targets.precision import require_precision
 
 _MOST_GRADIENTS = 200
@@ -139,6 +139,8 @@ def nan_unless(is_usable: Array, state: HmcState) -> HmcState:
 def _initialise(
     evaluate: Evaluate, starts: Starts, key: Array, positions: PyTree, kernel: Kernel
 ) -> tuple[Array, HmcState, HmcParams]:
+    if positions is not None and kernel.posterior.has_initial_values:
+        raise ValueError("Both initial_values and initial_positions are given. Leave one out.")
     shape = starts.num_chains // starts.superchain_size, kernel.posterior.size * (positions is None)
 
     def drawn(attempt: Any) -> tuple[Array, Array]:
@@ -148,7 +150,13 @@ def _initialise(
     def start(attempt: Array) -> Array:
         if positions is not None:
             return as_vectors(positions)
-        return xp.repeat(xp.asarray(drawn(attempt)[1]), starts.superchain_size, axis=0)
+        vectors = drawn(attempt)[1]
+        if kernel.posterior.start is not None:
+            operands = key, xp.int32(attempt), vectors, kernel.posterior
+            with on_host(False):
+                program = compiled(with_auto_axes, (_own_starts,), operands, is_quick=True)
+                vectors = program(*operands)
+        return xp.repeat(xp.asarray(vectors), starts.superchain_size, axis=0)
 
     most_starts = _MOST_GRADIENTS // 2 if positions is None else 1
     state = _climb(evaluate, start, most_starts, _blank_state(kernel, starts.num_chains))
@@ -166,6 +174,14 @@ def _key_and_starts(shape: tuple[int, int], key: Array, attempt: Array) -> tuple
     # Each second start mirrors the one before. Then labels that can switch begin in both orders.
     rows = np.arange(shape[0])
     return keys[1], starts[rows - rows % 2] * (1 - 2 * (rows % 2))[:, None].astype(starts.dtype)
+
+
+def _own_starts(key: Array, attempt: Array, uniform: Array, posterior: Posterior) -> Array:
+    """Those of a target that places its chains itself."""
+    assert posterior.start is not None
+    key = start_key(jax.random.fold_in(jax.random.fold_in(key, 0), attempt))
+    operands = jax.random.split(key, len(uniform)), as_tree(uniform, posterior.like)
+    return as_vectors(jax.vmap(posterior.start)(*operands))
 
 
 def _is_finite(state: HmcState) -> tuple[Array, Array]:

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType
 
+from jaxdiag._draws.selection import picked
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._ops import xp
 from jaxdiag._util.programs import run_compiled
 from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree, as_matrix
+from jaxdiag._util.words import listed
 from jaxdiag.samplers._targets.arguments import Arguments, ModelData, with_data
 from jaxdiag.samplers._targets.centring import Centring, Priors
 
@@ -59,6 +61,7 @@ class LogDensity:
         effects: the sites that are read by a `Centring`.
         initial_values, forward_mode, variables: the options of `sample`.
         needs_float64: whether it is written for 64 bits, and gets them wherever that is possible.
+        has_own_starts: whether it has a `start` even without `initial_values`.
     """
 
     function: Callable[..., Any]
@@ -69,6 +72,7 @@ class LogDensity:
     variables: tuple[str, ...] | None = None
 
     needs_float64: ClassVar[bool] = False
+    has_own_starts: ClassVar[bool] = False
 
     @classmethod
     def apply(
@@ -98,12 +102,20 @@ class LogDensity:
         def logdensity(data: list[Any], position: PyTree, centring: Centring | None) -> Array:
             return _one_number(self.logdensity(data, position, centring))
 
-        density = jax.value_and_grad(logdensity, argnums=1)
+        def draw(data: list[Any], position: PyTree, centring: Centring | None) -> Draw:
+            values, priors = self.draw(data, position, centring)
+            return picked(values, self.variables), priors
+
         leaves, structure = jax.tree.flatten(like)
         vector = jax.ShapeDtypeStruct((sum(x.size for x in leaves),), jnp.result_type(float))
         centring = Centring(vector, vector) if self.effects else None  # type: ignore[arg-type]
-        traced, draw = (TracedPartial.of(x, data, like, centring) for x in (density, self.draw))
-        return Posterior(traced, draw, (structure, *leaves), self.effects)
+        density = _with_gradient(logdensity, self.forward_mode)
+        functions = [TracedPartial.of(x, data, like, centring) for x in (density, draw)]
+        start = None
+        if self.has_own_starts or self.initial_values is not None:
+            start = TracedPartial.of(self.start, data, jax.eval_shape(_some_key), like)
+        static = (structure, *leaves), self.effects, self.initial_values is not None
+        return Posterior(functions[0], functions[1], start, *static)
 
     def logdensity(self, data: list[Any], position: PyTree, centring: Centring | None) -> Any:
         args, kwargs = self.arguments.restore(data)
@@ -117,12 +129,21 @@ class LogDensity:
         """A position of the target as it is written, with its effects' standard values."""
         return position
 
+    def start(self, data: list[Any], key: Array, uniform: PyTree) -> PyTree:
+        """A non-centred position for a chain to start at, given one that is drawn from U(-2, 2)."""
+        return uniform
+
     def group_effects(self, data: list[Any], like: PyTree) -> tuple[str, ...]:
         """The sites that can be recentred, and whose scales depend on other sites."""
         return ()
 
     def layout(self, data: list[Any]) -> tuple[PyTree | None, frozenset[str]]:
         """The shapes of one position if the target knows them, and the sites that are weights."""
+        if self.initial_values is not None:
+            raise TypeError(
+                "initial_values is for a numpyro_model or a pymc_model. For a log density, pass "
+                "initial_positions, with chains first."
+            )
         return None, frozenset()
 
     def log_likelihood(self, data: list[Any], parameters: PyTree) -> Array | None:
@@ -139,6 +160,19 @@ class LogDensity:
             "and check the data for NaN."
         )
 
+    def advice_on_initial_values(self, data: list[Any]) -> str:
+        """Empty unless some of them are to blame."""
+        if not isinstance(self.initial_values, Mapping):
+            return ""
+        zeros = jax.tree.map(jnp.zeros_like, self.layout(data)[0])
+        as_written = replace(self, effects=())
+        start = jax.jit(lambda: as_written.start(data, _some_key(), zeros))()
+        sites = [name for name in self.initial_values if not np.isfinite(start[name]).all()]
+        return bool(sites) * (
+            f"initial_values for {listed(sites)} must be constrained values inside the support, "
+            "and off its boundary."
+        )
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -148,12 +182,15 @@ class Posterior:
     Attributes:
         density: gives the log density and its gradient.
         draw: gives what is stored, and the priors of the `effects`.
+        start: that of the `LogDensity`, or None if chains start in U(-2, 2).
     """
 
     density: TracedPartial
     draw: TracedPartial
+    start: TracedPartial | None
     shapes: tuple[Any, ...] = field(metadata={"static": True})
     effects: tuple[str, ...] = field(metadata={"static": True})
+    has_initial_values: bool = field(metadata={"static": True})
 
     @property
     def like(self) -> PyTree:
@@ -244,6 +281,36 @@ def as_tree(vectors: Array, like: PyTree) -> PyTree:
         structure,
         (x.reshape((*x.shape[:-1], *own.shape)).astype(own.dtype) for x, own in pairs),
     )
+
+
+def _some_key() -> Array:
+    return jax.random.key(0, impl="threefry2x32")
+
+
+def start_key(key: Array) -> Array:
+    """A key of the kind for which `Posterior.start` is traced, from a key of any kind."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def _with_gradient(logdensity: Callable[..., Array], forward_mode: bool) -> Callable[..., Any]:
+    """The value, and the gradient by the second argument."""
+
+    def forward(*args: Any) -> tuple[Array, PyTree]:
+        gradient, value = jax.jacfwd(lambda *own: (logdensity(*own),) * 2, 1, has_aux=True)(*args)
+        return value, jax.tree.map(lambda x, like: x.astype(like.dtype), gradient, args[1])
+
+    def reverse(*args: Any) -> tuple[Array, PyTree]:
+        try:
+            return jax.value_and_grad(logdensity, argnums=1)(*args)
+        except ValueError as error:
+            if "Reverse-mode differentiation does not work" not in str(error):
+                raise
+            raise ValueError(
+                "The log density has a while_loop, or a fori_loop of unknown length, which JAX "
+                "cannot differentiate in reverse. Pass forward_mode=True to sample, or use a scan."
+            ) from error
+
+    return forward if forward_mode else reverse
 
 
 def _one_number(value: Any) -> Array:

@@ -1,70 +1,20 @@
 """The group effects of a NumPyro model: sites of a location and a scale, read as a `Centring`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from jaxdiag._util.optional import require
-from jaxdiag.samplers._targets.centring import Centring, Priors
+from jaxdiag.samplers._targets.effects import Correlated, Effect, Placement, RandomWalk
 
 _UNIVARIATE = (
     *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Gumbel", "SoftLaplace"),
     *("AsymmetricLaplace", "AsymmetricLaplaceQuantile"),
 )
 _NORMAL_IF_UNCONSTRAINED = "LogNormal", "ZeroSumNormal"
-
-
-@dataclass(frozen=True)
-class Effect:
-    """A site whose unconstrained entries are independent.
-
-    Attributes:
-        standard: the distribution of its standard values.
-    """
-
-    loc: Any
-    scale: Any
-    standard: Any
-
-    def solve(self, pull: Array, mean: Array, rest: Array) -> tuple[Array, Array]:
-        """Each entry's `loc`, and the standard value that is `pull * (mean - loc) + rest`."""
-        return jnp.broadcast_to(self.loc, rest.shape), pull * (mean - self.loc) + rest
-
-
-@dataclass(frozen=True)
-class Correlated(Effect):
-    """The earlier entries along the last axis add `below @ standard` to an entry's `loc`."""
-
-    below: Array
-
-    def solve(self, pull: Array, mean: Array, rest: Array) -> tuple[Array, Array]:
-        _, alone = super().solve(pull, mean, rest)
-        matrix = pull[..., None] * self.below
-        standard = solve_triangular(matrix, alone[..., None], lower=True, unit_diagonal=True)
-        return self.loc + jnp.sum(self.below * standard.mT, axis=-1), standard[..., 0]
-
-
-@dataclass(frozen=True)
-class RandomWalk(Effect):
-    """An entry's `loc` is the entry before it."""
-
-    def solve(self, pull: Array, mean: Array, rest: Array) -> tuple[Array, Array]:
-        def step(loc: Array, own: list[Array]) -> tuple[Array, tuple[Array, Array]]:
-            scale, pull, mean, rest = own
-            standard = pull * (mean - loc) + rest
-            return loc + scale * standard, (loc, standard)
-
-        by_time = [
-            jnp.moveaxis(x, -1, 0) for x in jnp.broadcast_arrays(self.scale, pull, mean, rest)
-        ]
-        first = jnp.zeros(rest.shape[:-1], jnp.result_type(*by_time))
-        loc, standard = lax.scan(step, first, by_time)[1]
-        return jnp.moveaxis(loc, 0, -1), jnp.moveaxis(standard, 0, -1)
 
 
 def effect_of(site: dict[str, Any]) -> Effect | None:
@@ -81,16 +31,15 @@ def effect_of(site: dict[str, Any]) -> Effect | None:
         prior = prior.base_dist
     if is_exactly(*_UNIVARIATE):
         parameters = {name: getattr(prior, name) for name in prior.arg_constraints}
-        return Effect(prior.loc, prior.scale, type(prior)(**parameters | {"loc": 0, "scale": 1}))
+        standard = type(prior)(**parameters | {"loc": 0, "scale": 1})
+        return Effect(prior.loc, prior.scale, standard.log_prob)
     if is_exactly("GaussianRandomWalk"):
-        return RandomWalk(0, jnp.expand_dims(prior.scale, -1), dist.Normal())
+        return RandomWalk(0, jnp.expand_dims(prior.scale, -1), dist.Normal().log_prob)
     if is_exactly("MultivariateNormal", "MultivariateStudentT"):
         factor, standard = jnp.asarray(prior.scale_tril), dist.Normal()
         if is_exactly("MultivariateStudentT"):
             standard = dist.MultivariateStudentT(prior.df, 0, jnp.eye(factor.shape[-1]))
-        return Correlated(
-            prior.loc, jnp.diagonal(factor, 0, -2, -1), standard, jnp.tril(factor, -1)
-        )
+        return Correlated.of(prior.loc, factor, standard.log_prob)
     return None
 
 
@@ -124,41 +73,23 @@ def scale_of(site: dict[str, Any]) -> Any:
 
 
 class Placed:
-    """Gives each group effect its value when the model reaches it, and notes what follows.
+    """Gives each of the `effects` its value when the model reaches it.
 
     Attributes:
-        logdensity: that of the effects' coordinates, in place of their sites' own.
-        values, standard, priors: by site.
+        values: the constrained ones, by site.
     """
 
-    def __init__(self, position: dict[str, Array], centring: dict[str, Centring] | None) -> None:
-        """Without a `centring`, the position is that of the model as written."""
-        self._position, self._centring = position, centring
+    def __init__(self, placement: Placement, effects: Collection[str]) -> None:
+        self._placement, self._effects = placement, effects
         self._written: dict[str, Any] = {}
-        self.logdensity: Any = 0
         self.values: dict[str, Array] = {}
-        self.standard: dict[str, Array] = {}
-        self.priors: dict[str, Priors] = {}
 
     def place(self, site: dict[str, Any]) -> None:
-        if site["type"] != "sample" or (name := site["name"]) not in self._position:
+        if site["type"] != "sample" or (name := site["name"]) not in self._effects:
             return
-        effect, coordinate = effect_of(site), self._position[name]
+        effect = effect_of(site)
         assert effect is not None
-        scale = jnp.broadcast_to(effect.scale, coordinate.shape)
-        if self._centring is None:
-            self.standard[name] = effect.solve(1 / scale, coordinate, 0 * coordinate)[1]
-            value = coordinate
-        else:
-            own = self._centring[name]
-            root = jnp.sqrt(own.prior_share(scale))
-            loc, standard = effect.solve(own.pull(scale), own.mean, root * coordinate)
-            density, score = jax.value_and_grad(lambda x: effect.standard.log_prob(x).sum())(
-                standard
-            )
-            value, self.priors[name] = loc + scale * standard, Priors(loc, scale, score)
-            # The logarithm of the scale cancels, but a scale still has to be positive.
-            self.logdensity += density + jnp.where(scale > 0, jnp.log(root), -jnp.inf).sum()
+        value = self._placement.value_of(name, effect, self._placement.position[name])
         biject_to = require("numpyro.distributions", "numpyro").biject_to
         site["value"] = self.values[name] = biject_to(site["fn"].support)(value)
         self._written[name], site["fn"] = site["fn"], site["fn"].mask(False)

@@ -1,23 +1,28 @@
 """A NumPyro model as a target."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxdiag._sampling.export import Extras
 from jaxdiag._sampling.run import Run
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
 from jaxdiag._util.words import quoted
-from jaxdiag.samplers._targets.centring import Centring, Priors
-from jaxdiag.samplers._targets.density import Draw, LogDensity, as_tree, as_vector
+from jaxdiag.samplers._targets.centring import Centring
+from jaxdiag.samplers._targets.density import Draw, LogDensity
+from jaxdiag.samplers._targets.effects import Placement, no_centring
+from jaxdiag.samplers._targets.initial_values import SPREAD, as_value, given_values, no_prior_draws
 from jaxdiag.samplers._targets.numpyro_effects import Placed, handled, scale_of, sources_of
 from jaxdiag.samplers._targets.numpyro_export import ModelOfRun, extras_of
 from jaxdiag.samplers._targets.numpyro_sites import (
     as_written,
     prepared,
+    require_sampler,
     sites_without_density,
     started_trace,
 )
@@ -65,40 +70,41 @@ class ModelDensity(LogDensity):
     """A position is a dict of the latent sites, on NumPyro's unconstrained scales."""
 
     def logdensity(self, data: list[Any], position: PyTree, centring: Centring | None) -> Any:
-        energy, placed = self._run("potential_energy", data, position, centring)
-        return placed.logdensity - energy if self.effects else -energy
+        placement = Placement(position, centring)
+        energy, _ = self._run("potential_energy", data, placement)
+        return placement.logdensity - energy if self.effects else -energy
 
     def draw(self, data: list[Any], position: PyTree, centring: Centring | None) -> Draw:
-        sites, placed = self._run("constrain_fn", data, position, centring, True)
-        if not self.effects:
-            return as_written(sites), None
-        by_site = {
-            name: placed.priors.get(name) or Priors.of_others(x.shape)
-            for name, x in position.items()
-        }
-        priors = Priors(
-            *(as_vector({k: x[field] for k, x in by_site.items()}) for field in range(3))
-        )
-        return as_written(sites | placed.values), priors
+        placement = Placement(position, centring)
+        sites, effects = self._run("constrain_fn", data, placement, True)
+        return as_written(sites | effects), placement.priors()
 
     def non_centred(self, data: list[Any], position: PyTree) -> PyTree:
-        standard = self._run("constrain_fn", data, position, None)[1].standard
-        return {name: standard.get(name, x).astype(x.dtype) for name, x in position.items()}
+        placement = Placement(position, None)
+        self._run("constrain_fn", data, placement)
+        return placement.non_centred(position)
+
+    def start(self, data: list[Any], key: Array, uniform: PyTree) -> PyTree:
+        given = given_values(self.initial_values, uniform)
+        if given is None:
+            return self.non_centred(data, self._from_prior(data, key))
+        centres = self._unconstrained(data, given, uniform)
+        position = uniform | {name: x + SPREAD * uniform[name] for name, x in centres.items()}
+        placement = Placement(position, no_centring(position), written=given)
+        self._run("constrain_fn", data, placement)
+        return placement.non_centred(position)
 
     def group_effects(self, data: list[Any], like: PyTree) -> tuple[str, ...]:
         model = prepared(self.function)
         return tuple(sources_of(scale_of, model, *self.arguments.restore(data), like))
 
     def layout(self, data: list[Any]) -> tuple[PyTree, frozenset[str]]:
-        dist, weights = require("numpyro.distributions", "numpyro"), set[str]()
+        weights = set[str]()
 
         def unconstrained(data: list[Any]) -> PyTree:
             sites = _latent_sites(started_trace(self.function, *self.arguments.restore(data)))
-            supports = {name: site["fn"].support for name, site in sites.items()}
             weights.update(name for name, site in sites.items() if _is_weight(site["fn"]))
-            return {
-                name: dist.biject_to(x).inv(sites[name]["value"]) for name, x in supports.items()
-            }
+            return {name: _unconstrained_value(site) for name, site in sites.items()}
 
         shapes = jax.eval_shape(unconstrained, data)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes), frozenset(
@@ -109,6 +115,8 @@ class ModelDensity(LogDensity):
         return ModelOfRun(prepared(self.function), self.arguments)
 
     def advice(self, data: list[Any]) -> str:
+        if advice := self.advice_on_initial_values(data):
+            return advice
         suspects = sites_without_density(self.function, *self.arguments.restore(data))
         return (
             f"Look at the sites {suspects}. "
@@ -117,17 +125,52 @@ class ModelDensity(LogDensity):
             "other initial_positions, on the unconstrained scale."
         )
 
+    def _from_prior(self, data: list[Any], key: Array) -> PyTree:
+        numpyro = require("numpyro", "numpyro")
+        model = handled(prepared(self.function), lambda site: require_sampler(site, no_prior_draws))
+        args, kwargs = self.arguments.restore(data)
+        trace = numpyro.handlers.trace(numpyro.handlers.seed(model, key)).get_trace(*args, **kwargs)
+        return {name: _unconstrained_value(x) for name, x in _latent_sites(trace).items()}
+
+    def _unconstrained(self, data: list[Any], given: Any, uniform: PyTree) -> dict[str, Array]:
+        """NaN outside the support, which may depend on where the other sites start."""
+
+        def note(site: dict[str, Any]) -> None:
+            if site["type"] == "sample" and site["name"] in given:
+                is_inside = jnp.all(site["fn"].support(site["value"]))
+                found[site["name"]] = jnp.where(is_inside, _unconstrained_value(site), jnp.nan)
+
+        def shapes(data: list[Any]) -> dict[str, Any]:
+            trace = started_trace(self.function, *self.arguments.restore(data))
+            return {name: trace[name]["value"] for name in given}
+
+        found: dict[str, Array] = {}
+        like = jax.eval_shape(shapes, data)
+        values = {name: as_value(name, x, like[name].shape) for name, x in given.items()}
+        model = require("numpyro.handlers", "numpyro").substitute(self.function, values)
+        rest = {name: x for name, x in uniform.items() if name not in given}
+        others = replace(
+            self,
+            function=handled(model, lambda site: None, note),
+            effects=tuple(name for name in self.effects if name in rest),
+        )
+        others._run("constrain_fn", data, Placement(rest, no_centring(rest) if rest else None))
+        return found
+
     def _run(
-        self, name: str, data: list[Any], position: PyTree, centring: Centring | None, *options: Any
-    ) -> tuple[Any, Placed]:
-        """NumPyro's function of that name, with the effects placed by us."""
+        self, name: str, data: list[Any], placement: Placement, *options: Any
+    ) -> tuple[Any, dict[str, Array]]:
+        """NumPyro's function of that name, and the values of the effects, which we place."""
         function = getattr(require("numpyro.infer.util", "numpyro"), name)
-        trees = centring and [as_tree(x, position) for x in centring]
-        by_site = trees and {site: Centring(*(x[site] for x in trees)) for site in self.effects}
-        placed = Placed({site: position[site] for site in self.effects}, by_site)  # type: ignore[arg-type]
-        others = {site: x for site, x in position.items() if site not in self.effects}
+        placed = Placed(placement, self.effects)
+        others = {site: x for site, x in placement.position.items() if site not in self.effects}
         model = handled(prepared(self.function), placed.place, placed.restore)
-        return function(model, *self.arguments.restore(data), others, *options), placed
+        return function(model, *self.arguments.restore(data), others, *options), placed.values
+
+
+def _unconstrained_value(site: dict[str, Any]) -> Array:
+    biject_to = require("numpyro.distributions", "numpyro").biject_to
+    return biject_to(site["fn"].support).inv(site["value"])
 
 
 def _is_weight(prior: Any) -> bool:

@@ -71,6 +71,15 @@ def sites_without_density(model: Any, args: Any, kwargs: Any) -> list[str]:
         return [name for name, is_finite in has_density().items() if not is_finite]
 
 
+def require_sampler(site: dict[str, Any], error: Callable[[str], Exception]) -> None:
+    """Raise the `error` for a latent site that is about to be drawn, and cannot be."""
+    if site["type"] == "sample" and site["value"] is None:
+        try:
+            jax.eval_shape(lambda: site["fn"](rng_key=jax.random.key(0)))
+        except NotImplementedError:
+            raise error(site["name"]) from None
+
+
 def _hold_unused(name: str, observed: dict[str, Any], latent: dict[str, Any]) -> None:
     """NumPyro leaves them flat, so they would never converge. Nothing else depends on them."""
     numpyro = require("numpyro", "numpyro")
