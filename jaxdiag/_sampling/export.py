@@ -16,6 +16,9 @@ from jaxdiag._util.optional import require
 from jaxdiag._util.trees import to_host
 from jaxdiag._util.words import listed, quoted
 
+_MODELS = "numpyro_model(model, *args) or pymc_model(model)"
+_WITHOUT_DRAWS = "observed_data", "constant_data"
+
 
 class Extras(NamedTuple):
     """What only the model and the sampler know.
@@ -23,27 +26,38 @@ class Extras(NamedTuple):
     Attributes:
         groups: further groups of variables.
         plates: by group and variable, the plate of each axis, or None for an axis in no plate.
+        coords: the model's own labels, by plate.
     """
 
     groups: Mapping[str, dict[str, Any]] = {}
     plates: Mapping[str, Mapping[str, list[str | None]]] = {}
+    coords: Mapping[str, Any] = {}
     max_tree_depth: int | None = None
+
+
+class Wanted(NamedTuple):
+    """The groups that cost a pass over the draws, and so come only on request."""
+
+    log_likelihood: bool
+    posterior_predictive: bool
 
 
 def of_model(
     run: Any, model: Any, log_likelihood: bool, posterior_predictive: bool = False
 ) -> Extras:
     if model is not None and not hasattr(model, "_extras"):
-        raise TypeError(f"model is a {type(model).__name__}. Pass numpyro_model(model, *args).")
+        raise TypeError(f"model is a {type(model).__name__}. Pass {_MODELS}.")
     known = run.metadata.model if model is None else model
-    extras = None if known is None else known._extras(run, log_likelihood)
-    if extras is None and (log_likelihood or model is not None):
+    wanted = Wanted(log_likelihood, posterior_predictive)
+    extras = None if known is None else known._extras(run, wanted)
+    if extras is None and (any(wanted) or model is not None):
+        group = "log likelihood" if log_likelihood else "posterior predictive"
         cause = (
-            "This run holds no NumPyro model, as after loading, so it has no log likelihood"
+            f"This run holds no NumPyro model or PyMC model, as after loading, so it has no {group}"
             if known is None
             else "The model does not give the log density at which the chains stopped"
         )
-        raise ValueError(f"{cause}. Pass model=numpyro_model(model, *args), as it was sampled.")
+        raise ValueError(f"{cause}. Pass model={_MODELS}, as it was sampled.")
     return (extras or Extras())._replace(max_tree_depth=run.metadata.max_tree_depth)
 
 
@@ -73,11 +87,11 @@ def to_arviz(
         raise ValueError(
             f"dims names {quoted(min(unknown))}, but the variables are {listed(names)}."
         )
-    labels = {new_names.of_dim(name): x for name, x in (coords or {}).items()}
+    labels = {new_names.of_dim(name): x for name, x in {**extras.coords, **(coords or {})}.items()}
 
     datasets = {}
     for group, arrays in groups.items():
-        shapes = {name: x.shape[2 * (group != "observed_data") :] for name, x in arrays.items()}
+        shapes = {name: x.shape[2 * (group not in _WITHOUT_DRAWS) :] for name, x in arrays.items()}
         axes = _dims_of(group, shapes, extras.plates.get(group, {}), own, new_names)
         if arrays:
             arrays = {new_names.of_variable(name): x for name, x in arrays.items()}

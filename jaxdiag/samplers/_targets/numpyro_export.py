@@ -5,21 +5,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._ops import on_host
-from jaxdiag._sampling.export import Extras
+from jaxdiag._sampling.export import Extras, Wanted
 from jaxdiag._sampling.run import Run
 from jaxdiag._util.optional import require
-from jaxdiag._util.trees import in_numpy
-from jaxdiag._util.words import listed
 from jaxdiag.samplers._targets.arguments import Arguments
 from jaxdiag.samplers._targets.density import one_chain
+from jaxdiag.samplers._targets.model_export import (
+    at_each_draw,
+    is_same_density,
+    last_point,
+    latent_draws,
+    predictive_seed,
+)
 from jaxdiag.samplers._targets.numpyro_advice import remedy
-from jaxdiag.samplers._targets.numpyro_sites import started_trace
-
-_DRAWS_AT_ONCE = 64
+from jaxdiag.samplers._targets.numpyro_simulation import redrawn
+from jaxdiag.samplers._targets.numpyro_sites import is_data, started_trace
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,10 @@ class ModelOfRun:
     function: Callable[..., Any]
     arguments: Arguments
 
-    def _extras(self, run: Run, log_likelihood: bool) -> Extras | None:
+    def _extras(self, run: Run, wanted: Wanted) -> Extras | None:
         args, kwargs = self.arguments.restore(getattr(run.params, "data", run.params))
         try:
-            return extras_of(run, self.function, args, kwargs, log_likelihood)
+            return extras_of(run, self.function, args, kwargs, wanted)
         except jax.errors.UnexpectedTracerError:  # it closed over data that vmap had traced
             return None
 
@@ -48,7 +50,7 @@ class ModelOfRun:
             return ""
 
 
-def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool) -> Extras | None:
+def extras_of(run: Run, model: Any, args: Any, kwargs: Any, wanted: Wanted) -> Extras | None:
     """None if the run is of another posterior."""
     facts: dict[str, Any] = {}
 
@@ -58,7 +60,7 @@ def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool
         sites = {name: x for name, x in trace.items() if x["type"] == "sample"}
         latent = [name for name, x in sites.items() if not x["is_observed"]]
         facts.update(latent=latent, plates=_plates_of(trace))
-        observed = {name: x["value"] for name, x in sites.items() if _is_data(x)}
+        observed = {name: x["value"] for name, x in sites.items() if is_data(x)}
         if not isinstance(position, dict) or position.keys() != set(latent):
             return observed, None  # the kernel sums some sites out, or draws them apart
         numpyro = require("numpyro", "numpyro")
@@ -66,34 +68,18 @@ def extras_of(run: Run, model: Any, args: Any, kwargs: Any, log_likelihood: bool
         energy = jax.vmap(lambda z: numpyro.infer.util.potential_energy(seeded, args, kwargs, z))
         return observed, -energy(position)
 
-    position, stored = _last_point(run.state)
+    position, stored = last_point(run.state)
     observed, now = examine(position)
-    if now is not None and not np.isclose(now, stored, 1e-5, 1e-2, equal_nan=True).any():
+    if now is not None and not is_same_density(now, stored):
         return None
     groups = {"observed_data": observed}
-    if log_likelihood:
-        groups["log_likelihood"] = _pointwise(run, model, args, kwargs, facts["latent"], observed)
+    if any(wanted):
+        call = model, args, kwargs, latent_draws(run, facts["latent"], observed), list(observed)
+        if wanted.log_likelihood:
+            groups["log_likelihood"] = _pointwise(*call)
+        if wanted.posterior_predictive:
+            groups["posterior_predictive"] = _predictive(*call)
     return Extras(groups, facts["plates"])
-
-
-def _last_point(state: Any) -> tuple[Any, Any]:
-    """The unconstrained position and its log density, if the kernel's state tells them."""
-    if hasattr(state, "as_written"):
-        with on_host():
-            return in_numpy(state).as_written()
-    state = getattr(state, "kernel_state", ())
-    if hasattr(state, "potential_energy"):
-        return state.z, -state.potential_energy
-    return None, None
-
-
-def _is_data(site: dict[str, Any]) -> bool:
-    """A `factor` is an observed site too, but has no data."""
-    return (
-        site["is_observed"]
-        and not site["infer"].get("is_auxiliary")
-        and jnp.size(site["value"]) > 0
-    )
 
 
 def _plates_of(trace: dict[str, Any]) -> dict[str, dict[str, list[str | None]]]:
@@ -109,7 +95,8 @@ def _plates_of(trace: dict[str, Any]) -> dict[str, dict[str, list[str | None]]]:
             of_densities[name] = _plates_along(
                 np.broadcast_shapes(batch, density.batch_shape), site
             )
-    return {"posterior": of_values, "observed_data": of_values, "log_likelihood": of_densities}
+    groups = "posterior", "observed_data", "posterior_predictive"
+    return dict.fromkeys(groups, of_values) | {"log_likelihood": of_densities}
 
 
 def _plates_along(batch: tuple[int, ...], site: dict[str, Any]) -> list[str | None]:
@@ -121,22 +108,26 @@ def _plates_along(batch: tuple[int, ...], site: dict[str, Any]) -> list[str | No
     return names
 
 
-def _pointwise(
-    run: Run, model: Any, args: Any, kwargs: Any, latent: list[str], observed: dict[str, Any]
-) -> dict[str, Any]:
-    draws, handlers = run.draws, require("numpyro.handlers", "numpyro")
-    if missing := [name for name in latent if not isinstance(draws, dict) or name not in draws]:
-        raise ValueError(
-            f"The log likelihood needs every latent site, and the draws lack {listed(missing)}. "
-            "Leave out observe, and sum discrete sites out in the model itself."
-        )
-    if not observed:
-        raise ValueError("The model has no observed site, so no likelihood. Pass its data as obs.")
+def _pointwise(model: Any, args: Any, kwargs: Any, draws: Any, observed: list[str]) -> Any:
+    handlers = require("numpyro.handlers", "numpyro")
 
     def of_draw(values: dict[str, Any]) -> dict[str, Any]:
         given = handlers.substitute(handlers.seed(model, 0), data=values)
         trace = handlers.trace(given).get_trace(*args, **kwargs)
         return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in observed}
 
-    of_chains = jax.jit(jax.vmap(lambda x: jax.lax.map(of_draw, x, batch_size=_DRAWS_AT_ONCE)))
-    return of_chains({name: draws[name] for name in latent})
+    return at_each_draw(of_draw, draws)
+
+
+def _predictive(model: Any, args: Any, kwargs: Any, draws: Any, observed: list[str]) -> Any:
+    handlers, seed = require("numpyro.handlers", "numpyro"), predictive_seed(draws)
+
+    def of_draw(own: tuple[Any, dict[str, Any]]) -> dict[str, Any]:
+        key = jax.random.fold_in(jax.random.key(seed), own[0])
+        given = redrawn(handlers.substitute(model, data=own[1]), key)
+        trace = handlers.trace(given).get_trace(*args, **kwargs)
+        return {name: trace[name]["value"] for name in observed}
+
+    num_chains, num_draws = next(iter(draws.values())).shape[:2]
+    numbers = np.arange(num_chains * num_draws, dtype=np.int32).reshape(num_chains, num_draws)
+    return at_each_draw(of_draw, (numbers, draws))

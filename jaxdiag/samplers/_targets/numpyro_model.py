@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._sampling.export import Extras
+from jaxdiag._sampling.export import Extras, Wanted
 from jaxdiag._sampling.run import Run
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
-from jaxdiag._util.words import quoted
 from jaxdiag.samplers._targets.centring import Centring
 from jaxdiag.samplers._targets.density import Draw, LogDensity
 from jaxdiag.samplers._targets.effects import Placement, no_centring
 from jaxdiag.samplers._targets.initial_values import SPREAD, as_value, given_values, no_prior_draws
 from jaxdiag.samplers._targets.numpyro_effects import Placed, handled, scale_of, sources_of
 from jaxdiag.samplers._targets.numpyro_export import ModelOfRun, extras_of
+from jaxdiag.samplers._targets.numpyro_simulation import WithOtherData, log_likelihood_at, simulated
 from jaxdiag.samplers._targets.numpyro_sites import (
     as_written,
+    latent_sites,
     prepared,
     require_sampler,
     sites_without_density,
@@ -40,8 +41,15 @@ class NumPyroModel:
     def _parts(self) -> tuple[Any, ...]:
         return ModelDensity, self.model, self.args, self.kwargs
 
-    def _extras(self, run: Run, log_likelihood: bool) -> Extras | None:
-        return extras_of(run, prepared(self.model), self.args, self.kwargs, log_likelihood)
+    def _extras(self, run: Run, wanted: Wanted) -> Extras | None:
+        return extras_of(run, prepared(self.model), self.args, self.kwargs, wanted)
+
+    def _simulations(self, key: Array, num_fits: int) -> tuple[PyTree, list["NumPyroModel"]]:
+        """Draws from the prior, and for each a target whose data are drawn given it."""
+        parameters, data = simulated(self.model, self.args, self.kwargs, key, num_fits)
+        model = WithOtherData(self.model, self.args, self.kwargs)
+        rows = ({name: x[fit, ...] for name, x in data.items()} for fit in range(num_fits))
+        return parameters, [NumPyroModel(model, (row,), {}) for row in rows]
 
 
 def numpyro_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> NumPyroModel:
@@ -102,7 +110,7 @@ class ModelDensity(LogDensity):
         weights = set[str]()
 
         def unconstrained(data: list[Any]) -> PyTree:
-            sites = _latent_sites(started_trace(self.function, *self.arguments.restore(data)))
+            sites = latent_sites(started_trace(self.function, *self.arguments.restore(data)))
             weights.update(name for name, site in sites.items() if _is_weight(site["fn"]))
             return {name: _unconstrained_value(site) for name, site in sites.items()}
 
@@ -110,6 +118,9 @@ class ModelDensity(LogDensity):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes), frozenset(
             weights
         )
+
+    def log_likelihood(self, data: list[Any], parameters: PyTree) -> Array | None:
+        return log_likelihood_at(self.function, *self.arguments.restore(data), parameters)
 
     def model_of_run(self) -> ModelOfRun:
         return ModelOfRun(prepared(self.function), self.arguments)
@@ -130,7 +141,7 @@ class ModelDensity(LogDensity):
         model = handled(prepared(self.function), lambda site: require_sampler(site, no_prior_draws))
         args, kwargs = self.arguments.restore(data)
         trace = numpyro.handlers.trace(numpyro.handlers.seed(model, key)).get_trace(*args, **kwargs)
-        return {name: _unconstrained_value(x) for name, x in _latent_sites(trace).items()}
+        return {name: _unconstrained_value(x) for name, x in latent_sites(trace).items()}
 
     def _unconstrained(self, data: list[Any], given: Any, uniform: PyTree) -> dict[str, Array]:
         """NaN outside the support, which may depend on where the other sites start."""
@@ -179,21 +190,3 @@ def _is_weight(prior: Any) -> bool:
         return True
     bounds = (getattr(prior.support, name, None) for name in ("lower_bound", "upper_bound"))
     return [x for x in bounds if isinstance(x, int | float)] == [0, 1]
-
-
-def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:
-    latent = {k: x for k, x in trace.items() if x["type"] == "sample" and not x["is_observed"]}
-    for name, site in trace.items():
-        if name in latent and site["fn"].support.is_discrete:
-            raise ValueError(
-                f"The latent site {quoted(name)} is discrete, and NUTS needs a gradient. Pass its "
-                "data as obs, sum it out, or use sample_numpyro, which can enumerate it."
-            )
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(
-                f"The plate {quoted(name)} subsamples, and NUTS needs all the data. Leave out "
-                "subsample_size, or use sample_numpyro with HMCECS."
-            )
-    if not latent:
-        raise ValueError("The model has no latent site to sample. Leave obs out of at least one.")
-    return latent

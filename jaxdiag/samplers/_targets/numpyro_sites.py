@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdiag._util.optional import require
 from jaxdiag._util.trees import PyTree
+from jaxdiag._util.words import quoted
 
 _OURS = "jaxdiag:"  # how the names of the sites that we add begin
 _UNUSED = f"{_OURS}unused:"
@@ -56,6 +57,33 @@ def started_trace(model: Any, args: Any, kwargs: Any) -> dict[str, Any]:
     return numpyro.handlers.trace(started).get_trace(*args, **kwargs)
 
 
+def latent_sites(trace: dict[str, Any]) -> dict[str, Any]:
+    latent = {k: x for k, x in trace.items() if x["type"] == "sample" and not x["is_observed"]}
+    for name, site in trace.items():
+        if name in latent and site["fn"].support.is_discrete:
+            raise ValueError(
+                f"The latent site {quoted(name)} is discrete, and NUTS needs a gradient. Pass its "
+                "data as obs, sum it out, or use sample_numpyro, which can enumerate it."
+            )
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"The plate {quoted(name)} subsamples, and NUTS needs all the data. Leave out "
+                "subsample_size, or use sample_numpyro with HMCECS."
+            )
+    if not latent:
+        raise ValueError("The model has no latent site to sample. Leave obs out of at least one.")
+    return latent
+
+
+def is_data(site: dict[str, Any]) -> bool:
+    """A `factor` is an observed site too, but has no data."""
+    return (
+        site["is_observed"]
+        and not site["infer"].get("is_auxiliary")
+        and jnp.size(site["value"]) > 0
+    )
+
+
 def sites_without_density(model: Any, args: Any, kwargs: Any) -> list[str]:
     """The sites whose log density is not finite."""
 
@@ -83,7 +111,7 @@ def require_sampler(site: dict[str, Any], error: Callable[[str], Exception]) -> 
 def _hold_unused(name: str, observed: dict[str, Any], latent: dict[str, Any]) -> None:
     """NumPyro leaves them flat, so they would never converge. Nothing else depends on them."""
     numpyro = require("numpyro", "numpyro")
-    is_observed = _mask_of(observed["fn"]) if observed["type"] == "sample" else None
+    is_observed = mask_of(observed["fn"]) if observed["type"] == "sample" else None
     if is_observed is None or latent["is_observed"] or latent["fn"].support.is_discrete:
         return
     free = numpyro.distributions.biject_to(latent["fn"].support).inv(latent["value"])
@@ -93,9 +121,9 @@ def _hold_unused(name: str, observed: dict[str, Any], latent: dict[str, Any]) ->
     numpyro.deterministic(f"{_UNUSED}{name}", 0)
 
 
-def _mask_of(distribution: Any) -> Array | None:
+def mask_of(distribution: Any) -> Array | None:
     """That of a distribution under its masks and plates, if it has one."""
     if not hasattr(distribution, "base_dist"):
         return None
-    own, inner = getattr(distribution, "_mask", None), _mask_of(distribution.base_dist)
+    own, inner = getattr(distribution, "_mask", None), mask_of(distribution.base_dist)
     return inner if own is None else own if inner is None else own & inner
