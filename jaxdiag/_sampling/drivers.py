@@ -93,9 +93,11 @@ class HostDriver:
             (sampler, key, start),
         )
         is_on_cpu, self._steps = is_on_one_cpu(everything), None
+        is_costly = getattr(getattr(sampler, "step", None), "outweighs_storing", False)
+        is_narrow = is_costly or width <= _WIDEST_IN_NUMPY
         if takes_single_chains(sampler, outcome.moved.shape[0], everything):
             self._steps = ChainSteps(sampler, key, state, params)
-        elif is_on_cpu and width <= _WIDEST_IN_NUMPY and (warmup is None or warmup.runs_in_numpy):
+        elif is_on_cpu and is_narrow and (warmup is None or warmup.runs_in_numpy):
             self._steps = Steps(sampler, key, state, params)  # type: ignore[assignment]
         is_local = all(
             getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(everything)

@@ -20,6 +20,7 @@ from jaxdiag._util.trees import PyTree
 
 NONE_DROPPED = -1
 _TAIL, _FEWEST_DRAWS = 0.05, 200
+_FAR_TAIL, _MANY_CHAINS = 0.005, 512  # so many have draws enough to look there
 _STEEP = 3  # times the rejections in the middle
 _LAG, _LINGERING = 3, 0.3  # steps, after which over that share of the draws is still in a neck
 # Of `far_rejections`. A false alarm ends a run that cannot retry, and else only costs a retry.
@@ -35,7 +36,8 @@ def acceptance_of(stats: dict[str, Array]) -> Array | None:
 def far_rejections(thin: Any, stored: tuple[PyTree, Array], num_draws: Any) -> Array:
     """Per component, the rate of rejection to expect in a tail's farthest 0.5%, if it is a neck.
 
-    It is extrapolated from the middle and the farthest 5%. From 1 on, no chain gets there.
+    It is extrapolated from the middle and the farthest 5%. From 1 on, no chain gets there. Many
+    chains see that tail itself, and its rate counts double, since they may be stuck short of it.
 
     Args:
         stored: the draws, and the acceptance rate of the step that gave each.
@@ -70,11 +72,13 @@ def _of_variable(variable: Variable, acceptance: Array, thin: Array) -> Array:
         stay = xp.where(thin > 1, *(total(weights[:, k:] * weights[:, :-k]) for k in (1, _LAG)))
         return xp.stack([total(weights * rejection), stay]) / total(weights)
 
-    low, lower, upper, high = map(variable.quantile, (_TAIL, 0.25, 0.75, 1 - _TAIL))
+    tail = _FAR_TAIL if raw.num_chains >= _MANY_CHAINS else _TAIL
+    low, lower, upper, high = map(variable.quantile, (tail, 0.25, 0.75, 1 - tail))
     middle = within((values >= lower) & (values <= upper))[0]
     left, right = within(values <= low), within(values >= high)
     worse = xp.where(left[0] > right[0], left, right)
     # In few dimensions any tail has more rejections. A neck is on one side, and holds the chains.
     is_neck = (worse[0] > 2 * xp.minimum(left[0], right[0])) & (worse[1] > _LINGERING)
     is_steep = (worse[0] > _STEEP * middle) & (middle > 0) & (raw.count >= _FEWEST_DRAWS)
-    return xp.where(is_neck & is_steep, worse[0] ** 2 / middle, 0)
+    growth = 2 if tail == _FAR_TAIL else worse[0] / middle
+    return xp.where(is_neck & is_steep, worse[0] * growth, 0)

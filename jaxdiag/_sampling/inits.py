@@ -55,7 +55,7 @@ def superchain_size(criterion: Criterion | None, num_chains: int) -> int:
     return num_chains // min(counts, default=num_chains)
 
 
-def warn_unless_shared(starts: PyTree, size: int, name: str) -> None:
+def warn_unless_shared(starts: PyTree, size: int, name: str, stacklevel: int = 3) -> None:
     """Warn the caller's caller if some group of `size` chains does not start at one point."""
     if size == 1 or holds_tracers(starts):
         return
@@ -66,7 +66,7 @@ def warn_unless_shared(starts: PyTree, size: int, name: str) -> None:
         warnings.warn(
             f"{name} differ within a superchain. Nested R-hat can then pass chains that have never "
             f"left their starts. Give each {size} consecutive chains one start, with jnp.repeat.",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 

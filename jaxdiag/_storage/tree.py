@@ -46,6 +46,7 @@ _WORDS = {
     "centring": "jaxdiag.samplers._targets.centring:Centring",
     "priors": "jaxdiag.samplers._targets.centring:Priors",
     "tuning": "jaxdiag.samplers._methods.nuts:Tuning",
+    "lockstep_tuning": "jaxdiag.samplers._methods.lockstep:LockstepTuning",
     "metric": "jaxdiag.samplers._methods.metric:Metric",
     "warmup_report": "jaxdiag.samplers._methods.report:WarmUpReport",
     "kernel": "jaxdiag.samplers._adapters.numpyro_state:NumPyroState",

@@ -1,6 +1,6 @@
-"""The warm-up of `sample`: each step tunes the step size, and the end of a window the metric."""
+"""The warm-up of NUTS: each step tunes the step size, and the end of a window the metric."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -11,21 +11,20 @@ from jaxdiag._ops import on_host, xp
 from jaxdiag._sampling import control
 from jaxdiag._sampling.control import in_types_of
 from jaxdiag._sampling.run import Run
-from jaxdiag._sampling.sampler import Warmup
-from jaxdiag._util.trees import holds_tracers, readable
+from jaxdiag._util.trees import holds_tracers
 from jaxdiag.samplers._methods import step_size
 from jaxdiag.samplers._methods.centring_update import Recentring
-from jaxdiag.samplers._methods.hmc import STRICT_ERROR, HmcParams, HmcState, total_gradients
+from jaxdiag.samplers._methods.hmc import STRICT_ERROR, HmcParams, HmcState, HmcWarmup, as_points
 from jaxdiag.samplers._methods.metric_choice import worthwhile
 from jaxdiag.samplers._methods.metric_update import has_run_away, updated_metric, widened
-from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, Tuning
+from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, NutsKernel, Tuning
 from jaxdiag.samplers._methods.relabelling import Swaps
 from jaxdiag.samplers._methods.report import WarmUpReport
 from jaxdiag.samplers._methods.restarts import Restarts
 from jaxdiag.samplers._methods.schedule import SHORTEST_LAST_STRETCH, Schedule
 from jaxdiag.samplers._methods.settling import Fit, arrival, fit_of, has_settled
 from jaxdiag.samplers._methods.window import History
-from jaxdiag.samplers._targets.density import Point, as_vectors
+from jaxdiag.samplers._targets.density import Posterior
 
 _MOST_PER_STEP = 150  # a chain's budget of gradients is this many for each step allowed
 
@@ -47,29 +46,17 @@ _Parts = tuple[Adaptation, Tuning, HmcState]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class NutsWarmup(Warmup):
-    """That of `sample`.
+class NutsWarmup(HmcWarmup):
+    """That of `sample` with a few chains."""
 
-    Attributes:
-        rate: of acceptance. NaN is ours to choose.
-        slowdown: as in `metric_choice`.
-        effects: the sites to recentre.
-    """
-
-    max_steps: Any
-    rate: Any
-    most_retries: Any
-    max_tree_depth: int = field(metadata={"static": True})
-    slowdown: Any = 0.0
     may_restart: Any = np.True_
     swaps: Swaps | None = None
-    effects: tuple[str, ...] = field(default=(), metadata={"static": True})
 
-    runs_in_numpy = can_retry = True
-    shortening = 0.6
+    def kernel(self, posterior: Posterior) -> NutsKernel:
+        return NutsKernel(posterior, self.max_tree_depth)
 
     def init(self, state: HmcState, params: HmcParams) -> tuple[Adaptation, HmcParams]:
-        points = _as_points(state)
+        points = as_points(state)
         adaptation = Adaptation(
             History.empty(points, len(params.tuning.metric.lengths), state.priors),
             # From NaN no step is worth taking.
@@ -96,7 +83,7 @@ class NutsWarmup(Warmup):
         (history, schedule, fit, step, restarts, *_), tuning = adaptation, params.tuning
         factor = step_size.nudge(schedule, fit, step, stats, self.rate)
         tuning = tuning._replace(step_size=tuning.step_size * factor.astype(tuning.step_size.dtype))
-        history = history.add(step, _as_points(state), state.priors)
+        history = history.add(step, as_points(state), state.priors)
         now = adaptation._replace(history=history, num_steps=step + 1)
         was_moved = (stats["step_size"] == 0).any() & ~schedule.is_last
         parts = now, tuning, control.select(was_moved, lambda: restarts.undone(state), state)
@@ -111,33 +98,25 @@ class NutsWarmup(Warmup):
         return adaptation.num_steps >= adaptation.schedule.stretch_end
 
     def report(self, adaptation: Adaptation, state: HmcState) -> WarmUpReport:
-        spent = total_gradients(state.num_gradients)
-        centring = {} if adaptation.recentring is None else adaptation.recentring.degrees
-        settled, counts = adaptation.schedule.settled, adaptation.restarts.counts
-        return WarmUpReport(adaptation.num_steps, spent, settled, centring, counts)
+        settled, restarts = adaptation.schedule.settled, adaptation.restarts.counts
+        return WarmUpReport.of(
+            state, adaptation.num_steps, settled, adaptation.recentring, restarts
+        )
 
-    def retry(self, params: HmcParams) -> tuple[Array, HmcParams]:
-        """A shorter step. Having diverged, it is judged strictly."""
-        (size, metric, depth, threshold), _, count = params
-        size, depth, threshold, count = map(xp.asarray, (size, depth, threshold, count))
+    def shortened(self, tuning: Tuning) -> Tuning:
+        """Having diverged, it is judged strictly."""
+        size, metric, depth, threshold = tuning
+        size, depth, threshold = map(xp.asarray, (size, depth, threshold))
         depth, strict = xp.minimum(depth + 1, self.max_tree_depth), 0 * threshold + STRICT_ERROR
-        tuning = Tuning(self.shortening * size, metric, depth, strict)
-        return count < self.most_retries, HmcParams(tuning, None, count + 1)
+        return Tuning(self.shortening * size, metric, depth, strict)
 
     def resumed(self, run: Run) -> HmcParams:
         """Trees that the warm-up has not cut short follow a new limit on their depth."""
-        widths = {"f": jax.dtypes.canonicalize_dtype(float), "i": np.int32}  # of this mode
-        params = readable(run.params._replace(data=None))
-        params = jax.tree.map(lambda x: x.astype(widths[x.dtype.kind]), params)
+        params = super().resumed(run)
         old, limit = params.tuning.max_num_doublings, run.metadata.max_tree_depth or MAX_TREE_DEPTH
         with on_host(not holds_tracers(old)):
             depth = xp.where((old >= limit) & (run.unfinished is None), self.max_tree_depth, old)
         return params._replace(tuning=params.tuning._replace(max_num_doublings=depth))
-
-
-def _as_points(state: HmcState) -> Point:
-    position, logdensity, gradient = state.kernel_state
-    return Point(as_vectors(position), xp.asarray(logdensity), as_vectors(gradient))
 
 
 def _end_window(warmup: NutsWarmup, now: Adaptation, tuning: Tuning, state: HmcState) -> _Parts:

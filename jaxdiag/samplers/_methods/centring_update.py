@@ -39,38 +39,37 @@ class Recentring(NamedTuple):
         degrees = {name: xp.zeros(like[name].shape, like[name].dtype) for name in sites}
         return cls(xp.int32(0), degrees) if sites else None
 
-    def after(
-        self, window: Window, step: Array, has_time: Array, have_met: Array, *now: Any
-    ) -> tuple["Recentring", Tuning, HmcState, Array]:
-        """Also the tuning and the state, which are `now`, and whether the centring was poor."""
-
-        def changed() -> tuple[Any, ...]:
-            later, metric = _new_metric(window, old, new, tuning.metric, have_met)
-            return (
-                step,
-                new,
-                with_metric(tuning, metric, (window, later), have_met),
-                _new_state(state, new),
-            )
-
-        tuning, state = now
-        old, like = (
-            jax.tree.map(lambda x: x[0], state.centring),
-            one_chain(state.kernel_state.position),
-        )
+    def proposed(
+        self, window: Window, step: Array, has_time: Array, state: HmcState
+    ) -> tuple["Recentring", Centring, Array, Array]:
+        """Also the best centring, whether to change to it now, and whether the present is poor."""
+        old, like = _of_first_chain(state), one_chain(state.kernel_state.position)
         new, gain = _best_centring(window, old, like, tuple(self.degrees))
         # A change empties the window, so each must be worth more and come later than the last.
         is_poor = has_time & (gain > 1.15 * (1 + step.astype(gain.dtype) / 600))
         is_due = is_poor & (step >= 2 * self.step)
-        kept: tuple[Any, ...] = self.step, old, *now
-        latest, centring, tuning, state = control.select(is_due, changed, kept)
+        latest, centring = control.select(is_due, lambda: (step, new), (self.step, old))
         degrees = as_tree(1 - centring.prior_share(_usual_scale(window)), like)
-        return (
-            Recentring(latest, {name: degrees[name] for name in self.degrees}),
-            tuning,
-            state,
-            is_poor,
-        )
+        return Recentring(latest, {x: degrees[x] for x in self.degrees}), new, is_due, is_poor
+
+    def after(
+        self, window: Window, step: Array, has_time: Array, have_met: Array, *now: Any
+    ) -> tuple["Recentring", Tuning, HmcState, Array]:
+        """For NUTS: also the tuning and the state, which are `now`, and whether it was poor."""
+
+        def changed() -> tuple[Any, ...]:
+            later, metric = _new_metric(
+                window, _of_first_chain(state), new, tuning.metric, have_met
+            )
+            return with_metric(tuning, metric, (window, later), have_met), recentred(state, new)
+
+        tuning, state = now
+        recentring, new, is_due, is_poor = self.proposed(window, step, has_time, state)
+        return recentring, *control.select(is_due, changed, now), is_poor
+
+
+def _of_first_chain(state: HmcState) -> Centring:
+    return jax.tree.map(lambda x: x[0], state.centring)
 
 
 def _best_centring(
@@ -115,7 +114,7 @@ def _usual_scale(window: Window) -> Array:
     return xp.exp(window.mean(window.in_use(xp.log(window.priors.scale))).mean(axis=0))
 
 
-def _new_state(state: Any, new: Centring) -> HmcState:
+def recentred(state: Any, new: Centring) -> HmcState:
     """The same draws in the new coordinates."""
     old, priors, (position, logdensity, _) = state.centring, state.priors, state.kernel_state
     new = jax.tree.map(lambda x, own: xp.broadcast_to(x, own.shape), new, old)

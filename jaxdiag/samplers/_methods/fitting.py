@@ -1,9 +1,9 @@
-"""NUTS, its warm-up and its target, put together for the loop."""
+"""A method, its warm-up and a target, put together for the loop."""
 
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,16 +30,18 @@ from jaxdiag._util.trees import (
     readable,
     require_alike,
 )
+from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._chains import each_chain
 from jaxdiag.samplers._methods.adaptation import NutsWarmup
-from jaxdiag.samplers._methods.hmc import HmcState, total_gradients
+from jaxdiag.samplers._methods.hmc import HmcState, HmcWarmup, Kernel, total_gradients
 from jaxdiag.samplers._methods.initialisation import (
     Evaluator,
     Starts,
     steps_key,
 )
+from jaxdiag.samplers._methods.lockstep_warmup import LockstepWarmup
 from jaxdiag.samplers._methods.metric_choice import rank_for, slowdown
-from jaxdiag.samplers._methods.nuts import NutsKernel, tree_depth
+from jaxdiag.samplers._methods.nuts import tree_depth
 from jaxdiag.samplers._methods.relabelling import Swaps
 from jaxdiag.samplers._targets.arguments import ModelData, has_same_data
 from jaxdiag.samplers._targets.density import (
@@ -52,15 +54,30 @@ from jaxdiag.samplers._targets.density import (
 from jaxdiag.samplers._targets.precision import Cast, with_enough_precision
 
 _NUM_CHAINS, _MOST_RETRIES, _MOST_WARMUP = 4, 3, 2**29
+_MANY_CHAINS, _NUM_SUPERCHAINS = 128, 16
 _FIRST_ROUNDING_CHECK = 128  # steps; until then the trees are short, and most warm-ups are over
+
+
+class Plan(NamedTuple):
+    """How one target is sampled. All but the `density` is pytrees, or static."""
+
+    density: LogDensity
+    kernel: Kernel
+    warmup: HmcWarmup
+    starts: Starts
+    min_steps: int | None
 
 
 @dataclass(frozen=True)
 class Fitting:
-    """A call of `sample` or `warm_up`. It starts from `positions`, or from those that it draws."""
+    """A call of `sample` or `warm_up`. It starts from `positions`, or from those that it draws.
+
+    Attributes:
+        reading: the options that say how the target is read, as fields of a `LogDensity`.
+    """
 
     call: Call
-    warmup: NutsWarmup
+    warmup: HmcWarmup
     metric: str
     key: Array
     positions: PyTree
@@ -72,69 +89,94 @@ class Fitting:
 
     def on(self, target: Any) -> tuple[Run, LogDensity]:
         """The run, and the target without its data."""
-        require("blackjax", "blackjax")
-        kind, *function = parts_of(target)
 
         def sample(cast: Cast, density: LogDensity, data: ModelData) -> Run:
-            densities.append(density)
-            return self._sample(cast, density, data)
+            resume = self.resume
+            positions = (
+                cast(self.positions) if resume is None else resume.state.kernel_state.position
+            )
+            plans.append(self.plan(density, data, positions))
+            return self._sample(plans[-1], data, positions)
 
         def work(cast: Cast) -> Run:
-            return kind.apply(partial(sample, cast), cast, *function)  # type: ignore[arg-type]
+            return kind.apply(partial(sample, cast), cast, function, args, kwargs)
 
-        densities: list[LogDensity] = []
-        return with_enough_precision(work, self.call, self.resume, kind.needs_float64), densities[
-            -1
-        ]
+        (kind, function, args, kwargs), plans = parts_of(target), list[Plan]()
+        run = with_enough_precision(work, self.call, self.resume, kind.needs_float64)
+        return run, plans[-1].density
 
-    def _sample(self, cast: Cast, density: LogDensity, data: ModelData) -> Run:
-        resume, options, depth = self.resume, self.call.options, self.warmup.max_tree_depth
-        is_same = resume is None or has_same_data(resume.params.data, data)
-        positions = cast(self.positions) if resume is None else resume.state.kernel_state.position
+    def plan(self, density: LogDensity, data: ModelData, positions: PyTree) -> Plan:
+        options, resume = self.call.options, self.resume
         density = replace(density, **self.reading, variables=options.variables)
         shapes, weights = density.layout(data)
         like = _position_like(positions, shapes)
         if self._may_recentre():
             density = replace(density, effects=density.group_effects(data, like))
         posterior = density.posterior(data, like)
-        kernel, rank = NutsKernel(posterior, depth), rank_for(self.metric, posterior)
+        rank = rank_for(self.metric, posterior)
         rank = rank if resume is None else len(resume.params.tuning.metric.lengths)
-        starts = Starts(self.num_chains, superchain_size(options.criterion, self.num_chains), rank)
-        evaluate = Evaluator(options.sampler(kernel), self.key, starts, positions)
+        own: Any = {"slowdown": slowdown(self.metric, posterior), "effects": density.effects}
+        if self._num_superchains:
+            size = self.num_chains // self._num_superchains
+        else:
+            require("blackjax", "blackjax")
+            size = superchain_size(options.criterion, self.num_chains)
+            are_free = size == 1 < self.num_chains  # a superchain shares its start
+            own["may_restart"] = np.bool_(are_free)
+            own["swaps"] = Swaps.of(like, weights) if are_free else None
+        warmup, starts = replace(self.warmup, **own), Starts(self.num_chains, size, rank)
+        min_steps = self.min_steps_with_effects if density.effects else None
+        return Plan(density, warmup.kernel(posterior), warmup, starts, min_steps)
+
+    def settings(self) -> dict[str, Any]:
+        """By name, the options that a checkpoint must share with this call."""
+        rate, depth = self.warmup.rate, self.warmup.max_tree_depth
+        return {
+            "method": "lockstep" if self._num_superchains else "nuts",
+            "metric": self.metric,
+            "target_acceptance_rate": None if math.isnan(rate) else rate,
+            "max_tree_depth": depth,
+            "max_warmup": int(self.warmup.max_steps),
+        }
+
+    def annotated(self, density: LogDensity, data: ModelData, run: Run) -> Run:
+        """`run` with what the loop does not know."""
+        known = self.warmup.max_tree_depth, density.model_of_run(), self._num_superchains
+        with on_host(is_eager()):
+            total = as_jax(total_gradients(readable(run.state.num_gradients)))
+        metadata, params = (
+            Metadata(None, *known).after(run.metadata),
+            run.params._replace(data=data),
+        )
+        return replace(run, num_gradients=total, params=params, metadata=metadata)
+
+    @property
+    def _num_superchains(self) -> int | None:
+        return getattr(self.warmup, "num_superchains", None)
+
+    def _sample(self, plan: Plan, data: ModelData, positions: PyTree) -> Run:
+        (density, kernel, warmup, starts, min_steps), resume = plan, self.resume
+        is_same = resume is None or has_same_data(resume.params.data, data)
+        evaluate = Evaluator(self.call.options.sampler(kernel), self.key, starts, positions)
         if resume is None:
-            first = _non_centred(density, data, positions)
+            first = non_centred(density, data, positions)
             key, start, params = evaluate.initialise(first, partial(density.advice, data))
+            with on_host(is_eager()):
+                params = warmup.starting(params)
         else:
             key, start, params = steps_key(self.key), resume, None
 
         def inputs() -> dict[str, Any]:
-            rate = None if math.isnan(self.warmup.rate) else self.warmup.rate
-            own = {"metric": self.metric, "target_acceptance_rate": rate, "max_tree_depth": depth}
-            own |= {"max_warmup": int(self.warmup.max_steps)}
-            return data.inputs() | own | (digest_of_start(positions) if resume is None else {})
+            own = data.inputs() | self.settings()
+            return own | (digest_of_start(positions) if resume is None else {})
 
         def fits(state: HmcState) -> Any:
             place = state.kernel_state.position, state.centring
-            return is_same & has_logdensity(posterior.density, state.logdensity, *place)
+            return is_same & has_logdensity(kernel.posterior.density, state.logdensity, *place)
 
-        def annotate(run: Run) -> Run:
-            metadata = Metadata(None, depth, density.model_of_run()).after(run.metadata)
-            with on_host(is_eager()):
-                total = as_jax(total_gradients(readable(run.state.num_gradients)))
-            params = run.params._replace(data=data)
-            return replace(run, num_gradients=total, params=params, metadata=metadata)
-
-        check = evaluate.check_rounding
-        target = Target(inputs, posterior.whole(), fits, check, _FIRST_ROUNDING_CHECK, annotate)
-        target = replace(target, min_steps=self.min_steps_with_effects if density.effects else None)
-        are_free = starts.superchain_size == 1 < self.num_chains  # a superchain shares its start
-        warmup = replace(
-            self.warmup,
-            slowdown=slowdown(self.metric, posterior),
-            effects=density.effects,
-            may_restart=np.bool_(are_free),
-            swaps=Swaps.of(like, weights) if are_free else None,
-        )
+        rounding = evaluate.check_rounding, _FIRST_ROUNDING_CHECK
+        annotate = partial(self.annotated, density, data)
+        target = Target(inputs, kernel.posterior.whole(), fits, *rounding, annotate, min_steps)
         return self.call.sample(key, kernel, start, params, target, warmup)
 
     def _may_recentre(self) -> bool:
@@ -145,7 +187,7 @@ class Fitting:
         return state.centring is not None if isinstance(state, HmcState) else self.recentre
 
 
-def _non_centred(density: LogDensity, data: ModelData, positions: PyTree) -> PyTree:
+def non_centred(density: LogDensity, data: ModelData, positions: PyTree) -> PyTree:
     if positions is None or not density.effects:
         return positions
     positions = as_floats(positions)
@@ -153,14 +195,36 @@ def _non_centred(density: LogDensity, data: ModelData, positions: PyTree) -> PyT
     return run_compiled(with_auto_axes, (each_chain,), convert, positions)
 
 
-def warmup_of(name: str, max_steps: Any, rate: Any, depth: Any, may_retry: bool) -> NutsWarmup:
-    """From the user's options, of which `max_steps` has that `name`."""
+def warmup_of(
+    name: str,
+    max_steps: Any,
+    rate: Any,
+    depth: Any,
+    may_retry: bool,
+    superchains: int | None = None,
+) -> HmcWarmup:
+    """From the user's options, of which `max_steps` has that `name`. NUTS has no `superchains`."""
     most_retries = np.int32(_MOST_RETRIES if may_retry and rate is None else 0)
     if not isinstance(rate, jax.core.Tracer):
         rate = math.nan if rate is None else checked.inside("target_acceptance_rate", rate, 0, 1)
-    return NutsWarmup(
-        step_count(name, max_steps, _MOST_WARMUP), rate, most_retries, tree_depth(depth)
-    )
+    own = step_count(name, max_steps, _MOST_WARMUP), rate, most_retries, tree_depth(depth)
+    return LockstepWarmup(*own, num_superchains=superchains) if superchains else NutsWarmup(*own)
+
+
+def superchains_for(method: Any, num_chains: int, criterion: Criterion | None) -> int | None:
+    """Their number if the chains are to run in lockstep, and None for NUTS."""
+    method = checked.choice("method", method, ("auto", "nuts", "lockstep"))
+    if method == "nuts" or (method == "auto" and num_chains < _MANY_CHAINS):
+        return None
+    if (size := superchain_size(criterion, num_chains)) > 1:
+        return num_chains // size
+    counts = [k for k in range(4, num_chains // 4 + 1) if num_chains % k == 0]
+    if method == "lockstep" and not counts:
+        raise ValueError(
+            f"{num_chains} chains do not split into 4 or more superchains of 4 or more, as "
+            'method="lockstep" needs. Pass a multiple of 16, such as num_chains=1024.'
+        )
+    return min(counts, key=lambda k: abs(math.log(k / _NUM_SUPERCHAINS)), default=None)
 
 
 def chains_of(positions: PyTree, num_chains: int | None) -> int:

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._ops import xp
-from jaxdiag._util.trees import PyTree
+from jaxdiag._sampling.run import Run
+from jaxdiag._sampling.sampler import Warmup
+from jaxdiag._util.trees import PyTree, readable
 from jaxdiag.samplers._targets.centring import Centring, Priors
 from jaxdiag.samplers._targets.density import (
     Point,
@@ -98,6 +100,53 @@ class Kernel:
     def point_at(self, vector: Array, centring: Centring | None) -> Point:
         value, gradient = self.posterior.density(as_tree(vector, self.posterior.like), centring)
         return Point(vector, value.astype(vector.dtype), as_vector(gradient))
+
+
+@dataclass(frozen=True, eq=False)
+class HmcWarmup(Warmup):
+    """A warm-up of `sample`.
+
+    Attributes:
+        rate: of acceptance. NaN is ours to choose.
+        slowdown: as in `metric_choice`.
+        effects: the sites to recentre.
+    """
+
+    max_steps: Any
+    rate: Any
+    most_retries: Any
+    max_tree_depth: int = field(metadata={"static": True})
+    slowdown: Any = 0.0
+    effects: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+    runs_in_numpy = can_retry = True
+    shortening = 0.6
+
+    def kernel(self, posterior: Posterior) -> Kernel:
+        raise NotImplementedError
+
+    def starting(self, params: HmcParams) -> HmcParams:
+        """Those of the first step, from the ones that the search for starts gives."""
+        return params
+
+    def shortened(self, tuning: Any) -> Any:
+        """For a retry."""
+        raise NotImplementedError
+
+    def retry(self, params: HmcParams) -> tuple[Array, HmcParams]:
+        count = xp.asarray(params.num_retries)
+        return count < self.most_retries, HmcParams(self.shortened(params.tuning), None, count + 1)
+
+    def resumed(self, run: Run) -> HmcParams:
+        widths = {"f": jax.dtypes.canonicalize_dtype(float), "i": np.int32}  # of this mode
+        params = readable(run.params._replace(data=None))
+        return jax.tree.map(lambda x: x.astype(widths[x.dtype.kind]), params)
+
+
+def as_points(state: HmcState) -> Point:
+    """The sampler's own, as vectors."""
+    position, logdensity, gradient = state.kernel_state
+    return Point(as_vectors(position), xp.asarray(logdensity), as_vectors(gradient))
 
 
 def add_gradients(so_far: Array, more: Any) -> Array:

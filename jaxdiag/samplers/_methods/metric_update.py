@@ -24,7 +24,7 @@ def updated_metric(window: Window, earlier: Metric, have_met: Array) -> Metric:
     The older draws give the directions, and the newer ones the lengths along them. A direction that
     was only noise thus gets a length near 1, and the metric is diagonal if nothing more is shown.
     """
-    scale = _scale(window, earlier.scale, have_met)
+    scale = updated_scale(window, earlier.scale, have_met)
     rank, dim = earlier.directions.shape
     if not rank:
         return earlier._replace(scale=scale)
@@ -66,7 +66,7 @@ def has_run_away(metric: Metric) -> Array:
     return metric.scale.max() >= _WIDEST
 
 
-def _scale(window: Window, earlier: Array, have_met: Array) -> Array:
+def updated_scale(window: Window, earlier: Array, have_met: Array) -> Array:
     unit = xp.where(have_met, earlier.max(axis=0, keepdims=True), earlier)
     var_x = window.mean((window.offsets / unit[None]) ** 2)
     # On an even slope the gradient does not vary, and the scale would have no bound.

@@ -1,7 +1,7 @@
 """What a run of `sample` tells of its warm-up."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,7 @@ from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.stop import Stop
 from jaxdiag._util.trees import to_host
 from jaxdiag._util.words import plural, short_name, some_of
+from jaxdiag.samplers._methods.hmc import HmcState, total_gradients
 
 
 class WarmUpReport(NamedTuple):
@@ -26,13 +27,24 @@ class WarmUpReport(NamedTuple):
     centring: dict[str, Array] = None  # type: ignore[assignment]
     num_restarts: Array = None  # type: ignore[assignment]
 
+    @classmethod
+    def of(
+        cls, state: HmcState, num_steps: Array, settled: Array, recentring: Any, num_restarts: Array
+    ) -> "WarmUpReport":
+        centring = {} if recentring is None else recentring.degrees
+        return cls(num_steps, total_gradients(state.num_gradients), settled, centring, num_restarts)
+
     def _remarks(self, run: Run) -> Iterator[str]:
         """The paragraphs that it adds to the text of a single, concrete run."""
-        steps, gradients = plural(int(self.num_steps), "step"), int(to_host(run.num_gradients))
+        steps, cost = plural(int(self.num_steps), "step"), int(to_host(run.num_gradients))
+        method = "NUTS"
+        if is_lockstep := run.method == "lockstep":
+            cost, method = int(to_host(run.state.num_gradients).max()), "the lockstep sampler"
         if self.settled:
-            yield f"The warm-up settled after {steps}. It all took {plural(gradients, 'gradient')}."
+            gradients = plural(cost, "gradient") + " per chain" * is_lockstep
+            yield f"The warm-up settled after {steps}. It all took {gradients}, with {method}."
         elif run.stop.item() != Stop.NON_FINITE:
-            yield f"The warm-up did not settle in {steps}."
+            yield f"The warm-up did not settle in {steps} of {method}."
         if self.centring:
             yield f"It recentred {some_of(map(short_name, self.centring), len(self.centring))}."
         if (chains := np.flatnonzero(to_host(self.num_restarts))).size:

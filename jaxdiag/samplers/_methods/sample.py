@@ -1,7 +1,8 @@
 """`sample` and `warm_up`: from a target to draws, or to a tuned kernel."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -20,7 +21,8 @@ from jaxdiag._util.trees import PyTree, is_concrete, to_host
 from jaxdiag._util.words import plural
 from jaxdiag.criteria import Psrf
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.samplers._methods.fitting import Fitting, chains_of, warmup_of
+from jaxdiag.criteria._many_chains import default_for
+from jaxdiag.samplers._methods.fitting import Fitting, chains_of, superchains_for, warmup_of
 from jaxdiag.samplers._methods.hmc import HmcParams, HmcState
 from jaxdiag.samplers._methods.initialisation import (
     nan_unless,
@@ -30,17 +32,21 @@ from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, NutsStep
 
 # Chains that have not met in a whole warm-up may take long trees to nowhere for hours.
 _MAX_UNSETTLED = 2000
+_MAX_UNSETTLED_IN_LOCKSTEP = 54  # it cannot pass, but these show what is wrong
+_FEWEST_IN_LOCKSTEP = 24  # steps; the ESS of fewer is too high
+_MOST_IN_LOCKSTEP = 400  # for the default criterion, which a sound kernel meets far sooner
 # The lower tail of a scale mixes slowly, and a short run that has missed it overrates its ESS.
 _FEWEST_DRAWS_WITH_EFFECTS = 3000
 
 
 def sample(
-    key: Array,
+    key: Array | int,
     target: Any,
     initial_positions: PyTree = None,
     criterion: Criterion | None = None,
     *,
     num_chains: int | None = None,
+    method: str = "auto",
     target_acceptance_rate: float | None = None,
     max_warmup: int = 2000,
     metric: str = "auto",
@@ -51,16 +57,19 @@ def sample(
     resume: Run | None = None,
     **options: Any,
 ) -> Run:
-    """Warm up NUTS until it has settled, then sample until `criterion` is met.
+    """Warm up until the sampler has settled, then sample until `criterion` is met.
 
-    It needs the extra `blackjax`, and works under `jit` and `vmap`. Print the run for its verdict.
+    NUTS needs the extra `blackjax`. It works under `jit` and `vmap`. Print the run for its verdict.
 
     Args:
-        target: the log density of one unconstrained position, or a `numpyro_model`. It is read
-            anew at each call, and new data of the same shapes compile nothing.
+        key: a key, or an integer seed.
+        target: the log density of one unconstrained position, a `numpyro_model` or a `pymc_model`.
+            It is read anew at each call, and new data of the same shapes compile nothing.
         initial_positions: a pytree of unconstrained starts, with chains first. Spread them widely.
-            A `numpyro_model` needs none, and then starts its chains in U(-2, 2).
+            A model needs none.
         num_chains: by default as many as `initial_positions` has, or 4.
+        method: `"nuts"`, or `"lockstep"`, which suits an accelerator and is `"auto"` from 128
+            chains on. Its default criterion is `ManyChains`, first checked after 24 steps.
         target_acceptance_rate: with None, a divergence or a funnel makes it drop the draws, shorten
             the step and sample again, up to three times. A number fixes the rate. If they remain,
             the run stops as `Stop.DIVERGENT` or `Stop.FUNNEL`, and is not `converged`.
@@ -68,6 +77,9 @@ def sample(
         max_warmup, metric, max_tree_depth: the `max_steps` and the other options of `warm_up`.
         recentre: whether the warm-up chooses how far a model's group effects are centred. Starts
             and draws are always those of the model as it is written.
+        initial_values: for a model, `"prior"`, or a dict of constrained values for some sites,
+            around which the chains are spread.
+        forward_mode: differentiate in forward mode, as a density with a `while_loop` needs.
         resume: an earlier run to continue. Pass the same other arguments again.
         options: those of `sample_until`. Here the defaults are `give_up=True`,
             `on_interrupt="return"`, `max_steps=2000` if the warm-up has not settled, and with
@@ -87,30 +99,66 @@ def sample(
     >>> bool(run.converged), round(float(run.draws.mean()))
     (True, 3)
     """
-    defaults = {"give_up": True, "on_interrupt": "return" if is_eager() else "raise"}
-    chosen = options_for("sample", criterion, defaults | options)
-    if "max_steps" not in options:
-        chosen = chosen.with_schedule(max_unsettled=_MAX_UNSETTLED)
-    may_retry, metric = not chosen.allow_divergences, checked.choice("metric", metric, METRICS)
-    warmup = warmup_of("max_warmup", max_warmup, target_acceptance_rate, max_tree_depth, may_retry)
-    if resume is not None:
-        if not isinstance(resume, Run) or resume.warmup is None:
-            raise TypeError("resume is not a Run of sample. Pass what an earlier call returned.")
+    options |= {name: x for name, x in locals().items() if name in _OWN_OPTIONS}
+    return fitting_for("sample", key, initial_positions, criterion, options).on(target)[0]
+
+
+_OWN_OPTIONS = sample.__kwdefaults__ or {}
+
+
+def fitting_for(
+    function: str, key: Any, positions: PyTree, criterion: Criterion | None, options: dict[str, Any]
+) -> Fitting:
+    """For a `function` that takes the options of `sample`."""
+    own = SimpleNamespace(**{name: options.get(name, x) for name, x in _OWN_OPTIONS.items()})
+    given = {name: x for name, x in options.items() if name not in _OWN_OPTIONS}
+    if (resume := own.resume) is None:
+        num_chains = chains_of(positions, own.num_chains)
+        superchains = superchains_for(own.method, num_chains, criterion)
+        if not superchains:
+            warn_unless_shared(
+                positions, superchain_size(criterion, num_chains), "initial_positions", 4
+            )
+    elif isinstance(resume, Run) and resume.warmup is not None:
         require_single_run(resume)
-        num_chains = resume.verdict.num_chains
+        num_chains, superchains = resume.verdict.num_chains, resume.num_superchains
+        if own.method not in ("auto", resume.method):
+            raise ValueError(f"The run being continued used {resume.method}. Leave method out.")
     else:
-        num_chains = chains_of(initial_positions, num_chains)
-        size = superchain_size(criterion, num_chains)
-        warn_unless_shared(initial_positions, size, "initial_positions")
-    first_check = None
-    if "min_steps" not in options:
-        first_check = max(int(chosen.schedule.min_steps), _FEWEST_DRAWS_WITH_EFFECTS // num_chains)
-    reading = {
-        "initial_values": initial_values,
-        "forward_mode": checked.flag("forward_mode", forward_mode),
+        raise TypeError("resume is not a Run of sample. Pass what an earlier call returned.")
+
+    defaults: dict[str, Any] = {
+        "give_up": True,
+        "on_interrupt": "return" if is_eager() else "raise",
     }
-    own = initial_positions, num_chains, resume, checked.flag("recentre", recentre), first_check
-    return Fitting(Call(chosen), warmup, metric, key, *own, reading).on(target)[0]
+    if superchains:
+        defaults["min_steps"] = _FEWEST_IN_LOCKSTEP
+        if criterion is None:
+            defaults["max_steps"] = max(_MOST_IN_LOCKSTEP, 4 * given.get("min_steps", 0))
+    chosen = options_for(function, default_for(criterion, superchains), defaults | given)
+    chosen = replace(chosen, is_lockstep=bool(superchains))
+    if "max_steps" not in given:
+        most = _MAX_UNSETTLED_IN_LOCKSTEP if superchains else _MAX_UNSETTLED
+        chosen = chosen.with_schedule(max_unsettled=most)
+    first_check = None
+    if "min_steps" not in given:
+        first_check = max(int(chosen.schedule.min_steps), _FEWEST_DRAWS_WITH_EFFECTS // num_chains)
+    tuning = own.max_warmup, own.target_acceptance_rate, own.max_tree_depth
+    return Fitting(
+        call=Call(chosen),
+        warmup=warmup_of("max_warmup", *tuning, not chosen.allow_divergences, superchains),
+        metric=checked.choice("metric", own.metric, METRICS),
+        key=checked.key(key),
+        positions=positions,
+        num_chains=num_chains,
+        resume=resume,
+        recentre=checked.flag("recentre", own.recentre),
+        min_steps_with_effects=first_check,
+        reading={
+            "initial_values": own.initial_values,
+            "forward_mode": checked.flag("forward_mode", own.forward_mode),
+        },
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -145,7 +193,7 @@ class WarmUp:
 
 
 def warm_up(
-    key: Array,
+    key: Array | int,
     logdensity_fn: Callable[[PyTree], Array],
     initial_positions: PyTree,
     *,
@@ -177,9 +225,9 @@ def warm_up(
     metric = checked.choice("metric", metric, METRICS)
     warmup = warmup_of("max_steps", max_steps, target_acceptance_rate, max_tree_depth, False)
     num_chains = chains_of(initial_positions, None)
-    run, density = Fitting(call, warmup, metric, key, initial_positions, num_chains).on(
-        logdensity_fn
-    )
+    run, density = Fitting(
+        call, warmup, metric, checked.key(key), initial_positions, num_chains
+    ).on(logdensity_fn)
     state, report = run.state, run.warmup
     if not is_eager():
         is_fine = run.stop != int(Stop.ROUNDING)

@@ -35,6 +35,14 @@ class Window(NamedTuple):
     length: Array
     priors: Any = None
 
+    @classmethod
+    def of(cls, points: Point, priors: Any, length: Array | None = None) -> "Window":
+        """From `(slot, chain, ...)` points, of which all are in use by default."""
+        absent: Any = None
+        length = xp.int32(len(points.position)) if length is None else length
+        window = cls(absent, absent, points.logdensity, absent, absent, length, priors)
+        return window.with_points(points.position, points.gradient)
+
     def mean(self, values: Array) -> Array:
         """Each chain's mean of values that are 0 in the unused slots."""
         return values.sum(axis=0) / self.length.astype(values.dtype)
@@ -96,7 +104,4 @@ class History(NamedTuple):
         order = (self.latest - np.arange(self.steps.size, dtype=np.int32)) % self.steps.size
         rings = self.points, self.priors
         points, priors = jax.tree.map(lambda ring: ring.swapaxes(0, 1)[order], rings)
-        count = (self.steps[0, order] >= step).sum(dtype=np.int32)
-        absent: Any = None
-        window = Window(absent, absent, points.logdensity, absent, absent, count, priors)
-        return window.with_points(points.position, points.gradient)
+        return Window.of(points, priors, (self.steps[0, order] >= step).sum(dtype=np.int32))
