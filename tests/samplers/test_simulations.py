@@ -35,7 +35,7 @@ def test_each_observation_is_drawn_given_the_parameters():
     assert len({parts_of(target)[1] for target in targets}) == 1
     y = np.stack([target.args[0]["y"] for target in targets])
     noise = (y - parameters["mu"][:, None]) / parameters["sigma"][:, None]
-    assert stats.kstest(parameters["mu"], "norm", (3, 2)).pvalue > 1e-3
+    assert stats.kstest(parameters["mu"], stats.norm(3, 2).cdf).pvalue > 1e-3
     assert stats.kstest(noise.sum(axis=1) / np.sqrt(5), "norm").pvalue > 1e-3
     first = {name: x[7] for name, x in parameters.items()}
     expected = stats.norm.logpdf(y[7], first["mu"], first["sigma"]).sum()

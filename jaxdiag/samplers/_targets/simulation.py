@@ -11,8 +11,12 @@ _LARGEST_COUNT = 2**31 - 1  # where JAX's draws saturate
 _REMEDY = "pass simulate=, a function of a key that returns parameters and their target."
 
 
+class CannotSimulate(ValueError):
+    """Running the model forwards would not draw from its density."""
+
+
 def cannot_simulate(site: str, cause: str) -> ValueError:
-    return ValueError(
+    return CannotSimulate(
         f"The model cannot simulate itself, because {quoted(site)} {cause}. Change that, or "
         f"{_REMEDY}"
     )
