@@ -13,6 +13,7 @@ from jaxdiag._diagnostics.drift import geweke_test
 from jaxdiag._diagnostics.ebfmi import ebfmi
 from jaxdiag._diagnostics.ess import ess_bulk, ess_mean, ess_quantile, ess_sd, ess_tail
 from jaxdiag._diagnostics.geweke import geweke
+from jaxdiag._diagnostics.hdi import hdi
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch, is_stationary
 from jaxdiag._diagnostics.joint import joint_test
 from jaxdiag._diagnostics.mcse import mcse_mean, mcse_quantile, mcse_sd
@@ -102,6 +103,7 @@ __all__ = [
     "from_numpyro",
     "geweke",
     "geweke_test",
+    "hdi",
     "heidelberger_welch",
     "is_stationary",
     "joint_test",

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
+from jaxdiag._verdict.findings import misses_of
 from tests.stored import calls
 from tests.support import ROOT, assert_trees_close
 
@@ -112,7 +113,9 @@ def test_a_run_opens_with_all_that_its_release_showed(files, folder, name, mode)
         for field, expected in shown.items():
             assert_trees_close(as_arrays(getattr(run, field)), as_arrays(expected), rtol=1e-6)
         assert extent(str(run)) == extent(text)
-        assert outcomes(str(run)) == outcomes(text)
+        assert outcomes(str(run)) == outcomes(text)[:3]
+        further = list(misses_of(run.verdict).items())[3:]  # which only its table names now
+        assert [(name, "MISSED") for name, rows in further if rows.size] == outcomes(text)[3:]
         assert bool(run.reliable) == (name == "of_density")
         assert jd.summary(run).num_draws == run.num_draws
 

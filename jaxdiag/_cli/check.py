@@ -16,7 +16,7 @@ from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.draws import Draws
 from jaxdiag._summary import Summary
 from jaxdiag._summary.compute import summary_and_verdict
-from jaxdiag._summary.result import summary_table
+from jaxdiag._summary.result import SHORT_CHAINS, summary_table
 from jaxdiag._util.grid import Column, Table
 from jaxdiag._util.words import wrapped
 from jaxdiag._verdict.further import with_thresholds
@@ -79,7 +79,8 @@ def _table(summary: Summary, verdict: Verdict) -> Table:
     words = np.array([status.name for status in Status], object)[codes]
     # Blank for a pass, so that trouble stands out.
     status = Column("status", words, lambda row: "" if codes[row] == Status.PASSED else words[row])
-    return Table(table.heading, table.labels, [*table.columns, status])
+    notes = [SHORT_CHAINS] * (summary.rhat_nested is not None)
+    return Table(table.heading, table.labels, [*table.columns, status], warnings=notes)
 
 
 def _findings(verdict: Verdict) -> list[str]:

@@ -8,6 +8,7 @@ from jaxdiag._core.autocovariance import autocovariance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain, per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
@@ -23,6 +24,7 @@ def _autocorrelation_time(variable: Variable) -> Array:
     return geyer.autocorrelation_time(variable.unit.split())
 
 
+@for_each_run
 def autocorrelation(
     draws: PyTree,
     *,
@@ -44,6 +46,7 @@ def autocorrelation(
     return per_chain(_autocorrelation, sample, num_lags=num_lags)
 
 
+@for_each_run
 def autocorrelation_time(
     draws: PyTree,
     *,

@@ -7,6 +7,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.heidelberger_welch import heidelberger_welch_of, second_half
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
@@ -35,6 +36,7 @@ def _burn_in(variable: Variable, method: str) -> Array:
     return xp.highest(variable.each_chain(_METHODS[method]))
 
 
+@for_each_run
 def burn_in(
     draws: PyTree,
     *,

@@ -12,6 +12,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
@@ -94,6 +95,7 @@ def _require_labels(sample: Draws, num_categories: int) -> None:
             )
 
 
+@for_each_run
 def categorical_test(
     draws: PyTree,
     num_categories: int,

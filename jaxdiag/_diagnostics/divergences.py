@@ -10,6 +10,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._draws.holders import divergent_draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 
@@ -32,6 +33,7 @@ def divergence_sources_of(sample: Draws, flags: Any) -> PyTree:
     return per_variable(_distance, sample, sample.per_draw("divergent", flags))
 
 
+@for_each_run
 def divergence_sources(
     run: Any,
     divergent: ArrayLike | None = None,

@@ -13,6 +13,7 @@ from jaxdiag._core.whitening import Model
 from jaxdiag._diagnostics.geweke import geweke_options
 from jaxdiag._diagnostics.results import ModelTest
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.whole_model import normal_scores, whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util.shares import ceil_share
@@ -62,6 +63,7 @@ def geweke_test_of(model: Model, first: float, last: float) -> ModelTest:
     return ModelTest(statistic, xp.minimum(-xp.minimum(count, 2) * xp.highest(-pvalues), 1))
 
 
+@for_each_run
 def geweke_test(
     draws: PyTree,
     first: float = 0.1,

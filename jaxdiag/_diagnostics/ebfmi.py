@@ -7,6 +7,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 
@@ -19,6 +20,7 @@ def _ebfmi(chain: Variable) -> Array:
     return xp.sum(jumps**2) / xp.sum(energy.deviations**2)
 
 
+@for_each_run
 def ebfmi(
     energy: PyTree,
     *,

@@ -9,6 +9,7 @@ from jaxdiag._core.geyer import effective_size, indicator_effective_size
 from jaxdiag._core.variable import Variable, shared
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import at_each, per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
@@ -43,6 +44,7 @@ def _ess_quantiles(variable: Variable, probs: Array) -> Array:
     return at_each(ess_quantile_of, variable, probs)
 
 
+@for_each_run
 def ess_bulk(
     draws: PyTree,
     *,
@@ -65,6 +67,7 @@ def ess_bulk(
     return per_variable(ess_bulk_of, sample)
 
 
+@for_each_run
 def ess_tail(
     draws: PyTree,
     *,
@@ -86,6 +89,7 @@ def ess_tail(
     return per_variable(ess_tail_of, sample)
 
 
+@for_each_run
 def ess_mean(
     draws: PyTree,
     *,
@@ -108,6 +112,7 @@ def ess_mean(
     return per_variable(ess_mean_of, sample, moments_only=True)
 
 
+@for_each_run
 def ess_sd(
     draws: PyTree,
     *,
@@ -128,6 +133,7 @@ def ess_sd(
     return per_variable(ess_sd_of, sample, moments_only=True)
 
 
+@for_each_run
 def ess_quantile(
     draws: PyTree,
     prob: ArrayLike | Sequence[float],

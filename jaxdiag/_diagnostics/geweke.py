@@ -9,6 +9,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.shares import ceil_share
@@ -33,6 +34,7 @@ def geweke_of(chain: Variable, first: float, last: float, spectrum: str) -> Arra
     return (early.chain_means - late.chain_means)[0] / xp.sqrt(variance)
 
 
+@for_each_run
 def geweke(
     draws: PyTree,
     *,

@@ -13,6 +13,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.spectrum import density_at_zero, spectrum_option
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain, per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
@@ -118,6 +119,7 @@ def _is_stationary(variable: Variable, pvalue: float) -> Array:
     return lowest_pvalue_of(variable, "ar") > pvalue / variable.raw.num_chains
 
 
+@for_each_run
 def heidelberger_welch(
     draws: PyTree,
     *,
@@ -152,6 +154,7 @@ def heidelberger_welch(
     return per_chain(heidelberger_welch_of, sample, **settings)
 
 
+@for_each_run
 def is_stationary(
     draws: PyTree,
     *,

@@ -16,6 +16,7 @@ from jaxdiag._diagnostics.mixing import f_test
 from jaxdiag._diagnostics.results import ModelTest
 from jaxdiag._diagnostics.sums import GroupSums, members_of
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.measure import measure
 from jaxdiag._execute.results import in_full_precision
 from jaxdiag._execute.statistic import Statistic
@@ -161,6 +162,7 @@ def _where_defined(layout: Layout, result: ModelTest, finite: list[Array], count
     return jax.tree.map(lambda x: xp.where(is_defined, x, xp.nan), result)
 
 
+@for_each_run
 def joint_test(
     draws: PyTree,
     *,

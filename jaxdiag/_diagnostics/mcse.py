@@ -10,6 +10,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.ess import ess_mean_of, ess_quantile_of, ess_sd_of
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import at_each, per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
@@ -44,6 +45,7 @@ def _mcse_quantiles(variable: Variable, probs: Array) -> Array:
     return at_each(_mcse_quantile, variable, probs)
 
 
+@for_each_run
 def mcse_mean(
     draws: PyTree,
     *,
@@ -63,6 +65,7 @@ def mcse_mean(
     return per_variable(mcse_mean_of, sample, moments_only=True)
 
 
+@for_each_run
 def mcse_sd(
     draws: PyTree,
     *,
@@ -82,6 +85,7 @@ def mcse_sd(
     return per_variable(mcse_sd_of, sample, moments_only=True)
 
 
+@for_each_run
 def mcse_quantile(
     draws: PyTree,
     prob: ArrayLike | Sequence[float],

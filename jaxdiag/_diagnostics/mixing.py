@@ -11,6 +11,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable, shared
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util.grid import Caption
 from jaxdiag._util.trees import PyTree
@@ -72,6 +73,7 @@ def f_test(halves: Series, least_tau: Array | None = None) -> tuple[Array, Array
     return statistic, long_run.pvalue(statistic, halves.num_chains - 1)
 
 
+@for_each_run
 def mixing_test(
     draws: PyTree,
     *,

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._core.whitening import Model, if_enough_draws, varying_draws, whitening
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util import options
@@ -48,6 +49,7 @@ def _of_last_draws(model: Model, length: Array, variant: str) -> Array:
     return xp.where(varies.any(), value, xp.nan)
 
 
+@for_each_run
 def mpsrf(
     draws: PyTree,
     *,

@@ -11,6 +11,7 @@ from jaxdiag._core.geyer import effective_size
 from jaxdiag._core.series import Series
 from jaxdiag._core.whitening import Model, if_enough_draws, varying_draws, whitening
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.measure import evaluate
 from jaxdiag._execute.results import as_jax
 from jaxdiag._execute.whole_model import whole_model
@@ -72,6 +73,7 @@ def _min_ess(dim: Array, level: Array, eps: Array) -> Array:
     return xp.round(unit_ball * chi_square / eps**2)
 
 
+@for_each_run
 def multi_ess(
     draws: PyTree,
     *,

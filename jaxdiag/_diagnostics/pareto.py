@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
@@ -84,6 +85,7 @@ def _fit_shape(excesses: Array, length: Array) -> Array:
     return xp.where(excesses[0] == excesses[-1], -xp.inf, shape)
 
 
+@for_each_run
 def pareto_khat(
     draws: PyTree,
     *,
@@ -113,6 +115,7 @@ def pareto_khat(
     return per_variable(khat_of, sample, tail=tail, r_eff=r_eff)
 
 
+@for_each_run
 def pareto_diagnostics(
     draws: PyTree,
     tail: str = "both",

@@ -9,6 +9,7 @@ from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
@@ -76,6 +77,7 @@ def _unbounded(variable: Variable) -> Variable:
     )
 
 
+@for_each_run
 def psrf(
     draws: PyTree,
     *,

@@ -11,6 +11,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.grid import Caption
@@ -87,6 +88,7 @@ def _second_order_gain(triples: Array) -> Array:
     return 2 * xp.sum(xp.where(triples > 0, triples * xp.log(triples / fitted), 0))
 
 
+@for_each_run
 def raftery_lewis(
     draws: PyTree,
     *,

@@ -9,6 +9,7 @@ from jaxdiag._core.series import Series, sample_variance
 from jaxdiag._core.variable import Variable, shared
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import from_chain_moments, per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
@@ -72,6 +73,7 @@ def _folded(variable: Variable) -> Array:
     return _of_series(variable.folded_scores)
 
 
+@for_each_run
 def rhat(
     draws: PyTree,
     *,
@@ -94,6 +96,7 @@ def rhat(
     return per_variable(rhat_of, sample)
 
 
+@for_each_run
 def rhat_bulk(
     draws: PyTree,
     *,
@@ -113,6 +116,7 @@ def rhat_bulk(
     return per_variable(_bulk, sample)
 
 
+@for_each_run
 def rhat_folded(
     draws: PyTree,
     *,
@@ -132,6 +136,7 @@ def rhat_folded(
     return per_variable(_folded, sample)
 
 
+@for_each_run
 def rhat_basic(
     draws: PyTree,
     *,
@@ -154,6 +159,7 @@ def rhat_basic(
     return from_chain_moments(scale_reduction, sample, split=options.flag("split", split))
 
 
+@for_each_run
 def rhat_nested(
     draws: PyTree,
     num_superchains: int,

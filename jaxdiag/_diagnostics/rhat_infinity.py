@@ -12,6 +12,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 
@@ -73,6 +74,7 @@ def rhat_infinity_limit(num_chains: int, level: Array) -> Array:
     return xp.sqrt(1 + chi_square / reference_ess(num_chains))
 
 
+@for_each_run
 def rhat_infinity(
     draws: PyTree,
     *,

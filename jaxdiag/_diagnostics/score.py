@@ -12,6 +12,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._core.whitening import Model
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util.grid import Caption
@@ -103,6 +104,7 @@ def _require_alike(sample: Draws, scores: Draws) -> None:
         )
 
 
+@for_each_run
 def score_test(
     draws: PyTree,
     scores: PyTree,

@@ -12,6 +12,7 @@ from jaxdiag._core.series import Series
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_chain
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
@@ -116,6 +117,7 @@ def _spectrum0(chain: Variable, method: str) -> Array:
     return chain.scale * (chain.scale * density_at_zero(chain.unit, method))
 
 
+@for_each_run
 def spectrum0(
     draws: PyTree,
     *,

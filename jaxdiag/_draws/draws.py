@@ -45,6 +45,7 @@ class Draws:
         holder: the `Chains`, `Run` or `MCMC` object that they came in, if any.
         chain_lengths: the draws of each chain, if they may differ. `num_draws` is then None.
         log_weights: importance weights, shaped `(chain, draw)`.
+        patterns: those that picked the leaves from the holder's, if any did.
     """
 
     leaves: list[Any]
@@ -55,6 +56,7 @@ class Draws:
     holder: Any = None
     chain_lengths: Any = None
     log_weights: Any = None
+    patterns: tuple[str, ...] | None = None
 
     @classmethod
     def of(
@@ -102,7 +104,7 @@ class Draws:
         if takes == "equal chains":
             if isinstance(holder, Chains) and isinstance(sample.chain_lengths, np.ndarray):
                 sample = replace(sample, num_draws=sample.shortest, chain_lengths=None)
-                warnings.warn(cut_to_shortest("This diagnostic", sample.length), stacklevel=3)
+                warnings.warn(cut_to_shortest("This diagnostic", sample.length), stacklevel=4)
             sample.require_equal_chains("This diagnostic")
         if takes == "weights":
             logs = getattr(holder, "log_weights", None) if log_weights is None else log_weights

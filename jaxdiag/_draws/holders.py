@@ -85,17 +85,24 @@ def energies(holder: Any) -> Any:
 
 
 def _statistic(holder: Any, names: tuple[str, ...]) -> Any:
-    stats = getattr(holder, "stats", {})
+    is_traced_run = hasattr(holder, "_stats_beside_buffer") and holds_tracers(holder)
+    stats = holder._stats_beside_buffer() if is_traced_run else getattr(holder, "stats", {})
     if hasattr(holder, "get_extra_fields"):
         stats = holder.get_extra_fields(group_by_chain=True)
     return next((stats[name] for name in names if name in stats), None)
 
 
+def batch_shape_of(draws: Any) -> tuple[int, ...]:
+    """That of a batch of runs, and () for any other draws."""
+    is_run = not isinstance(draws, jax.Array | np.ndarray | dict) and isinstance(draws, Buffered)
+    return np.shape(draws.num_draws) if is_run else ()
+
+
 def require_single_run(run: Buffered) -> None:
     if shape := jnp.shape(run.num_draws):
         raise ValueError(
-            f"This is a batch of runs, of shape {shape}, each with its own length. Use jax.vmap "
-            "over it, or pick one with runs[i]."
+            f"This is a batch of runs, of shape {shape}, each with its own length. Pick one with "
+            "runs[i], or use jax.vmap over it. Every diagnostic takes the batch as it is."
         )
 
 

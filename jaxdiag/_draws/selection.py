@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdiag._draws.axes import Axes, to_chains_first
+from jaxdiag._draws.axes import Axes, sizes, to_chains_first
 from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.slabs import SLAB_BYTES
 from jaxdiag._util.labels import Labels
@@ -63,33 +63,77 @@ def checked_patterns(variables: Any) -> tuple[str, ...] | None:
 
 
 def picked(tree: Any, patterns: Sequence[str] | None, num_leading: int = 0) -> Any:
-    """A dict of the leaves that match whole, and of the single components of those that do not.
-
-    A leaf's components are named only if a pattern has an index for it, as it may have millions.
-    """
+    """A dict of the leaves that match whole, and of the single components of those that do not."""
     if patterns is None:
         return tree
-    asked = [x.strip() for given in patterns for x in _COMMA_OUTSIDE_BRACKETS.split(given)]
-    indexed = [x.partition("[")[0] for x in asked if "[" in x]
-    leaves = dict(zip(Labels(tree, num_leading).stems, jax.tree.leaves(tree), strict=True))
-    places: dict[str, tuple[str, Any]] = {}
-    for stem, leaf in leaves.items():
-        shape = np.shape(leaf)[num_leading:]
-        places[stem] = stem, ()
-        if shape and any(fnmatchcase(stem, x) for x in indexed):
-            places |= {f"{stem}[{','.join(map(str, i))}]": (stem, i) for i in np.ndindex(shape)}
-    names = list(places)
-    found = {names[i]: places[names[i]] for i in matching(names, patterns)}
+    leaves = jax.tree.leaves(tree)
     return {
-        name: leaves[stem][..., *index] if index else leaves[stem]
-        for name, (stem, index) in found.items()
-        if name == stem or stem not in found
+        name: leaves[leaf][..., *index] if index else leaves[leaf]
+        for name, (leaf, index) in _places(tree, patterns, num_leading).items()
     }
 
 
+def picked_draws(sample: Draws, patterns: tuple[str, ...] | None) -> Draws:
+    """`picked` for draws of any layout. Those of a `Chains` stay one leaf with names."""
+    if patterns is None:
+        return sample
+    if sample.names is not None:
+        return selected(sample, patterns, sample.names)
+    places = _places(_blanks(sample), patterns, 0)
+    parts = [_part(sample.leaves[i], sample.axes[i], at) for _, (i, at) in sorted(places.items())]
+    leaves, axes = map(list, zip(*parts, strict=True))
+    treedef = jax.tree.structure(dict.fromkeys(places, 0))
+    return replace(sample, leaves=leaves, axes=axes, treedef=treedef, patterns=patterns)
+
+
+def _places(
+    tree: Any, patterns: Sequence[str], num_leading: int
+) -> dict[str, tuple[int, tuple[int, ...]]]:
+    """For each name that matches, its leaf and its index within it.
+
+    A leaf's components are named only if a pattern has an index for it, as it may have millions.
+    """
+    asked = [x.strip() for given in patterns for x in _COMMA_OUTSIDE_BRACKETS.split(given)]
+    indexed = [x.partition("[")[0] for x in asked if "[" in x]
+    stems = Labels(tree, num_leading).stems
+    places: dict[str, tuple[int, tuple[int, ...]]] = {}
+    for leaf, (stem, values) in enumerate(zip(stems, jax.tree.leaves(tree), strict=True)):
+        shape = np.shape(values)[num_leading:]
+        places[stem] = leaf, ()
+        if shape and any(fnmatchcase(stem, x) for x in indexed):
+            places |= {f"{stem}[{','.join(map(str, i))}]": (leaf, i) for i in np.ndindex(shape)}
+    names = list(places)
+    found = {names[i]: places[names[i]] for i in matching(names, patterns)}
+    return {name: x for name, x in found.items() if not x[1] or stems[x[0]] not in found}
+
+
+def _part(leaf: Any, axes: Axes, index: tuple[int, ...]) -> tuple[Any, Axes]:
+    """The component at `index` and its axes, or the whole leaf if there is no index."""
+    if not index:
+        return leaf, axes
+    if not holds_tracers(leaf):
+        shape = sizes(leaf, axes)[2:]
+        values = _gather(leaf, axes, shape, np.ravel(np.ravel_multi_index(index, shape)))[:, :, 0]
+    else:
+        values = to_chains_first(leaf, axes)[:, :, *index]
+    return (values[0], (None, 0)) if axes[0] is None else (values, (0, 1))
+
+
+def _blanks(sample: Draws) -> Any:
+    return sample.treedef.unflatten([np.broadcast_to(0, shape) for shape in sample.event_shapes])
+
+
 def labels_of(sample: Draws, names: Sequence[str] | None) -> Labels:
-    blanks = [np.broadcast_to(0, shape) for shape in sample.event_shapes]
-    return Labels(sample.treedef.unflatten(blanks), names=names)
+    return Labels(_blanks(sample), names=names)
+
+
+def flags_of(
+    sample: Draws, patterns: Iterable[str] | None, names: Sequence[str] | None
+) -> np.ndarray | None:
+    """For each component, whether it matches. None without any pattern."""
+    if not patterns:
+        return None
+    return np.isin(np.arange(sample.num_variables), matching(labels_of(sample, names), patterns))
 
 
 def selected(sample: Draws, patterns: str | Iterable[str], names: Sequence[str] | None) -> Draws:

@@ -1,6 +1,7 @@
 """The streaming monitor: `init`, `update`, `result` and `converged`."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdiag._draws.selection import checked_patterns, picked
 from jaxdiag._execute.sharded import placement_of
-from jaxdiag._monitor import confirm, layout
+from jaxdiag._monitor import confirm, layout, text
 from jaxdiag._monitor.batches import Batches
 from jaxdiag._monitor.estimates import Estimates, estimate
 from jaxdiag._monitor.faults import Tests
@@ -20,8 +22,8 @@ from jaxdiag._monitor.signs import Signs
 from jaxdiag._ops import xp
 from jaxdiag._storage import format
 from jaxdiag._util import options
-from jaxdiag._util.grid import Caption
-from jaxdiag._util.trees import PyTree, holds_tracers
+from jaxdiag._util.grid import as_html
+from jaxdiag._util.trees import PyTree, holds_tracers, is_concrete
 from jaxdiag._verdict.judge import passes, status_of
 from jaxdiag._verdict.status import Status
 
@@ -60,8 +62,14 @@ class MonitorResult(NamedTuple):
     ess_mean: PyTree
     mcse_mean: PyTree
 
-    def _caption(self) -> Caption:
-        return Caption("")
+    def __repr__(self) -> str:
+        if is_concrete(self):
+            return text.describe(self)
+        fields = ", ".join(f"{name}={x!r}" for name, x in self._asdict().items())
+        return f"MonitorResult({fields})"
+
+    def _repr_html_(self) -> str | None:
+        return as_html(repr(self), text.result_table(self)) if is_concrete(self) else None
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,8 @@ class Monitor:
     For its verdict it also keeps each batch's sd and two of its draws. That makes
     `8 * num_batches + 12` floats for each chain and component.
 
+    With `variables`, patterns as for `summary`, it follows only those. Its results are then dicts.
+
     >>> monitor = jd.Monitor()
     >>> draws = jax.random.normal(jax.random.key(0), (1000, 4))  # one row per step
     >>> feed = lambda state, positions: (monitor.update(state, positions), None)
@@ -84,12 +94,15 @@ class Monitor:
     """
 
     num_batches: int = 64
+    variables: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_batches", options.integer("num_batches", self.num_batches, 4))
+        object.__setattr__(self, "variables", checked_patterns(self.variables))
 
     def init(self, positions: PyTree) -> MonitorState:
         """An empty state for leaves shaped `(chain, *event)`. Their values are not used."""
+        positions = picked(positions, self.variables, 1)
         leaves = layout.checked_leaves(positions)
         zeros = [np.zeros(x.shape[1:], layout.result_dtype(x)) for x in leaves]
         template = jax.tree.unflatten(jax.tree.structure(positions), zeros)
@@ -111,6 +124,7 @@ class Monitor:
         made through `jax.jit(monitor.update, donate_argnums=0)`.
         """
         _require_single_state(state)
+        positions = picked(positions, self.variables, 1)
         leaves = layout.checked_leaves(positions)
         _require_same_layout(state, positions, leaves)
         flags = None if divergent is None else _checked_flags(divergent, leaves[0].shape[0])

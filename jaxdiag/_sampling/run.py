@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
@@ -91,8 +92,8 @@ class Metadata:
 class Run:
     """A run that has stopped. Print it for the reason, the sampler's warnings and what to do.
 
-    Every diagnostic takes it in place of draws, and `sample_until` continues it. From `vmap` it is
-    a batch, and `runs[i]` is one of them.
+    Every diagnostic takes it in place of draws, and `sample_until` continues it. From `vmap` or
+    `sample_many` it is a batch: diagnostics then add its axes, and `runs[i]` is one of them.
 
     Attributes:
         converged: whether the draws can be used: the criterion is met, none of them diverged
@@ -143,6 +144,7 @@ class Run:
     def __getitem__(self, index: Any) -> Any:
         """A variable's draws by its name, or runs of a batch by their index."""
         if isinstance(index, str):
+            _require_one_for_name(self, index)
             return _named(self.draws, index)
         batch = _batch_shape(self)
         if not holds_tracers(index):  # JAX would clamp an index that is out of range
@@ -158,6 +160,9 @@ class Run:
 
     def __repr__(self) -> str:
         return text.describe(self) if is_concrete(self) else "Run(<abstract>)"
+
+    def _repr_html_(self) -> str | None:
+        return text.as_page(self) if is_concrete(self) else None
 
     @property
     def method(self) -> str | None:
@@ -183,7 +188,7 @@ class Run:
         They are not judged. A divergence in a step that thinning dropped marks the next draw.
         """
         _require_fixed_length(self, "stats")
-        end = int(self.num_steps) // int(self.thin)
+        end = int(self.num_steps) // max(int(self.thin), 1)
         columns = in_numpy(self.statistics.stats)
         kept = {name: x[:, end - int(self.num_draws) : end] for name, x in columns.items()}
         return Info(as_jax(kept))
@@ -202,7 +207,8 @@ class Run:
         """
         with without_guards():
             if not np.ndim(self.converged):
-                return forecast(self)
+                is_blank = not (holds_tracers(self) or to_host(self.thin))
+                return jax.device_put(np.float32(np.nan)) if is_blank else forecast(self)
             if holds_tracers(self):
                 return jax.vmap(lambda run: run.forecast)(self)
             runs: Any = jax.device_get(self)
@@ -238,6 +244,11 @@ class Run:
         with without_guards():
             extras = export.of_model(self, model, log_likelihood, posterior_predictive)
             return export.to_arviz(self, extras, coords, dims)
+
+    def _stats_beside_buffer(self) -> dict[str, Array]:
+        """`stats` for a traced run: as long as the buffer, with each at the place of its draw."""
+        first, *_ = _clock(self)
+        return {name: jnp.roll(x, -first, axis=1) for name, x in self.statistics.stats.items()}
 
     def _hidden(self) -> PyTree:
         is_hidden = (_readable(self, self.faults) & int(health.Fault.HIDDEN)) > 0
@@ -329,6 +340,14 @@ def _named(draws: PyTree, name: str) -> Any:
     return found.get(name, found)
 
 
+def _require_one_for_name(run: Run, name: str) -> None:
+    if shape := np.shape(run.converged):
+        raise ValueError(
+            f"This is a batch of runs, of shape {shape}, whose draws differ in length. Use "
+            f"runs[i][{name!r}] for those of one, or runs.summary().mean[{name!r}] for all means."
+        )
+
+
 def _readable(run: Run, parts: PyTree) -> PyTree:
     """Concrete runs are examined in NumPy, which compiles nothing."""
     return parts if holds_tracers(run) else in_numpy(parts)
@@ -337,6 +356,7 @@ def _readable(run: Run, parts: PyTree) -> PyTree:
 def _clock(run: Run) -> tuple[Any, Any, Any]:
     """The first slot that is kept, the steps and the thinning."""
     num_steps, thin, num_draws = _readable(run, (run.num_steps, run.thin, run.num_draws))
+    thin = thin.clip(min=1)  # a fit that never started is all zeros
     return num_steps // thin - num_draws, num_steps, thin
 
 

@@ -10,21 +10,28 @@ from jaxdiag._execute.results import without_guards
 from jaxdiag._sampling.advice import Advice
 from jaxdiag._sampling.statistics import ALWAYS_NAN, NEVER
 from jaxdiag._sampling.stop import HALTS, OBJECTIONS, Stop
+from jaxdiag._summary import summary
+from jaxdiag._summary.result import summary_table
+from jaxdiag._util.batch import indices
+from jaxdiag._util.grid import as_html
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import to_host
 from jaxdiag._util.words import plural, short_name, some_of, wrapped
-from jaxdiag._verdict.findings import describe_batch
+from jaxdiag._verdict.findings import count_converged
 from jaxdiag._verdict.status import Status
+from jaxdiag._verdict.table import verdict_table
 
 _NO_DIAGNOSIS = (Status.NON_FINITE, Status.COPIED)  # the verdict has their remedies
+_MOST_VALUES_UNASKED, _VALUES_PER_CALL = 2**24, 2**16  # a summary of so many takes a few seconds
 
 
 def describe(run: Any) -> str:
     if np.ndim(run.converged):
-        overview = describe_batch("runs", to_host(run.converged), "runs[i]")
-        return "\n".join([overview, *_batch_warnings(run)])
+        return "\n".join(_account_of_batch(run))
     steps, stop = plural(int(run.num_steps), "step"), Stop(int(run.stop))
     ending = "Converged" if stop == Stop.CONVERGED else f"Not converged: {stop.in_words},"
+    if not int(run.thin):  # a fit of a batch that was halted or never started is all zeros
+        return f"{ending} before this fit had finished. There are no draws yet."
     if run.unfinished is not None:
         steps = plural(int(run.unfinished.num_steps), "step")
         return f"{ending} after {steps} of warm-up. There are no draws yet. To go on, resume it."
@@ -36,6 +43,18 @@ def describe(run: Any) -> str:
         lines += _first_non_finite(run)
     with without_guards():
         return "\n".join([*lines, *_account_of(run)])
+
+
+def as_page(run: Any) -> str:
+    """HTML: the text, the verdict's table folded away, and the summary unless that takes long."""
+    page = as_html(describe(run), verdict_table(run.verdict))
+    lengths = to_host(run.num_draws)
+    num_values = run.verdict.num_chains * len(Labels(run.verdict.status, lengths.ndim))
+    work = num_values * int(lengths.sum()) + _VALUES_PER_CALL * lengths.size
+    if not lengths.any() or work > _MOST_VALUES_UNASKED:
+        return page
+    # The text has the sampler's warnings already.
+    return page + summary_table(replace(summary(run), sampler=None))._repr_html_()
 
 
 def _account_of(run: Any) -> list[str]:
@@ -99,13 +118,29 @@ def _first_non_finite(run: Any) -> list[str]:
     ]
 
 
+def _account_of_batch(runs: Any) -> list[str]:
+    converged, stops = to_host(runs.converged), np.asarray(runs.stop)
+    reasons = {stop: ~converged & (stops == stop) for stop in Stop}
+    return [
+        count_converged("runs", converged),
+        *(
+            f"  Not converged: {indices(x)} ({stop.in_words})."
+            for stop, x in reasons.items()
+            if x.any()
+        ),
+        *_batch_warnings(runs),
+        *["Pick one with runs[i] for its details."] * (not converged.all()),
+    ]
+
+
 def _batch_warnings(runs: Any) -> list[str]:
     ebfmi = None if runs.ebfmi is None else to_host(runs.ebfmi) < LOW_EBFMI
+    has_draws = to_host(runs.num_draws) > 0
     troubles = {
         "divergences": runs._has_diverged(),
         "signs of a funnel": runs._funnels(),
         f"an E-BFMI under {LOW_EBFMI}": ebfmi,
         "signs of a broken step": runs._health(),
     }
-    affected = {trouble: runs._in_any(flags).sum() for trouble, flags in troubles.items()}
+    affected = {trouble: (runs._in_any(x) & has_draws).sum() for trouble, x in troubles.items()}
     return [f"Warning: {plural(int(n), 'run')} had {what}." for what, n in affected.items() if n]

@@ -1,6 +1,8 @@
 """The estimates and diagnostics that belong in every report, from one sort."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,17 +11,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdiag._core.variable import Variable
-from jaxdiag._diagnostics.ess import ess_bulk_of, ess_tail_of
-from jaxdiag._diagnostics.mcse import mcse_mean_of, mcse_sd_of, sd_of
-from jaxdiag._diagnostics.rhat import nested_rhat_of, rhat_of
+from jaxdiag._diagnostics.hdi import Coverage
 from jaxdiag._diagnostics.weights import weights_khat
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
-from jaxdiag._draws.selection import selected
-from jaxdiag._execute.apply import at_each
+from jaxdiag._draws.holders import superchains_of
+from jaxdiag._draws.selection import checked_patterns, flags_of, selected
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.measure import measure
 from jaxdiag._execute.results import as_jax, in_full_precision, narrow
 from jaxdiag._execute.statistic import Statistic
 from jaxdiag._ops import xp
+from jaxdiag._summary.columns import Nesting, of_angle, of_variable
 from jaxdiag._summary.result import Summary
 from jaxdiag._util import options
 from jaxdiag._util.named import checked_names, with_names
@@ -38,12 +40,15 @@ _PROBS = (0.05, 0.5, 0.95)
 _JUDGED = ("rhat", "ess_bulk", "ess_tail")  # rules whose statistics are columns
 
 
+@for_each_run
 def summary(
     draws: PyTree,
     *,
     probs: Sequence[float] | float = _PROBS,
     names: Sequence[str] | None = None,
     variables: str | Sequence[str] | None = None,
+    hdi: float | None = None,
+    circular: str | Sequence[str] | None = None,
     log_weights: ArrayLike | None = None,
     progress: bool = False,
     num_draws: ArrayLike | None = None,
@@ -59,6 +64,9 @@ def summary(
         names: one name per component, or one per leaf.
         variables: only these: `"theta[1]"`, `"theta"` for all its components, or with `*` and `?`.
             Each statistic is then one vector, which also takes a name as index.
+        hdi: a probability, such as 0.94, to add the shortest interval that holds it.
+        circular: the angles, in radians, named as for `variables`. All their columns respect the
+            wrap. Locations lie in the draws' own range, so an interval may end below its start.
         log_weights: `(chain, draw)` importance weights. All but R-hat is then weighted, and the
             result is unreliable if their `khat` is above 0.7.
         progress: show a bar.
@@ -79,19 +87,27 @@ def summary(
     if names is not None:
         labels = checked_names(names, sample.num_variables, len(sample.leaves))
 
+    prob = None if hdi is None else options.inside("hdi", hdi, 0, 1)
+    is_angle = flags_of(sample, checked_patterns(circular), labels)
     if variables is not None:
+        if is_angle is not None:
+            is_angle = is_angle[flags_of(sample, checked_patterns(variables), labels)]
         sample = selected(sample, variables, labels)
         labels = sample.names
-    statistic = Statistic(_summarise, (("num_superchains", _num_superchains(sample)),))
+    settings = (("nesting", _nesting(sample)),)
 
     def compute() -> dict[str, PyTree]:
+        operands = levels, None if prob is None else Coverage.of(sample, prob)
         with reporting(progress) as show:
-            grouping, results = measure(statistic, sample, levels, report=show)
-        khat = None if sample.log_weights is None else weights_khat(sample)
-        return grouping.unpack(results) | {"khat": khat}
+            statistic = Statistic(of_variable, settings)
+            grouping, results = measure(statistic, sample, *operands, report=show)
+        fields = grouping.unpack(results)
+        if is_angle is not None and is_angle.any():
+            fields = _with_angles(fields, is_angle, Statistic(of_angle, settings), sample, operands)
+        return fields | {"khat": None if sample.log_weights is None else weights_khat(sample)}
 
     fields = in_full_precision(sample, compute, narrow=_narrow_all_but_locations)
-    return _as_summary(fields, sample, levels, labels)
+    return replace(_as_summary(fields, sample, levels, labels), hdi_prob=prob)
 
 
 def summary_and_verdict(
@@ -108,17 +124,44 @@ def summary_and_verdict(
     found = judged(sample, rules, grouping, readings)
     verdict = as_verdict(found, sample, criterion, allow_divergences)
     verdict = verdict._with(burn_in_of(verdict, sample, allow_divergences))
-    return _as_summary(fields | {"khat": verdict.khat}, sample, levels, sample.names), verdict
+    fields |= {"khat": verdict.khat, "rhat_nested": verdict.values.get("rhat_nested")}
+    return _as_summary(fields, sample, levels, sample.names), verdict
 
 
 def _read(variable: Variable, probs: Array, further: Rules) -> Readings:
-    return Readings.of(variable, _summarise(variable, probs) | values_of(variable, further))
+    return Readings.of(variable, of_variable(variable, probs) | values_of(variable, further))
 
 
-def _num_superchains(sample: Draws) -> int | None:
-    """Those of a run that was judged by nested R-hat."""
+def _nesting(sample: Draws) -> Nesting | None:
+    """That of a lockstep run, as its verdict has it, or of another that nested R-hat judged."""
+    if count := superchains_of(sample.holder):
+        return count, "rank"
     rules = sample.holder.verdict.criterion._rules if hasattr(sample.holder, "verdict") else ()
-    return next((rule.num_superchains for rule in rules if isinstance(rule, NestedRhat)), None)
+    return next(((x.num_superchains, "basic") for x in rules if isinstance(x, NestedRhat)), None)
+
+
+def _with_angles(
+    fields: dict[str, PyTree],
+    is_angle: np.ndarray,
+    statistic: Statistic,
+    sample: Draws,
+    operands: tuple[Any, ...],
+) -> dict[str, PyTree]:
+    """`fields` with the angles' own values. The leaves that hold any are measured again."""
+    ends = np.cumsum([math.prod(shape) for shape in sample.event_shapes])
+    flags = list(map(np.reshape, np.split(is_angle, ends[:-1]), sample.event_shapes))
+    members = [index for index, own in enumerate(flags) if own.any()]
+    part = replace(sample.part(members), treedef=jax.tree.structure(members))
+    grouping, results = measure(statistic, part, *operands)
+
+    def merged(tree: PyTree, angles: list[Any]) -> PyTree:
+        leaves = jax.tree.leaves(tree)
+        for index, own in zip(members, angles, strict=True):
+            lib: Any = xp if isinstance(own, jax.Array) else np
+            leaves[index] = lib.where(np.broadcast_to(flags[index], own.shape), own, leaves[index])
+        return sample.treedef.unflatten(leaves)
+
+    return {name: merged(fields[name], x) for name, x in grouping.unpack(results).items()}
 
 
 def _as_summary(
@@ -137,30 +180,8 @@ def _as_summary(
     )
 
 
-def _summarise(
-    variable: Variable, probs: Array, num_superchains: int | None = None
-) -> dict[str, Array]:
-    estimates = {
-        "mean": variable.from_unit(variable.unit.mean),
-        "sd": sd_of(variable),
-        "quantiles": at_each(Variable.quantile, variable, probs),
-    }
-    diagnostics = {
-        "mcse_mean": mcse_mean_of(variable),
-        "mcse_sd": mcse_sd_of(variable),
-        "ess_bulk": ess_bulk_of(variable),
-        "ess_tail": ess_tail_of(variable),
-        "rhat": rhat_of(variable),
-    }
-    if num_superchains:
-        diagnostics["rhat_nested"] = nested_rhat_of(variable, num_superchains)
-    # A constant has a mean and quantiles, although it has no diagnostics.
-    exists = variable.is_finite & (variable.raw.length > 0)
-    estimates = {name: xp.where(exists, value, xp.nan) for name, value in estimates.items()}
-    return estimates | variable.where_defined(diagnostics)
-
-
 def _narrow_all_but_locations(fields: dict[str, PyTree]) -> dict[str, PyTree]:
     """In float32 a mean of 1e9 would have lost the digits that its MCSE vouches for."""
-    locations = {name: jax.tree.map(np.asarray, fields[name]) for name in ("mean", "quantiles")}
+    names = fields.keys() & {"mean", "quantiles", "hdi"}
+    locations = {name: jax.tree.map(np.asarray, fields[name]) for name in names}
     return narrow(fields) | locations

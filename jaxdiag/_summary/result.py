@@ -1,7 +1,7 @@
 """What `summary` returns, and its table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._diagnostics.weights import HIGHEST_KHAT
-from jaxdiag._util.grid import Column, Table
+from jaxdiag._util.batch import member
+from jaxdiag._util.grid import Column, Table, column_of, run_column
 from jaxdiag._util.labels import Labels, flatten
-from jaxdiag._util.trees import PyTree, is_concrete
-from jaxdiag._util.words import significant
+from jaxdiag._util.trees import PyTree, is_concrete, to_host
+from jaxdiag._util.words import plural, significant
 from jaxdiag._verdict.result import chains_by_draws, shortfall
-from jaxdiag._verdict.sampler import SamplerReport
+from jaxdiag._verdict.sampler import SamplerReport, warnings_of_batch, with_like_reports
 from jaxdiag.criteria._weights import FEW_CARRY_THE_WEIGHT
+
+SHORT_CHAINS = "In short chains rhat stays above 1.01 even when all is well. Read rhat_nested."
 
 
 @jax.tree_util.register_dataclass
@@ -24,8 +27,10 @@ from jaxdiag.criteria._weights import FEW_CARRY_THE_WEIGHT
 class Summary:
     """The result of `summary`. Each statistic is a tree like the draws, with the event shapes.
 
-    `quantiles` has a leading axis for `probs`. Only a run that was judged by `NestedRhat` has
-    `rhat_nested`. `num_draws`, `sampler`, `chain_lengths` and `khat` are those of a `Verdict`.
+    `quantiles` has a leading axis for `probs`, and `hdi`, if it was asked for, one for its two
+    ends. Only a run that was judged by `NestedRhat` has `rhat_nested`. `num_draws`, `sampler`,
+    `chain_lengths` and `khat` are those of a `Verdict`. The axes of a batch of runs come before all
+    others, and `summaries[i]` is one of them.
     """
 
     mean: PyTree
@@ -44,65 +49,95 @@ class Summary:
     sampler: SamplerReport | None = None
     chain_lengths: Array | None = None
     khat: Array | None = None
+    hdi: PyTree = None
+    hdi_prob: float | None = field(default=None, metadata={"static": True})
 
     def __repr__(self) -> str:
         if not is_concrete(self):
             return "Summary(<abstract>)"
-        if self.num_draws.shape:
-            return f"A batch of summaries, of shape {self.num_draws.shape}."
         return repr(summary_table(self))
 
+    _alike = staticmethod(with_like_reports)
+
+    def __getitem__(self, index: Any) -> "Summary":
+        return member(self, np.shape(self.num_draws), index)
+
     def to_pandas(self) -> Any:
-        """A DataFrame with a row per component. It needs the extra `pandas`."""
+        """A DataFrame with a row per component, and for a batch a column `run`. It needs pandas."""
         return summary_table(self).to_pandas()
 
     def _repr_html_(self) -> str | None:
-        return None if np.ndim(self.num_draws) else summary_table(self)._repr_html_()
+        return summary_table(self)._repr_html_() if is_concrete(self) else None
 
 
 def summary_table(summary: Summary, names: Sequence[str] | None = None) -> Table:
-    if np.ndim(summary.num_draws):
-        raise ValueError(
-            "This is a batch of summaries. Pick one with jax.tree.map(lambda x: x[i], it)."
-        )
-    sd = flatten(summary.sd)
+    """That of a batch has the rows of each run in turn."""
+    batch = np.shape(summary.num_draws)
+
+    def rows(name: str) -> np.ndarray:
+        return flatten(getattr(summary, name), len(batch)).ravel()
+
+    sd = rows("sd")
 
     def location(name: str, values: np.ndarray) -> Column:
         return Column(name, values, lambda row: _in_step_with(float(values[row]), float(sd[row])))
 
+    def locations(prefix: str, tree: PyTree, probs: Any) -> Iterator[Column]:
+        values = flatten(tree, len(batch) + np.ndim(probs))
+        for index, prob in np.ndenumerate(probs):
+            yield location(f"{prefix}{100 * prob:g}%", values[..., *index, :].ravel())
+
     def column(name: str, show: str | int) -> Column:
-        values = flatten(getattr(summary, name))
+        values = rows(name)
         if isinstance(show, int):
             return Column(name, values, lambda row: significant(float(values[row]), show))
         return Column(name, values, lambda row: format(values[row], show))
 
-    def factor(name: str) -> Column:
-        x = flatten(getattr(summary, name))
-        return Column(name, x, lambda row: significant(float(x[row]), 4 if x[row] >= 1 else 3))
-
-    probs = np.atleast_1d(summary.probs)
-    quantiles = np.atleast_2d(flatten(summary.quantiles, np.ndim(summary.probs)))
+    factors = ["rhat", *["rhat_nested"] * (summary.rhat_nested is not None)]
+    tail = None if summary.hdi_prob is None else (1 - summary.hdi_prob) / 2
     columns = [
-        location("mean", flatten(summary.mean)),
+        location("mean", rows("mean")),
         column("sd", 3),
-        *(location(f"{100 * p:g}%", values) for p, values in zip(probs, quantiles, strict=True)),
+        *locations("", summary.quantiles, summary.probs),
+        *(() if tail is None else locations("hdi_", summary.hdi, (tail, 1 - tail))),
         column("mcse_mean", 2),
         column("mcse_sd", 2),
         column("ess_bulk", ".0f"),
         column("ess_tail", ".0f"),
-        *(factor(name) for name in ("rhat", "rhat_nested") if getattr(summary, name) is not None),
+        *(column_of(name, rows(name)) for name in factors),
     ]
+    labels: Sequence[str] = Labels(
+        summary.mean, len(batch), summary.names if names is None else names
+    )
+    if batch:
+        columns.insert(0, run_column(batch, len(labels)))
+        labels = list(labels) * math.prod(batch)
+    badness = shortfall(*map(rows, (factors[-1], "ess_bulk", "ess_tail")))
+    badness = np.where(np.isnan(sd), np.inf, badness)  # a constant's NaN sorts last
+    order = np.argsort(-badness, kind="stable")
+    return Table(_title(summary), labels, columns, order, _notes(summary))
+
+
+def _title(summary: Summary) -> str:
     title = chains_by_draws(
         summary.num_chains, summary.num_draws, summary.chain_lengths, summary.khat
     )
-    labels = Labels(summary.mean, names=summary.names if names is None else names)
-    badness = shortfall(*map(flatten, (summary.rhat, summary.ess_bulk, summary.ess_tail)))
-    badness = np.where(np.isnan(sd), np.inf, badness)  # a constant's NaN sorts last
-    warnings = summary.sampler.warnings() if summary.sampler else []
-    if summary.khat is not None:
-        title += f", khat of the weights {float(summary.khat):.2f}"
-        warnings += [f"Warning: {FEW_CARRY_THE_WEIGHT}"] * (float(summary.khat) > HIGHEST_KHAT)
-    return Table(title, labels, columns, np.argsort(-badness, kind="stable"), warnings)
+    if np.ndim(summary.num_draws):
+        return f"{plural(np.size(summary.num_draws), 'run')} of {title}"
+    if summary.khat is None:
+        return title
+    return f"{title}, khat of the weights {float(summary.khat):.2f}"
+
+
+def _notes(summary: Summary) -> list[str]:
+    notes = [SHORT_CHAINS] * (summary.rhat_nested is not None)
+    if batch := np.shape(summary.num_draws):
+        notes += warnings_of_batch(summary.sampler, batch)
+    elif summary.sampler:
+        notes += summary.sampler.warnings()
+    if summary.khat is not None and (to_host(summary.khat) > HIGHEST_KHAT).any():
+        notes.append(f"Warning: {FEW_CARRY_THE_WEIGHT}")
+    return notes
 
 
 def _in_step_with(value: float, sd: float) -> str:

@@ -11,12 +11,21 @@ import numpy as np
 
 from jaxdiag._util.labels import parameters
 from jaxdiag._util.optional import require
-from jaxdiag._util.words import inert, paragraphs, printable, short_name, some_of, wrapped
+from jaxdiag._util.words import (
+    inert,
+    paragraphs,
+    printable,
+    short_name,
+    significant,
+    some_of,
+    wrapped,
+)
 
 _MOST_ROWS = 200
 _ROWS_TO_SHARE = 40  # among the parameters of a longer table
 _WORST_ROWS = 10
 _MOST_NAMES = 1000
+_COUNTS = ("chain", "start", "burn_in", "total", "minimum", "thin")
 
 
 class Column(NamedTuple):
@@ -25,6 +34,26 @@ class Column(NamedTuple):
     name: str
     values: np.ndarray
     show: Callable[[int], str]
+
+
+def column_of(name: str, values: np.ndarray) -> Column:
+    """Flags as words, counts in full, and other numbers to three or four digits."""
+    if values.dtype == bool:
+        return Column(name, values, lambda row: "passed" if values[row] else "failed")
+    if name in _COUNTS and np.all(values[np.isfinite(values)] < 1e9):
+        return Column(name, values, lambda row: f"{values[row]:.0f}")
+    return Column(
+        name, values, lambda row: significant(float(values[row]), 4 if abs(values[row]) >= 1 else 3)
+    )
+
+
+def run_column(batch: tuple[int, ...], rows_each: int) -> Column:
+    """The index of each row's run: a number, or text such as "0,2" in a batch of several axes."""
+    places = [
+        index[0] if len(batch) == 1 else ",".join(map(str, index)) for index in np.ndindex(batch)
+    ]
+    values = np.repeat(np.array(places), rows_each)
+    return Column("run", values, lambda row: str(values[row]))
 
 
 class Caption(NamedTuple):

@@ -28,6 +28,13 @@ def some_of(items: Iterable[str], total: int, most: int = 5) -> str:
     return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
 
 
+def joined(items: Sequence[str], word: str) -> str:
+    """Such as "a or b", and "a, b, or c"."""
+    if len(items) < 3:
+        return f" {word} ".join(items)
+    return f"{', '.join(items[:-1])}, {word} {items[-1]}"
+
+
 def short_name(name: str) -> str:
     """`name` for the terminal. The end is kept, because it holds the index."""
     name, half = printable(name), _LONGEST_NAME // 2
@@ -64,8 +71,9 @@ def paragraphs(text: str) -> list[str]:
     """The lines of `text`, with those joined again that `wrapped` has broken."""
     found: list[str] = []
     for before, line in pairwise(["", *text.splitlines()]):
-        is_broken = found and len(before) + 1 + len(line[2:].partition(" ")[0]) > _WIDTH
-        if is_broken and line.startswith("  ") and not found[-1].startswith(" "):
+        is_full = found and len(before) + 1 + len(line[2:].partition(" ")[0]) > _WIDTH
+        is_headline = len(found) == 1 and before.endswith(".")
+        if is_full and line.startswith("  ") and not (is_headline or found[-1].startswith(" ")):
             found[-1] += line[1:]
         elif line.strip():
             found.append(line)

@@ -1,11 +1,14 @@
 """`check`: one verdict on the draws, and on what the sampler tells of them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jax.typing import ArrayLike
 
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._draws.holders import superchains_of
+from jaxdiag._draws.selection import checked_patterns, picked, picked_draws
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.measure import conclude
 from jaxdiag._execute.results import as_jax, in_full_precision
 from jaxdiag._util import options
@@ -29,10 +32,12 @@ from jaxdiag.criteria._weights import fitted
 _LENGTH_OF_AN_ENSEMBLE = 4000  # from here on, each of several chains may be one
 
 
+@for_each_run
 def check(
     draws: PyTree,
     criterion: Criterion | None = None,
     *,
+    variables: str | Sequence[str] | None = None,
     allow_divergences: bool = False,
     log_weights: ArrayLike | None = None,
     progress: bool = False,
@@ -46,7 +51,8 @@ def check(
     Divergences that come with the draws fail it, unless `allow_divergences`. So do copied chains,
     and a NaN or an infinity. A component that is constant, or NaN in every draw, is set aside.
     If the draws would pass without their start, the text names that burn-in.
-    `progress` shows a bar.
+    With `variables`, patterns as for `summary`, only those are judged, and the verdict has them by
+    name. What the sampler reports still counts. `progress` shows a bar.
 
     `num_draws` may have an entry for each chain. With `(chain, draw)` importance `log_weights`,
     ESS and MCSE are weighted, and the weights' `khat` must be at most 0.7.
@@ -61,6 +67,7 @@ def check(
     sample = Draws.of(
         draws, *layout, warn=not expects_many_chains, takes="weights", log_weights=log_weights
     )
+    sample = picked_draws(sample, checked_patterns(variables))
     criterion = default_for(criterion, superchains_of(sample.holder))
     is_allowed = options.flag("allow_divergences", allow_divergences)
     return full_verdict(sample, criterion, is_allowed, progress)
@@ -106,7 +113,7 @@ def check_sample(
         with reporting(progress) as report:
             fields = verdict_fields(sample, rules, report)
         if isinstance(sample.holder, Witness):
-            hidden = sample.holder._hidden()
+            hidden = picked(sample.holder._hidden(), sample.patterns)
             fields |= conclude(overruled, (), fields["status"], fields["converged"], hidden)
         return fields
 

@@ -2,8 +2,9 @@
 
 from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._many_chains import ManyChains
-from jaxdiag.criteria._modern import Mixing, Rhat, rhat_and_ess
+from jaxdiag.criteria._modern import Mixing, NestedMixing, Rhat, rhat_and_ess
 from jaxdiag.criteria._periodic import Aperiodic
+from jaxdiag.criteria._tests import JointMixing
 from jaxdiag.criteria._thorough import Thorough
 
 _KINDS = frozenset(map(type, Thorough()._tests._rules))
@@ -16,6 +17,19 @@ def further_tests(rules: Rules) -> list[str]:
     further = (_KINDS | {Aperiodic}) if own >= _KINDS else set()
     further |= _KINDS_FOR_MANY if own >= _KINDS_FOR_MANY else set()
     return [name for name, rule in rules.items() if type(rule) in further]
+
+
+def unnamed_tests(rules: Rules) -> list[str]:
+    """Those that came with a criterion. The user did not name them, and nor does the text."""
+    further = further_tests(rules)
+    # `JointMixing` is public too. The one that `Thorough` brings has the level of its other tests.
+    levels = {rule.alpha for name in further if isinstance(rule := rules[name], Mixing)}
+    return [
+        name
+        for name, rule in rules.items()
+        if isinstance(rule, NestedMixing)
+        or (name in further and not (isinstance(rule, JointMixing) and rule.alpha not in levels))
+    ]
 
 
 def with_thresholds(

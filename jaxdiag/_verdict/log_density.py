@@ -13,9 +13,11 @@ from jaxdiag._util.named import with_names
 from jaxdiag._util.trees import holds_tracers
 from jaxdiag._util.words import short_name
 from jaxdiag._verdict.findings import misses_of
+from jaxdiag._verdict.further import unnamed_tests
 from jaxdiag._verdict.result import Verdict
 from jaxdiag._verdict.sampler import SamplerReport
 from jaxdiag._verdict.status import Status
+from jaxdiag.criteria._base import Rules
 
 
 def judged_column(holder: Any) -> str | None:
@@ -53,8 +55,15 @@ def _fault(verdict: Verdict, row: int) -> str:
     own = (name for name, rows in misses_of(verdict).items() if row in rows)
     names = [name for name in own if isinstance(verdict.values[name], list)]
     if status == Status.FAILED and names:
-        cited = (f"{name} = {float(verdict.values[name][1]):.4g}" for name in names[:3])
-        return f"has not converged: {', '.join(cited)}"
+        rules = Rules.of(verdict.criterion)
+        tests = unnamed_tests(rules)
+        cited = dict.fromkeys(
+            f"signs of {rules[x]._sign}"
+            if x in tests
+            else f"{x} = {float(verdict.values[x][1]):.4g}"
+            for x in names
+        )
+        return f"has not converged: {', '.join(list(cited)[:3])}"
     words = {
         Status.NON_FINITE: "has NaN or infinite values",
         Status.COPIED: "has the same values in two chains",

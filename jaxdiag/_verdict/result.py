@@ -7,29 +7,23 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdiag._util.batch import member
+from jaxdiag._util.grid import as_html
 from jaxdiag._util.labels import Labels, flatten
 from jaxdiag._util.trees import PyTree, is_concrete, to_host
 from jaxdiag._util.words import plural, span, wrapped
 from jaxdiag._verdict.findings import describe_batch, findings
-from jaxdiag._verdict.sampler import SamplerReport
-from jaxdiag._verdict.status import Status
+from jaxdiag._verdict.sampler import SamplerReport, with_like_reports
+from jaxdiag._verdict.status import WORST_FIRST, Status, severity
+from jaxdiag._verdict.table import verdict_table
 from jaxdiag.criteria import BulkEss, Rhat
 from jaxdiag.criteria._base import Criterion, Rules
 from jaxdiag.criteria._weights import ReliableWeights
 
 ONE_CHAIN = "One chain is compared only with itself, so a missed mode cannot show. Run several."
+_FAULTY = "The run that made these draws has found a fault in them. Print the run."
 _DIVERGENT = (
     "Divergences fail the check. To accept them, pass allow_divergences=True (--allow-divergences)."
-)
-_WORST_STATUS_FIRST = (
-    Status.FAILED,
-    Status.COPIED,
-    Status.NON_FINITE,
-    Status.UNDEFINED,
-    Status.PASSED,
-    Status.NEARLY_CONSTANT,
-    Status.CONSTANT,
-    Status.ALL_NAN,
 )
 
 
@@ -37,6 +31,9 @@ _WORST_STATUS_FIRST = (
 @dataclass(frozen=True, repr=False, eq=False)
 class Verdict:
     """The result of `check`. Print it to learn what failed, by how much, and what to try.
+
+    `jd.table` shows every statistic and p-value. That of a batch of runs has leading axes, and
+    `verdicts[i]` is one of them.
 
     Attributes:
         converged: one boolean, usable in a `while_loop`. It also counts what `sampler` reports.
@@ -69,6 +66,11 @@ class Verdict:
         names = (name for name, x in Rules.of(self.criterion).items() if x == ReliableWeights())
         return next((jax.tree.leaves(self.values[name])[0] for name in names), None)
 
+    _alike = staticmethod(with_like_reports)
+
+    def __getitem__(self, index: Any) -> "Verdict":
+        return member(self, np.shape(self.converged), index)
+
     def __bool__(self) -> bool:
         # Otherwise `if check(draws):` would always hold.
         return bool(self.converged)
@@ -80,6 +82,9 @@ class Verdict:
             return describe_batch("verdicts", to_host(self.converged))
         remarks = [ONE_CHAIN] * (self.num_chains == 1) + self._warnings()
         return "\n".join([self._headline(), *self._findings(), *map(wrapped, remarks)])
+
+    def _repr_html_(self) -> str | None:
+        return as_html(repr(self), verdict_table(self)) if is_concrete(self) else None
 
     def _headline(self) -> str:
         return f"{'Converged' if self.converged else 'Not converged'}: {self._extent()}."
@@ -97,6 +102,8 @@ class Verdict:
         return self._burn_in is not None and self._burn_in.num_draws is not None
 
     def _findings(self, with_advice: bool = True) -> list[str]:
+        if not int(self.num_draws):
+            return ["There are no draws."]
         # A longer run, which most rules advise, is no cure for divergences.
         has_diverged = self.sampler is not None and self.sampler.has_diverged
         with_advice &= self._passes_later or not (self.converged or has_diverged)
@@ -106,13 +113,18 @@ class Verdict:
         if (report := self.sampler) is None:
             return []
         present = np.unique(flatten(self.status))
-        worst = next((x for x in _WORST_STATUS_FIRST if x in present), None)
+        worst = next((x for x in WORST_FIRST if x in present), None)
         is_sound = worst == Status.PASSED
         is_only_cause = bool(
             is_sound and report.has_diverged and not (self.converged or report.objects(True))
         )
         with_advice = not self._passes_later
-        return report.warnings(with_advice) + [_DIVERGENT] * (is_only_cause and with_advice)
+        is_unexplained = bool(report.objects(True)) and not report.own_faults
+        return [
+            *[_FAULTY] * is_unexplained,
+            *report.warnings(with_advice),
+            *[_DIVERGENT] * (is_only_cause and with_advice),
+        ]
 
 
 def chains_by_draws(num_chains: int, num_draws: Any, chain_lengths: Any, khat: Any) -> str:
@@ -132,8 +144,3 @@ def worst_first(verdict: Verdict) -> np.ndarray:
 def shortfall(rhat: np.ndarray, bulk: np.ndarray, tail: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.fmax((rhat - 1) / (Rhat.max - 1), BulkEss.min / np.fmin(bulk, tail))
-
-
-def severity(codes: np.ndarray) -> np.ndarray:
-    """Each status as its place from the worst on."""
-    return np.argsort(_WORST_STATUS_FIRST)[codes]

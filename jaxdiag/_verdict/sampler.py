@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -13,6 +14,7 @@ from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.draws import Draws
 from jaxdiag._draws.holders import divergent_draws
 from jaxdiag._ops import xp
+from jaxdiag._util.batch import indices, member
 from jaxdiag._util.trees import PyTree, holds_tracers, to_host
 from jaxdiag._util.words import plural, some_of
 
@@ -42,6 +44,7 @@ class SamplerReport:
     Attributes:
         faults: what else a run saw of its steps, in words.
         is_faulty: whether that rules out a pass, which is also known under `jit`.
+        has_fault: in a batch, whose `faults` are those of all its runs, which are each run's own.
     """
 
     num_steps: Any
@@ -50,6 +53,12 @@ class SamplerReport:
     faults: tuple[str, ...] = field(default=(), metadata={"static": True})
     is_faulty: Any = None
     is_lockstep: bool = field(default=False, metadata={"static": True})
+    has_fault: Any = None
+
+    @property
+    def own_faults(self) -> tuple[str, ...]:
+        flags = self.has_fault
+        return self.faults if flags is None else tuple(compress(self.faults, to_host(flags)))
 
     @property
     def has_diverged(self) -> bool:
@@ -85,7 +94,7 @@ class SamplerReport:
             chains = some_of((f"chain {chain} ({ebfmi[chain]:.2f})" for chain in low), low.size, 4)
             found.append((f"E-BFMI is under {LOW_EBFMI} in {chains}.", _OF_LOW_EBFMI))
         warnings = (f"Warning: {fact}{advice * with_advice}" for fact, advice in found)
-        return [*self.faults, *warnings, *notes]
+        return [*self.own_faults, *warnings, *notes]
 
 
 @runtime_checkable
@@ -121,6 +130,39 @@ def sampler_report(holder: Any) -> SamplerReport:
     fractions = None if energy is None else ebfmi(energy, chain_axis=0)
     counts = (flags if holds_tracers(flags) else to_host(flags)).sum(axis=1)
     return SamplerReport(flags.size, counts, fractions)
+
+
+def with_like_reports(results: list[Any], runs: list[Witness]) -> list[Any]:
+    """The verdicts or summaries of some runs, with one structure, so that they can be stacked."""
+    if all(result.sampler is None for result in results):
+        return results
+    reports = [x.sampler or _untroubled(run) for x, run in zip(results, runs, strict=True)]
+    faults = tuple(dict.fromkeys(fault for report in reports for fault in report.faults))
+
+    def alike(report: SamplerReport) -> SamplerReport:
+        flags = np.array([fault in report.faults for fault in faults]) if faults else None
+        return replace(report, faults=faults, has_fault=flags)
+
+    return [replace(x, sampler=alike(own)) for x, own in zip(results, reports, strict=True)]
+
+
+def _untroubled(run: Witness) -> SamplerReport:
+    """Any divergences that it had lie outside the draws in use."""
+    report = run._sampler_report()
+    return replace(report, num_divergent=jax.tree.map(np.zeros_like, report.num_divergent))
+
+
+def warnings_of_batch(reports: SamplerReport | None, batch: tuple[int, ...]) -> list[str]:
+    """Which runs have any. Each has its own figures, which would be too many to print."""
+    if reports is None:
+        return []
+    is_troubled = np.zeros(batch, bool)
+    for index in np.ndindex(batch):
+        own = member(reports, batch, index)
+        is_troubled[index] = bool(own.warnings() or own.objects(False))
+    count = plural(int(is_troubled.sum()), "run")
+    text = f"Warning: the sampler reports trouble in {count}: {indices(is_troubled)}."
+    return [f"{text} Pick one with [i] for its details."] * bool(is_troubled.any())
 
 
 def trouble(sample: Draws, first: Any = 0) -> SamplerReport | None:

@@ -18,6 +18,8 @@ from jaxdiag._util.trees import PyTree
 Limit = float | Array
 Bounds = tuple[Limit, Limit]
 
+DISAGREEMENT, DRIFT = "chains that disagree", "drift or leftover warm-up"  # signs that tests share
+
 
 class Extent(NamedTuple):
     """The size of what is being judged, on which some limits depend."""
@@ -86,6 +88,7 @@ class Rule(Criterion):
 
     _name: str  # the key in `Verdict.values`
     _advice: str
+    _sign = ""  # what a test looks for, to follow "no sign of"
     _thresholds: tuple[str, ...] = ()  # the fields that may be traced
     _takes: Takes = "equal chains"
     _is_on_precision = False  # then it must not judge weighted draws as they were sampled

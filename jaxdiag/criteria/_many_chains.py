@@ -52,6 +52,7 @@ def default_for(criterion: Criterion | None, num_superchains: int | None) -> Cri
 @dataclass(frozen=True)
 class _Overlap(_Test):
     _name = "overlap"
+    _sign = "chains that stay apart"
     _advice = "Some chains never meet the others. Look for separate modes, or for a stuck chain."
 
     def _measure(self, variable: Variable) -> Array:
@@ -61,6 +62,7 @@ class _Overlap(_Test):
 @dataclass(frozen=True)
 class _Forgetting(_Test):
     _name = "forgetting"
+    _sign = "chains that barely move"
     _advice = (
         "The chains end near where they began. Sample for longer; if that does not help, look for "
         "separate modes."
@@ -73,6 +75,7 @@ class _Forgetting(_Test):
 @dataclass(frozen=True)
 class _Level(_Test):
     _name = "no_drift"
+    _sign = "drift"
     _advice = f"The chains begin elsewhere than they end. {WARM_UP_LEFT_IN}"
 
     def _measure(self, variable: Variable) -> Array:

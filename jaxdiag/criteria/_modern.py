@@ -18,6 +18,7 @@ from jaxdiag._execute.whole_model import whole_model
 from jaxdiag._ops import xp
 from jaxdiag._util import options
 from jaxdiag.criteria._base import (
+    DISAGREEMENT,
     Bounds,
     Criterion,
     Extent,
@@ -195,6 +196,7 @@ class Mixing(VariableRule):
     alpha: float = 0.05
 
     _name = "mixing"
+    _sign = DISAGREEMENT
     _advice = CHAINS_DISAGREE
     _thresholds = ("alpha",)
 
@@ -215,6 +217,7 @@ class NestedMixing(Mixing):
     num_superchains: int = 2
 
     _name, _advice, _takes = "nested_mixing", NestedRhat._advice, NestedRhat._takes
+    _sign = "remembered starts"
 
     def _measure(self, variable: Variable) -> Array:
         return superchains_agree(variable, self.num_superchains)

@@ -19,6 +19,7 @@ from jaxdiag._execute.whole_model import normal_scores, whole_model
 from jaxdiag._util import options
 from jaxdiag._util.trees import PyTree
 from jaxdiag.criteria._base import (
+    DISAGREEMENT,
     Bounds,
     Extent,
     Place,
@@ -82,6 +83,7 @@ class JointMixing(ModelTestRule, SumsRule):
     alpha: float = 0.05
 
     _name = "joint_mixing"
+    _sign = DISAGREEMENT
     _advice = "Look for modes that differ in a correlation, and rule all but one out."
 
     def _test(self, model: GroupSums, is_explained: Array) -> list[Located]:

@@ -14,7 +14,17 @@ from jaxdiag._diagnostics.sums import GroupSums, shared_drift
 from jaxdiag._diagnostics.trend import located_drift
 from jaxdiag._ops import xp
 from jaxdiag._util import options
-from jaxdiag.criteria._base import AllOf, Bounds, Criterion, Extent, Place, Rule, SumsRule, at_most
+from jaxdiag.criteria._base import (
+    DRIFT,
+    AllOf,
+    Bounds,
+    Criterion,
+    Extent,
+    Place,
+    Rule,
+    SumsRule,
+    at_most,
+)
 from jaxdiag.criteria._modern import Mixing, rhat_and_ess
 from jaxdiag.criteria._tests import WARM_UP_LEFT_IN, JointMixing, ModelTestRule, RhatInfinity
 
@@ -72,6 +82,7 @@ class _Test(Mixing):
 @dataclass(frozen=True)
 class _Stuck(_Test):
     _name = "not_stuck"
+    _sign = "a stuck chain"
     _advice = "Shorten the step, or reparameterise where it sticks."
 
     def _measure(self, variable: Variable) -> Any:
@@ -84,6 +95,7 @@ class _Stuck(_Test):
 @dataclass(frozen=True)
 class _Outburst(_Test):
     _name = "no_outburst"
+    _sign = "runaway draws"
 
     def _measure(self, variable: Variable) -> Any:
         return located_outburst(variable)
@@ -100,6 +112,7 @@ class _Outburst(_Test):
 @dataclass(frozen=True)
 class _Drift(_Test):
     _name = "no_drift"
+    _sign = DRIFT
     _advice = WARM_UP_LEFT_IN
 
     def _measure(self, variable: Variable) -> Any:
@@ -147,6 +160,7 @@ class _SharedDrift(ModelTestRule, SumsRule):
     alpha: float = 0.05
 
     _name = "no_shared_drift"
+    _sign = DRIFT
     _advice = f"Many variables drift together, each too little to tell. {WARM_UP_LEFT_IN}"
 
     def _test(self, model: GroupSums, is_explained: Array) -> Array:

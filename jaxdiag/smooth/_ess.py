@@ -9,6 +9,7 @@ from jaxdiag._core.series import sample_variance
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 from jaxdiag.smooth._arguments import width
@@ -31,6 +32,7 @@ def _windowed_ess(variable: Variable, bandwidth: Array) -> Array:
     return xp.where((halves.n >= 3) & (covariances[0] > 0), halves.size / tau, xp.nan)
 
 
+@for_each_run
 def ess(
     draws: PyTree,
     bandwidth: ArrayLike,

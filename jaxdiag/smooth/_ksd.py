@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._draws.axes import Axes, to_chains_first
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._execute.measure import evaluate
 from jaxdiag._execute.results import in_full_precision
 from jaxdiag._ops import xp
@@ -17,6 +18,7 @@ from jaxdiag.smooth._arguments import width
 _PAIRS_PER_DRAW = 4  # that cost as much as a draw does in other diagnostics
 
 
+@for_each_run
 def ksd(
     draws: PyTree,
     scores: PyTree,

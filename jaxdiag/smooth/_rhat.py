@@ -8,6 +8,7 @@ from jaxdiag._core.variable import Variable
 from jaxdiag._diagnostics.rhat import scale_reduction
 from jaxdiag._draws.draws import CHAIN_AXIS, DRAW_AXIS, Draws
 from jaxdiag._execute.apply import per_variable
+from jaxdiag._execute.batches import for_each_run
 from jaxdiag._ops import xp
 from jaxdiag._util.trees import PyTree
 from jaxdiag.smooth._arguments import width
@@ -32,6 +33,7 @@ def _soft_rhat(variable: Variable, temperature: Array) -> Array:
     return bulk + lead * xp.sigmoid(lead / (_RHAT_RESOLUTION * temperature))
 
 
+@for_each_run
 def rhat(
     draws: PyTree,
     temperature: ArrayLike,
