@@ -32,6 +32,7 @@ from jaxdiag._draws.chains import Chains
 from jaxdiag._draws.uneven import stack_chains
 from jaxdiag._monitor import Monitor
 from jaxdiag._sampling.inits import overdispersed_inits
+from jaxdiag._sampling.invariance import invariance_test
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.sampler import vmap_chains
 from jaxdiag._sampling.stop import Stop
@@ -105,6 +106,7 @@ __all__ = [
     "geweke_test",
     "hdi",
     "heidelberger_welch",
+    "invariance_test",
     "is_stationary",
     "joint_test",
     "load",
