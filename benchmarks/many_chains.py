@@ -50,7 +50,7 @@ class Moments(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """`sample(key, num_chains)` is ours. Peers get a flat `logdensity`, and `draw` of a position."""
+    """`sample(key, num_chains)` is ours. Peers get a flat `logdensity` and its `draw`."""
 
     sample: Callable
     logdensity: Callable

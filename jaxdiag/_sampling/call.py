@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from itertools import takewhile
 from traceback import walk_stack
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ from jaxdiag._util.traced import digest, is_opaque, on_device
 from jaxdiag._util.trees import restructured, to_host
 from jaxdiag._util.words import plural
 
+T = TypeVar("T")
+
 
 class Call:
     """Use it as `call.carry_out(work)`, where `work` makes a step and passes it to `sample`."""
@@ -42,26 +44,27 @@ class Call:
         path = options.checkpoint
         self.options, self.checkpoint = options, None if path is None else Checkpoint(path)
         save_every = math.inf if path is None else options.checkpoint_every
-        self._timer = Timer(options.max_time, save_every)
-        self._bar = RunBar() if options.progress and is_eager() else None
+        self.timer = Timer(options.max_time, save_every)
+        self.bar = RunBar() if options.progress and is_eager() else None
 
-    def carry_out(self, work: Callable[[], Run]) -> Run:
+    def carry_out(self, work: Callable[[], T], words: tuple[str, str] | None = None) -> T:
+        """Unless the result is one run, `words` say where Ctrl-C came, and what is left."""
         with without_guards(), ExitStack() as stack:
             if not is_eager():
                 return work()
             if self.checkpoint:
                 stack.callback(self.checkpoint.close)
-            if self._bar:
-                stack.callback(self._bar.close)
-                self._bar.show(0, 1, "compiling")
+            if self.bar:
+                stack.callback(self.bar.close)
+                self.bar.show(0, 1, "compiling")
             try:
-                with self._timer.deferring_interrupts():
+                with self.timer.deferring_interrupts():
                     run = work()
             except KeyboardInterrupt as interrupt:
                 vars(interrupt).setdefault("run", None)
                 raise
-        if self._timer.was_interrupted:
-            _announce_interrupt(run, self.options.on_interrupt)
+        if self.timer.was_interrupted:
+            _announce_interrupt(run, self.options.on_interrupt, *(words or _words_for(run)))
         return run
 
     def sample(
@@ -91,16 +94,16 @@ class Call:
         # Copies, or a later change to the user's arrays would change the run's.
         start = *jax.tree.map(on_device, (now.state, now.params)), _bare(earlier)
         driver = drivers.HostDriver(capacity, *operands, start)
-        run = driver.run(target, self._timer, self._bar, lambda run: self._save(for_user(run)))
+        run = driver.run(target, self.timer, self.bar, lambda run: self.save(for_user(run)))
         fingerprint = now.fingerprint
         if int(to_host(run.stop)) not in HALTS:
             was_checked = earlier is None and run.warmup is not None and run.warmup.settled
             if target.check_rounding and run.num_steps and not was_checked:
                 target.check_rounding(run.state)
-            if is_opaque(now.sampler) and not (target.fits or self._timer.spans_processes):
+            if is_opaque(now.sampler) and not (target.fits or self.timer.spans_processes):
                 sketch = resume.sketch_after(now._replace(state=run.state))
                 fingerprint = fingerprint._replace(sketch=sketch)
-        return self._save(for_user(run, fingerprint))
+        return self.save(for_user(run, fingerprint))
 
     def _start(
         self, traces: SamplerTraces, start: Any, params: Any, target: Target, warmup: Warmup | None
@@ -130,10 +133,10 @@ class Call:
             found = resume.differences(earlier, continuing(earlier), target)
             now, earlier = continuing(earlier, params), resume.unless_different(earlier, found)
         if is_eager():
-            self._timer.cover((now.state, now.params))
+            self.timer.cover((now.state, now.params))
         if self.checkpoint is not None:
             inputs = {"num_chains": len(now.fingerprint.sketch), "key": digest(now.key)}
-            is_shared = self._timer.spans_processes
+            is_shared = self.timer.spans_processes
             stored = self.checkpoint.open(inputs | dict(target.inputs()), is_shared, differences)
             if stored is not None and (earlier is None or earlier.num_steps <= stored.num_steps):
                 now, earlier = continuing(as_here(stored)), stored
@@ -144,10 +147,10 @@ class Call:
             )
         return now, earlier
 
-    def _save(self, run: Run) -> Run:
+    def save(self, run: T) -> T:
         if self.checkpoint is not None:
             self.checkpoint.write(run)
-            self._timer.note_saved()
+            self.timer.note_saved()
         return run
 
 
@@ -166,15 +169,19 @@ def _unless_rounded(run: Run, target: Target) -> Run:
     return replace(run, converged=verdict.converged, stop=stop, verdict=verdict)
 
 
-def _announce_interrupt(run: Run, ending: str) -> None:
+def _words_for(run: Any) -> tuple[str, str]:
     place = "in warm-up" if run.unfinished else f"after {plural(int(run.num_steps), 'step')}"
+    return place, "The run"
+
+
+def _announce_interrupt(run: Any, ending: str, place: str, subject: str) -> None:
     if ending == "return":
         callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
         level = 2 + len(list(takewhile(lambda name: name.startswith("jaxdiag."), callers)))
-        warnings.warn(f"Interrupted {place}. The run is returned as it stands.", stacklevel=level)
+        warnings.warn(f"Interrupted {place}. {subject} is returned as it stands.", stacklevel=level)
         return
     interrupt = KeyboardInterrupt(
-        f"Interrupted {place}. The run is this exception's .run: at a prompt, sys.last_value.run."
+        f"Interrupted {place}. {subject} is this exception's .run: at a prompt, sys.last_value.run."
     )
     interrupt.run = run  # type: ignore[attr-defined]
     raise interrupt

@@ -54,7 +54,7 @@ def _while_loop(
         clock, before = carry
         loop = before._replace(**clock, conclusion=None)
         most = jnp.clip(loop.num_steps // 20, 10, 500) if checks.progress else MOST_STEPS
-        loop = judged(_advance(sampler, warmup, checks.schedule, key, loop, most))
+        loop = judged(advanced(sampler, warmup, checks.schedule, key, loop, most))
         if checks.progress:
             jax.debug.callback(partial(_show, _BAR_OF_CALLBACKS), checks.schedule, _outline(loop))
         # Under `vmap` all runs keep one clock, which keeps their writes in place. Those that wait
@@ -194,9 +194,11 @@ class HostDriver:
         return as_jax(sharded_as(run, self._starts), self._starts)
 
 
-def _advance(
+def advanced(
     sampler: Any, warmup: Warmup | None, schedule: Any, key: Array, loop: LoopState, most: Any
 ) -> LoopState:
+    """`advance` for compiled code."""
+
     def take_step(index: Array, most: Array, state: Any, params: Any) -> tuple[Any, Outcome]:
         state, outcome = one_step(sampler, key, index, state, params)
         return state, jax.tree.map(lambda x: x[:, None], outcome)
@@ -208,7 +210,7 @@ def _advance_in_place(stored: tuple[Any, Any], rest: LoopState, *operands: Any) 
     """The user's state is not among what is `stored`, and so is not given away."""
     loop = rest._replace(buffer=stored[0], statistics=stored[1])
     sampler, warmup, schedule, key, most = operands
-    return _advance(sampler, warmup, schedule, key, loop, most)
+    return advanced(sampler, warmup, schedule, key, loop, most)
 
 
 def _judge(loop: LoopState, checks: Checks, warmup: Warmup | None, halt: Array) -> LoopState:

@@ -113,6 +113,11 @@ def steps_until_due(schedule: Schedule, loop: LoopState) -> Array:
     return xp.where(loop.phase == _WARMUP, MOST_STEPS, steps).astype(np.int32)
 
 
+def is_due(warmup: Warmup | None, schedule: Schedule, loop: LoopState) -> Array:
+    """Whether `judge` has to come next."""
+    return _has_warmed_up(warmup, loop) | (steps_until_due(schedule, loop) == 0)
+
+
 def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -> LoopState:
     """Do what is due: end the warm-up, begin a retry, or check the draws.
 
@@ -131,11 +136,11 @@ def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -
 
     is_sampling, is_scheduled = loop.phase == _SAMPLING, loop.num_steps >= loop.next_check
     is_last = (loop.num_steps >= checks.schedule.limit(loop.report)) | (halt > 0)
-    is_due = is_sampling & (is_scheduled | is_last)
-    found = control.only_if(is_due, partial(check, checks, loop, halt, patience), loop)
+    is_checked = is_sampling & (is_scheduled | is_last)
+    found = control.only_if(is_checked, partial(check, checks, loop, halt, patience), loop)
     conclusion, figures = found or (None, None)
     if conclusion is not None:
-        ends = is_due & conclusion.ends
+        ends = is_checked & conclusion.ends
         loop = loop._replace(phase=xp.where(ends, _STOPPED, loop.phase))
         if warmup is not None and warmup.can_retry:
             loop = _dropped_if_biased(warmup, loop, conclusion, ends & may_retry)
@@ -144,7 +149,7 @@ def judge(checks: Checks, warmup: Warmup | None, loop: LoopState, halt: Array) -
     later = checks.schedule.check_after(loop.next_check)
     return loop._replace(
         next_check=xp.where(are_sampling & is_scheduled, later, loop.next_check),
-        figures=control.select(is_due, lambda: figures, loop.figures),
+        figures=control.select(is_checked, lambda: figures, loop.figures),
         conclusion=conclusion,
     )
 

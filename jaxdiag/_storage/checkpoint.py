@@ -68,8 +68,8 @@ class Checkpoint:
         self,
         inputs: dict[str, Any],
         is_shared: bool,
-        differences_from: Callable[[Run], dict[str, Any]],
-    ) -> Run | None:
+        differences_from: Callable[[Any], dict[str, Any]],
+    ) -> Any:
         """The stored run, if there is one. A call that starts over, as in float64, gets none.
 
         Args:
@@ -108,9 +108,10 @@ class Checkpoint:
         """The stored run, if there is one, without asking whose it is."""
         return load(self._path) if os.path.exists(self._path) else None
 
-    def write(self, run: Run) -> None:
+    def write(self, run: Any) -> None:
         """A failure must not end the run, so it only warns, and once until a write succeeds."""
-        members = format.members_of_run(run, self._inputs)  # all processes help to gather them
+        gather = format.members_of_run if isinstance(run, Run) else format.members_of_ranks
+        members = gather(run, self._inputs)  # all processes help
         if not self._is_writer:
             return
         try:

@@ -30,6 +30,11 @@ def members_of_monitor(state: Any) -> Members:
     return _Archive().with_header(state, "monitor")
 
 
+def members_of_ranks(ranks: dict[str, Any], inputs: dict[str, Any] | None) -> Members:
+    """Those that a calibration has found so far."""
+    return _Archive().with_header(ranks, "calibration", inputs=inputs)
+
+
 def members_of_run(run: Any, inputs: dict[str, Any] | None = None) -> Members:
     """`inputs` are what a checkpoint knows of the call that wrote it."""
     archive, run = _Archive(), replace(run, metadata=replace(run.metadata, model=None))

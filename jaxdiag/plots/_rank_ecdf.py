@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdiag._core.ecdf_band import pointwise_tail
 from jaxdiag._diagnostics.autocorrelation import autocorrelation_time
 from jaxdiag._util.words import plural
 from jaxdiag.plots._chain_panels import rising_order
@@ -73,7 +74,7 @@ def rank_ecdf_of(values: np.ndarray) -> RankEcdf | None:
     below = (shares * m * thinned).round().clip(1, m * thinned - 1)
     counts = hypergeom(m * thinned, thinned, below)
     # Two chains are mirror images, and so only one chance to stray.
-    tail = _pointwise_tail(shares[1:-1], _LEVEL / (1 if m == 2 else m))
+    tail = pointwise_tail(shares[1:-1], _LEVEL / (1 if m == 2 else m))
     ends = counts.ppf(tail) - 0.5, counts.isf(tail) + 0.5
     low, high = (np.where(shares % 1, (end - below / m) / thinned, 0) for end in ends)
     return RankEcdf(shares, lines, low, high, bool(effective.min() < _FEWEST_EFFECTIVE))
@@ -84,20 +85,3 @@ def _typical_times(shares: np.ndarray) -> np.ndarray:
     flags = shares.T[:, :_CHAINS_FOR_TIME, None] < _SHARES_FOR_TIME
     times = np.asarray(autocorrelation_time(flags, chain_axis=None))
     return np.median(np.fmax(times, 1), axis=0)
-
-
-def _pointwise_tail(shares: np.ndarray, level: float) -> float:
-    """The chance on each side of each point, if a line leaves the band with at most `level`.
-
-    A line is about a Brownian bridge. It starts outside, or else crosses between two neighbours.
-    """
-    from scipy import optimize, special
-
-    odds = shares / (1 - shares)
-    correlations = np.sqrt(odds[:-1] / odds[1:])
-    slopes = np.sqrt((1 - correlations) / (1 + correlations))
-
-    def excess(z: float) -> float:
-        return 2 * special.ndtr(-z) + 4 * special.owens_t(z, slopes).sum() - level
-
-    return special.ndtr(-optimize.brentq(excess, 0, 10))

@@ -65,7 +65,8 @@ class Recentring(NamedTuple):
 
         tuning, state = now
         recentring, new, is_due, is_poor = self.proposed(window, step, has_time, state)
-        return recentring, *control.select(is_due, changed, now), is_poor
+        tuning, state = control.select(is_due, changed, now)
+        return recentring, tuning, state, is_poor
 
 
 def _of_first_chain(state: HmcState) -> Centring:

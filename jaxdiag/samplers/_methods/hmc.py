@@ -91,6 +91,9 @@ class Kernel:
 
     is_traced = True
 
+    def __call__(self, key: Array, state: HmcState, params: HmcParams) -> tuple[HmcState, Any]:
+        raise NotImplementedError
+
     def state_at(self, points: Point, num_gradients: Array, centring: Centring | None) -> HmcState:
         position, gradient = (as_tree(x, self.posterior.like) for x in points[::2])
         draw, priors = jax.vmap(self.posterior.draw)(position, centring)

@@ -107,7 +107,7 @@ class LockstepWarmup(HmcWarmup):
             probes=probes,
             width=xp.ones((), dtype),
             anchor=xp.zeros((2, len(points.position), num_watched), dtype),
-            progress=Progress(*xp.asarray([-np.inf, -np.inf, np.inf], dtype), xp.int32(0)),
+            progress=Progress._make([*xp.asarray([-np.inf, -np.inf, np.inf], dtype), xp.int32(0)]),
             recentring=Recentring.of(state, self.effects),
         )
         return adaptation, params

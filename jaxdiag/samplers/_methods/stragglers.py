@@ -28,7 +28,7 @@ def are_far(logdensity: Array) -> Array:
 
 
 class Stragglers(NamedTuple):
-    """`trail` has the latest points of every chain, and `scale` is NaN where the pooled one serves."""
+    """`trail` has every chain's latest points. `scale` is NaN where the pooled one serves."""
 
     trail: Point
     scale: Array
