@@ -1,11 +1,9 @@
 """A NumPyro regression with an intercept and a slope for each group, from `sample` to `loo`."""
 
 import arviz as az
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import Predictive
 
 import jaxdiag as jd
 
@@ -31,20 +29,20 @@ def simulate(seed=0):
 
 
 def fit(data):
-    return jd.sample(jax.random.key(0), jd.numpyro_model(model, *data, NUM_GROUPS))
+    return jd.sample(0, jd.numpyro_model(model, *data, NUM_GROUPS))
 
 
 if __name__ == "__main__":
     group, x, y = simulate()
     run = fit((group, x, y))
-    print(run, "", jd.summary(run, variables=["mean", "spread", "noise"]), sep="\n")
+    print(run, "", run.summary(variables=["mean", "spread", "noise"]), sep="\n")
+    figure = jd.plots.overview(run, variables=["spread", "noise"])  # a notebook shows it
 
-    predict = Predictive(model, run.draws, batch_ndims=2)  # draws are (chain, draw, ...)
-    predicted = predict(jax.random.key(1), group, x, None, NUM_GROUPS)["y"]
-    low, high = np.quantile(predicted, [0.05, 0.95], axis=(0, 1))
+    labels = {"groups": list("ABCDEFGH")}
+    data = run.to_arviz(coords=labels, log_likelihood=True, posterior_predictive=True)
+    low, high = np.quantile(data["posterior_predictive"]["y"], [0.05, 0.95], axis=(0, 1))
     coverage = np.mean((low < y) & (y < high))
     print(f"\nThe 90% predictive intervals hold {coverage:.0%} of the observations.\n")
 
-    data = run.to_arviz(coords={"groups": list("ABCDEFGH")}, log_likelihood=True)
     loo = az.loo(data)
     print(loo)

@@ -30,6 +30,7 @@ def test_it_stops_by_itself_at_the_right_lines(example):
     run = example["run"]
     assert run.stop == jd.Stop.CONVERGED
     assert_near_least_squares(run, *example["simulate"]())
+    assert example["figure"].axes
 
 
 @pytest.mark.slow
@@ -48,6 +49,7 @@ def test_predictions_and_the_log_likelihood_fit_the_noise(example):
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert elpd / 400 == pytest.approx(-np.log(0.5 * np.sqrt(2 * np.pi * np.e)), abs=0.1)
     assert data.log_likelihood["y"].dims == ("chain", "draw", "point")
+    assert data.posterior_predictive["y"].dims == ("chain", "draw", "point")
     np.testing.assert_allclose(data.observed_data["y"], example["y"], rtol=1e-6)
     np.testing.assert_array_equal(
         data.posterior["line"].sel(groups="B"), example["run"].draws["line"][:, :, 1]

@@ -184,12 +184,14 @@ def test_an_invalid_parameter_has_no_density():
 
 
 def test_an_index_out_of_range_is_not_clipped():
-    def off_by_one():
-        pm.Normal("y", pm.Normal("a", shape=2)[pm.Data("i", np.array([1, 2]))], observed=Y[:2])
+    def off_by_one(wrap):
+        pm.Normal("y", pm.Normal("a", shape=2)[wrap("i", np.array([1, 2]))], observed=Y[:2])
 
-    density, data, _ = density_of(target_of(off_by_one))
+    density, data, _ = density_of(target_of(off_by_one, pm.Data))
     assert np.isnan(jax.jit(density.logdensity)(data, {"a": jnp.zeros(2)}, None))
     assert "['y']" in density.advice(data)
+    with pytest.raises(IndexError, match="out of bounds"):
+        jd.sample(KEY, target_of(off_by_one, lambda name, index: index))
 
 
 def groups():

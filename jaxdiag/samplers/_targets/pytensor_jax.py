@@ -144,7 +144,7 @@ def _pytensors_form(node: Any) -> Callable[..., Any]:
         first, *others = map(typed, inputs)
         if "Subtensor" in kind:
             first = jnp.asarray(first)
-        if kind.startswith("AdvancedSubtensor") and _is_float(first):
+        if kind in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
             first = _Bounded(first)
         try:
             return function(first, *others)
@@ -156,13 +156,16 @@ def _pytensors_form(node: Any) -> Callable[..., Any]:
 
 
 class _Bounded:
-    """An index out of range gives NaN. JAX would quietly take the last entry, and fit that."""
+    """An index out of range raises, or if traced gives NaN. JAX would take the last entry."""
 
     def __init__(self, array: Array) -> None:
         self._array = array
 
     def __getitem__(self, index: Any) -> Array:
-        return self._array.at[index].get(mode="fill", fill_value=np.nan)
+        if any(isinstance(x, jax.Array) for x in jax.tree.leaves(index)):
+            return self._array.at[index].get(mode="fill")
+        np.broadcast_to(False, self._array.shape)[index]
+        return self._array[index]
 
 
 def _erfcx(x: Array) -> Array:
