@@ -96,7 +96,9 @@ class Cores:
         self._judge, self._step, self._begin, self._check = (x.result() for x in compiling)
         self.blank = _blank(self._judge.out_info[0])
 
-    def run(self, fit_at: Callable[[int], Fit], indices: Sequence[int], must_halt: Callable[[], Any]) -> Finished:
+    def run(
+        self, fit_at: Callable[[int], Fit], indices: Sequence[int], must_halt: Callable[[], Any]
+    ) -> Finished:
         def work() -> None:
             pace = Pace()
             while not is_over.is_set():
@@ -151,13 +153,19 @@ class Lanes:
         shapes = jax.eval_shape(_begun, batch, fit)
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((shapes[1], fit.sampler)))
         self._count = min(max(_BYTES_OF_ALL_LANES // size, 1), MOST_LANES)
-        lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((self._count, *x.shape), x.dtype), shapes)
+        lanes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((self._count, *x.shape), x.dtype), shapes
+        )
         operands = lanes[1], lanes[0], batch, np.int32(0)
         self._advance = compiled(self._round, (), operands, donated=(0,))
         stopped = self._advance.eval_shape(*operands)
-        self.blank = _blank(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stopped))
+        self.blank = _blank(
+            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stopped)
+        )
 
-    def run(self, fit_at: Callable[[int], Fit], indices: Sequence[int], must_halt: Callable[[], Any]) -> Finished:
+    def run(
+        self, fit_at: Callable[[int], Fit], indices: Sequence[int], must_halt: Callable[[], Any]
+    ) -> Finished:
         waiting, batch, pace = deque(indices), self._batch, Pace()
         owners: dict[int, int] = {}
         lanes: Any = None
@@ -218,7 +226,9 @@ def _replaced(lanes: Any, fresh: tuple[Fit, LoopState], is_new: Array) -> tuple[
     """A lane that has never had a fit counts as stopped."""
     if lanes is None:
         lanes = fresh[0], fresh[1]._replace(phase=jnp.full_like(fresh[1].phase, int(Phase.STOPPED)))
-    return jax.vmap(lambda flag, new, old: control.select(flag, lambda: new, old))(is_new, fresh, lanes)
+    return jax.vmap(lambda flag, new, old: control.select(flag, lambda: new, old))(
+        is_new, fresh, lanes
+    )
 
 
 def _round(loops: LoopState, fits: Fit, batch: Batch, most: Array) -> LoopState:

@@ -33,7 +33,10 @@ def read_run(source: str, shapes: dict[str, tuple[int, ...]], options: Options) 
 
 def _reading(source: str, run: Any, header: dict[str, Any]) -> Reading:
     if "draws" not in header:
-        raise refusal(source, "it holds a monitor's state or a calibration's, which has no draws. Use jaxdiag.load.")
+        raise refusal(
+            source,
+            "it holds a monitor's state or a calibration's, which has no draws. Use jaxdiag.load.",
+        )
     if header["draws"] is None:
         cause = "it holds a batch of runs. Save one of them, as with jaxdiag.load(path)[0].save."
         raise refusal(source, cause)

@@ -48,7 +48,10 @@ def calibrate(
             with data from them. The targets must suit `sample_many`.
         options: those of `sample_many`, with `initial_positions` and `criterion`.
     """
-    count, alpha = checked.integer("num_fits", num_fits, _FEWEST_FITS), checked.inside("alpha", alpha, 0, 1)
+    count, alpha = (
+        checked.integer("num_fits", num_fits, _FEWEST_FITS),
+        checked.inside("alpha", alpha, 0, 1),
+    )
     if "resume" in options:
         raise TypeError("calibrate keeps no runs to resume. Pass a checkpoint instead.")
     for_data, for_fits, for_ties = jax.random.split(checked.key(key), 3)
@@ -99,7 +102,9 @@ def _calibration(truth: PyTree, alpha: float, seed: list[int], fits: Fits) -> Ca
     def keep(index: int, run: Run) -> None:
         rng, true = np.random.default_rng([*seed, index]), _of_fit(truth, index)
         draws = jax.tree.map(partial(_thinned, int(run.num_draws)), _like(true, run.buffer))
-        points = jax.tree.map(lambda x, y: np.concatenate([x[None].astype(y.dtype), y]), true, draws)
+        points = jax.tree.map(
+            lambda x, y: np.concatenate([x[None].astype(y.dtype), y]), true, draws
+        )
         for ranks, values in zip(*map(jax.tree.leaves, (state["ranks"], points)), strict=True):
             ranks[index] = _rank(rng, values)
         if has_likelihood:

@@ -146,7 +146,9 @@ class Calibration:
                          "pass the data to the target as an argument.")  # fmt: skip
         elif self._data_pvalue < self.alpha:
             name = short_name(self._names[self.data_pvalues.argmin()])
-            found.append(f"The error of {name} depends on the data: the fits ignore or overrate them.")
+            found.append(
+                f"The error of {name} depends on the data: the fits ignore or overrate them."
+            )
         if self.pvalue < self.alpha:
             return [*found, _WHAT_TO_DO]
         if self.num_missing:

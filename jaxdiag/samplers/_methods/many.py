@@ -155,7 +155,9 @@ class Fits:
     def with_data(self, runs: Run) -> Run:
         """An array that the fits share is held once."""
         first, stacked = in_numpy(self.data.first), self.data.stacked
-        arrays = (stacked.get(k, np.broadcast_to(x, (len(self), *x.shape))) for k, x in enumerate(first))
+        arrays = (
+            stacked.get(k, np.broadcast_to(x, (len(self), *x.shape))) for k, x in enumerate(first)
+        )
         return replace(runs, params=runs.params._replace(data=type(first)(arrays, first.contents)))
 
     def open(self, differences_from: Callable[[Any], dict[str, Any]], **more: Any) -> Any:
@@ -208,19 +210,25 @@ class Fits:
                     keep(finished[0], self._completed(finished[1]))
                     count += 1
                     if call.bar:
-                        call.bar.show(count, len(self), f"{count:,} of {plural(len(self), 'fit')}", True)
+                        call.bar.show(
+                            count, len(self), f"{count:,} of {plural(len(self), 'fit')}", True
+                        )
                 call.timer.look()
                 if call.timer.is_save_due:
                     call.save(so_far())
         call.save(so_far())
 
     def _fit_at(self, index: int) -> Fit:
-        kernel = replace(self._sampler.step, posterior=self._posterior.with_data(self.data.at(index)))  # type: ignore[type-var]
+        kernel = replace(
+            self._sampler.step, posterior=self._posterior.with_data(self.data.at(index))
+        )  # type: ignore[type-var]
         return Fit(self._keys[index], replace(self._sampler, step=kernel))
 
     def _completed(self, run: Run) -> Run:
         verdict = replace(run.verdict, criterion=self._fitting.call.options.criterion)
-        run = replace(run, verdict=verdict, fingerprint=Fingerprint.of([], None, verdict.num_chains))
+        run = replace(
+            run, verdict=verdict, fingerprint=Fingerprint.of([], None, verdict.num_chains)
+        )
         return in_numpy(self._fitting.annotated(self.density, None, run))  # type: ignore[arg-type]
 
 

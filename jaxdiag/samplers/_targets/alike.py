@@ -27,7 +27,9 @@ class DataSets(NamedTuple):
     stacked: dict[int, np.ndarray]
 
     def at(self, index: int) -> ModelData:
-        arrays = (self.stacked[k][index] if k in self.stacked else x for k, x in enumerate(self.first))
+        arrays = (
+            self.stacked[k][index] if k in self.stacked else x for k, x in enumerate(self.first)
+        )
         return ModelData(arrays, self.first.contents)
 
 
