@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     draw: Callable
     dim: int
     truth: Moments
+    doubt: np.ndarray | float = 0.0  # the standard error of the true mean
 
 
 def columns(draws, num_leading=2):
@@ -78,7 +79,7 @@ def problem(name):
     model, data = ensembles.models()[name]
     target = jd.numpyro_model(model, *data)
     # No answer is exact here, so a long run of NUTS stands in.
-    long = jd.sample(10**6, target, min_steps=50_000, capacity=50_000, allow_divergences=True,
+    long = jd.sample(10**6, target, min_steps=20_000, capacity=20_000, allow_divergences=True,
                      target_acceptance_rate=0.9)  # fmt: skip
     like = jax.tree.map(lambda x: x[0], long.state.kernel_state.position)
     flat, unravel = ravel_pytree(like)
@@ -88,6 +89,7 @@ def problem(name):
         lambda x: ravel_pytree(constrain_fn(model, jax.device_put(data), {}, unravel(x)))[0],
         flat.size,
         Moments.of(columns(long.draws)),
+        columns(jd.mcse_mean(long), 0),
     )
 
 
@@ -127,7 +129,7 @@ def peer(case, name):
             return warmup.run(key, starts, num_steps)[1]
         shared |= {"mass_matrix_estimation": "diagonal", "mass_matrix_window_fraction": 0.1}
         warmup = blackjax.chees_adaptation(
-            case.logdensity, NUM_CHAINS, **shared, max_leapfrog_steps=200
+            case.logdensity, NUM_CHAINS, **shared, max_leapfrog_steps=100
         )
         info = warmup.run(key, starts, 0.1, optax.adam(0.1), num_steps)[1]
         return info._wrapped_info
@@ -135,7 +137,7 @@ def peer(case, name):
     def needed(seed, error, budget):
         rng = np.random.default_rng(seed)
         starts = rng.uniform(-2, 2, (NUM_CHAINS, case.dim)).astype("f4")
-        for num_steps in (500, 2000, 8000) if name == "MEADS" else (120, 480):
+        for num_steps in (500, 2000, 8000) if name == "MEADS" else (50, 150, 450):
             costs, *moments = map(np.asarray, steps(jax.random.key(seed), starts, num_steps))
             for end, spent in enumerate(costs.cumsum(), 1):
                 if spent > budget:
@@ -169,12 +171,12 @@ def costs(names, num_seeds):
 
 
 def coverage(names, num_seeds):
-    """The truth of a model has an error of its own, which counts against us."""
+    """The error of a model's reference widens the intervals, and counts against the variances."""
     for name in names:
         case, covered, scores = problem(name), [], []
         for run in filter(None, (case.sample(seed, NUM_CHAINS) for seed in range(num_seeds))):
             offsets = columns(run.draws) - case.truth.mean
-            error = columns(jd.mcse_mean(run), 0)
+            error = np.hypot(columns(jd.mcse_mean(run), 0), case.doubt)
             covered += list(abs(offsets.mean(axis=(0, 1))) < 1.96 * error)
             misfit = ((offsets**2).mean(axis=(0, 1)) - case.truth.variance) ** 2
             scores += list(misfit * columns(jd.ess_sd(run), 0) / case.truth.spread)

@@ -3,7 +3,8 @@
 python examples/many_hosts.py HOST:PORT NUM_PROCESSES RANK    # once on each host
 python examples/many_hosts.py                                 # the same run in one process
 
-With a path in the variable CHECKPOINT, a run that was killed goes on from there.
+With a path in the variable CHECKPOINT, a run that was killed goes on from there. With LOCKSTEP
+set, jd.sample runs 256 chains in place of our own sampler.
 """
 
 import os
@@ -16,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxdiag as jd
 
-CHAINS, DIM = 8, 3
+CHAINS, DIM = 256 if os.environ.get("LOCKSTEP") else 8, 3
 
 if len(sys.argv) > 1:
     address, num_processes, rank = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
@@ -42,8 +43,11 @@ starts = np.random.default_rng(0).normal(0, 2, (CHAINS, DIM)).astype("float32")
 state = jax.make_array_from_callback(starts.shape, by_chain, lambda rows: starts[rows])
 
 # The first process reads and writes a checkpoint for all, so they need not share a disk.
-key, step = jax.random.key(0), jd.vmap_chains(metropolis)
-run = jd.sample_until(key, step, state, checkpoint=os.environ.get("CHECKPOINT"))
+checkpoint = os.environ.get("CHECKPOINT")
+if os.environ.get("LOCKSTEP"):
+    run = jd.sample(0, lambda x: -x @ x / 2, state, checkpoint=checkpoint)
+else:
+    run = jd.sample_until(0, jd.vmap_chains(metropolis), state, checkpoint=checkpoint)
 
 # Reports gather small results from all hosts, so every process must make them.
 report = str(run)

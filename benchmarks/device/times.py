@@ -3,12 +3,15 @@
 import os
 import time
 from functools import partial
+from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 import jaxdiag as jd
+from benchmarks.ensembles import starts
 from benchmarks.harness import make_draws, seconds, time_once
 
 _BLOCK = 1000  # variables
@@ -110,6 +113,27 @@ def loop(device, cpu, num_chains, num_steps):
     return line(case, ours, on_cpu, baseline, "bare `scan`")
 
 
+def logistic(rows, x):
+    return jnp.sum(jax.nn.log_sigmoid(rows @ x)) - x @ x / 2
+
+
+def sampler(device, cpu, num_chains, num_rows):
+    """A whole call of `sample` from the host, the second time. Many chains need no BlackJAX."""
+
+    def on(place):
+        def fit():
+            with jax.default_device(place):
+                assert jd.sample(0, partial(logistic, rows), starts(0, num_chains, rows.shape[1]))
+
+        fit()
+        return time_once(fit)
+
+    rows = np.random.default_rng(0).normal(0.1, 1, (num_rows, 25)).astype("f4")
+    ours, method = on(device), "NUTS" if num_chains == 4 else "lockstep"
+    case = f"`sample`, not under `jit`: {method}, {num_chains:,} chains, {num_rows:,} rows"
+    return line(case, ours, ours if device == cpu else cpu and on(cpu), None, "")
+
+
 def table(is_quick, deadline):
     has_cpu = "cpu" in (jax.config.jax_platforms or "cpu")
     device, cpu = jax.devices()[0], jax.devices("cpu")[0] if has_cpu else None
@@ -118,4 +142,7 @@ def table(is_quick, deadline):
     for shape in [(4, 100)] if is_quick else [(4, 1000), (4096, 200)]:
         if time.monotonic() < deadline:
             yield loop(device, cpu, *shape)
+    for num_chains in [4] * (find_spec("blackjax") is not None) + [128 if is_quick else 1024]:
+        if time.monotonic() < deadline:
+            yield sampler(device, cpu, num_chains, 100 if is_quick else 1000)
     yield from diagnostics(device, cpu, [10] if is_quick else widths(device), deadline)

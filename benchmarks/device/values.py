@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdiag as jd
+from benchmarks import ensembles
 from jaxdiag._draws.axes import trusted_layout
-from jaxdiag.criteria import Thorough
+from jaxdiag.criteria import ManyChains, Thorough
 from tests import awkward, catalogue
 from tests.support import ar1, on_route, with_ties
 
@@ -119,10 +120,24 @@ def loop():
         yield f"loop {name}, verdict", actual, (True, *on_numpy(verdict, draws)[1:])
 
 
+def lockstep():
+    """Its moments must lie within five standard errors of the truth."""
+    density, (mean, variance, _) = ensembles.ill_conditioned(8)
+    sample = partial(jd.sample, 0, density)
+    for name, fit in ("from the host", sample), ("under jit", jax.jit(sample)):
+        run = fit(ensembles.starts(0, 256, 8))
+        standard = (np.asarray(run.draws) - mean) / variance**0.5
+        terms = np.hstack([standard.mean(axis=1), (standard**2).mean(axis=1) - 1])
+        is_near = abs(terms.mean(axis=0)) < 5 * terms.std(axis=0) / len(terms) ** 0.5
+        yield f"lockstep {name}, moments", (run.converged, is_near.all()), (True, True)
+        expected = on_numpy(verdict, np.asarray(run.draws), ManyChains())[2]
+        yield f"lockstep {name}, verdict", run.verdict.values, expected
+
+
 def comparisons(is_quick, names):
     """Each as a name, what the device gave, what it should have, and the tolerance."""
     parts = [diagnostics(np.float32, names)]
-    parts += [] if names else [monitor(), loop()] + [shapes()] * (not is_quick)
+    parts += [] if names else [monitor(), loop()] + [shapes(), lockstep()] * (not is_quick)
     yield from ((*x, TOLERANCE[np.float32]) for part in parts for x in part)
     if not is_quick and jax.default_backend() != "tpu":
         with jax.enable_x64(True):

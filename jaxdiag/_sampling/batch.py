@@ -38,7 +38,7 @@ from jaxdiag._util.trees import in_numpy
 
 MOST_LANES = 256
 _BYTES_OF_ALL_LANES = 2**30
-_NO_HALT = np.int32(0)
+_NO_HALT: Any = np.int32(0)
 
 # Each fit with its index as it stops, in NumPy. In between comes None, for the host's other duties.
 Finished = Generator[tuple[int, Run] | None, None, None]
@@ -74,16 +74,16 @@ def driver_for(batch: Batch, fit: Fit) -> "Cores | Lanes":
 
 
 class Cores:
-    """Compiled calls release the GIL, so threads share the cores. That goes for compiling too."""
+    """Compiled calls release the GIL, so threads share the cores. That goes for compiling too.
+
+    The checks run in NumPy, as in a single run. Compiling them would take as long as 600 fits do.
+    """
 
     def __init__(self, batch: Batch, fit: Fit) -> None:
         self._batch, self._has_64_bits = batch, jax.enable_x64.value
         self._num_threads = 1 if is_opaque(fit.sampler) or batch.checks.calls_user else num_cores()
-        # A user's rule is traced anew for each call, since what it reads may have changed.
-        judged = partial(_judged) if batch.checks.calls_user else _judged
         fit, loop = compiled(_begun, (), (batch, fit), is_quick=True).eval_shape(batch, fit)
         programs: list[Any] = [
-            (judged, (loop, batch.checks, batch.warmup), (0,)),
             (_stepped, (loop, fit, batch, np.int32(0)), (0,)),
             (_begun, (batch, fit), ()),
             (_is_rounded, (batch, fit, loop.state), ()),
@@ -93,8 +93,9 @@ class Cores:
                 pool.submit(self._in_thread, compiled(f, (), x, given, True).lower(*x).compile)
                 for f, x, given in programs
             ]
-        self._judge, self._step, self._begin, self._check = (x.result() for x in compiling)
-        self.blank = _blank(self._judge.out_info[0])
+        self._step, self._begin, self._check = (x.result() for x in compiling)
+        empty = _zeros(loop)._replace(phase=np.int32(Phase.SAMPLING))  # type: ignore[arg-type]
+        self.blank = _finished(_zeros(self._judged(empty, Stop.INTERRUPTED)), False)
 
     def run(
         self, fit_at: Callable[[int], Fit], indices: Sequence[int], must_halt: Callable[[], Any]
@@ -134,11 +135,16 @@ class Cores:
             if not is_time:
                 pace.note(most, time.monotonic() - began)
                 continue
-            loop, has_stopped = self._judge(loop, batch.checks, batch.warmup)
-            if has_stopped:
-                return _finished(loop, self._check(batch, fit, loop.state))
-            loop = loop._replace(conclusion=None)
+            judged = self._judged(in_numpy(loop), _NO_HALT)
+            if judged.phase == Phase.STOPPED:
+                return _finished(judged, self._check(batch, fit, loop.state))
+            with on_host():
+                loop = control.in_types_of(judged._replace(conclusion=None), loop)
         return None
+
+    def _judged(self, loop: LoopState, halt: Any) -> LoopState:
+        with on_host():
+            return judge(self._batch.checks, self._batch.warmup, loop, np.int32(halt))  # type: ignore[arg-type]
 
     def _in_thread(self, function: Callable[[], Any]) -> Any:
         with jax.enable_x64(self._has_64_bits), without_guards():  # they belong to a thread
@@ -149,6 +155,7 @@ class Lanes:
     """Their number does not depend on that of the fits, and so neither does a fit's rounding."""
 
     def __init__(self, batch: Batch, fit: Fit) -> None:
+        # A user's rule is traced anew for each call, since what it reads may have changed.
         self._batch, self._round = batch, partial(_round) if batch.checks.calls_user else _round
         shapes = jax.eval_shape(_begun, batch, fit)
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((shapes[1], fit.sampler)))
@@ -159,9 +166,7 @@ class Lanes:
         operands = lanes[1], lanes[0], batch, np.int32(0)
         self._advance = compiled(self._round, (), operands, donated=(0,))
         stopped = self._advance.eval_shape(*operands)
-        self.blank = _blank(
-            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stopped)
-        )
+        self.blank = _finished(_zeros(stopped, num_leading=1), False)
 
     def run(
         self, fit_at: Callable[[int], Fit], indices: Sequence[int], must_halt: Callable[[], Any]
@@ -208,12 +213,6 @@ def _stepped(loop: LoopState, fit: Fit, batch: Batch, most: Array) -> tuple[Loop
     return loop, is_due(batch.warmup, schedule, loop)
 
 
-def _judged(loop: LoopState, checks: Checks, warmup: Warmup) -> tuple[LoopState, Array]:
-    """It knows only the shapes of the model, and so serves the next model too."""
-    loop = judge(checks, warmup, loop, _NO_HALT)  # type: ignore[arg-type]
-    return loop, loop.phase == int(Phase.STOPPED)
-
-
 def _is_rounded(batch: Batch, fit: Fit, state: Any) -> Array:
     return batch.is_rounded(fit, state)
 
@@ -235,7 +234,7 @@ def _round(loops: LoopState, fits: Fit, batch: Batch, most: Array) -> LoopState:
     """Only the lanes in the earliest phase move on, each by its own count of steps."""
 
     def of_lane(before: LoopState, fit: Fit) -> LoopState:
-        loop = _judged(_stepped(before, fit, batch, most)[0], batch.checks, batch.warmup)[0]
+        loop = judge(batch.checks, batch.warmup, _stepped(before, fit, batch, most)[0], _NO_HALT)
         is_waiting = before.phase > batching.least_in_batch(before.phase)
         return control.select(is_waiting, lambda: before._replace(conclusion=loop.conclusion), loop)
 
@@ -257,7 +256,7 @@ def _finished(stopped: LoopState, is_rounded: Any) -> Run:
     return replace(run, converged=no, stop=np.int32(Stop.ROUNDING), verdict=verdict)  # type: ignore[arg-type]
 
 
-def _blank(shapes: LoopState) -> Run:
-    """A run of zeros, for a fit that has not finished."""
-    loop = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    return _finished(loop._replace(thin=loop.thin + 1), False)
+def _zeros(like: LoopState, num_leading: int = 0) -> LoopState:
+    """For a fit that has not begun."""
+    loop = jax.tree.map(lambda x: np.zeros(x.shape[num_leading:], x.dtype), like)
+    return loop._replace(thin=loop.thin + 1)

@@ -153,6 +153,7 @@ def test_the_command_passes_without_any_extra():
     printed = subprocess.check_output(arguments, text=True, cwd=ROOT)
     assert re.search(r"Accelerator forms: (\d\d+) of \1 comparisons agree", printed)
     assert "| `check`, 4 x 1,000 x 10 |" in printed
+    assert "lockstep, 128 chains" in printed
 
 
 def test_a_broken_primitive_fails_the_command(monkeypatch, capsys):

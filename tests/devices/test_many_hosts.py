@@ -39,3 +39,13 @@ def test_two_processes_reach_the_verdict_of_one_and_need_no_shared_disk(tmp_path
     assert shared == [[f"Process {rank} holds 4 of 8 chains.", alone] for rank in range(2)]
     assert reports(on_two_hosts(*paths)) == shared
     assert sorted(os.listdir(tmp_path)) == ["alone.npz", "first.npz"]
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_chains_of_a_lockstep_run(tmp_path, monkeypatch):
+    monkeypatch.setenv("LOCKSTEP", "1")
+    first, second = reports(on_two_hosts(tmp_path / "run.npz", tmp_path / "unused.npz"))
+    assert (first[0], second[0]) == tuple(f"Process {k} holds 128 of 256 chains." for k in range(2))
+    assert first[1] == second[1]
+    assert first[1].startswith("Converged after")
+    assert "lockstep" in first[1]

@@ -47,8 +47,8 @@ def sample_many(
 ) -> Run:
     """`sample` for each of many targets, with one program. Each fit stops by itself.
 
-    Compiling takes about as long as 30 calls of `sample`, and then a small fit takes hundredths of
-    a second. Fit `i` depends only on the key, `i` and its target. One that fails spoils no other.
+    Compiling takes about as long as 20 calls of `sample`, and then a small fit takes under a
+    tenth of a second. Fit `i` depends only on the key, `i` and its target. One that fails spoils no other.
 
     Args:
         targets: models, or `Partial`s of one log density, that differ only in the values of their
