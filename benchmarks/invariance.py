@@ -1,6 +1,7 @@
 """The level and the power of `invariance_test`: `python -m benchmarks.invariance`."""
 
 import argparse
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -86,7 +87,7 @@ def nuts() -> Case:
 
 SOUND: dict[str, Callable[[], Case]] = {
     "Metropolis": lambda: Case(metropolis, exact_normal),
-    "Metropolis, 1 move in 300": lambda: Case(partial(metropolis, scale=10.0), exact_normal),
+    "Metropolis, step of 10 sd": lambda: Case(partial(metropolis, scale=10.0), exact_normal),
     "Metropolis, 30-D": lambda: Case(
         partial(metropolis, scale=0.4), partial(exact_normal, size=30)
     ),
@@ -118,9 +119,12 @@ def pvalues(case: Case, num_chains: int, num_seeds: int) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1000, help="a fifth of it at 10,000 chains")
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--only", default="", help="a pattern for the samplers' names")
+    options = parser.parse_args()
+    seeds = options.seeds
+    cases = {name: x for name, x in (SOUND | BIASED).items() if re.search(options.only, name)}
     print("| sampler | chains | seeds | p < 0.05 | p < 0.01 |\n| --- | --- | --- | --- | --- |")
-    for name, make in (SOUND | BIASED).items():
+    for name, make in cases.items():
         for num_chains, num_seeds in ((100, seeds), (1000, seeds), (10_000, seeds // 5)):
             found = pvalues(make(), num_chains, num_seeds)
             shares = " | ".join(f"{np.mean(found < level):.1%}" for level in (0.05, 0.01))

@@ -158,3 +158,18 @@ def test_angles_among_other_variables():
     assert_trees_close(chosen.sd, found.sd[:2])
     with pytest.raises(ValueError, match="No variable matches 'phi'"):
         jd.summary(draws, circular="phi")
+
+
+@pytest.mark.slowest
+def test_draws_on_several_devices_or_on_disk(tmp_path, on_jax):
+    def columns(draws):
+        summary = jd.summary(draws, hdi=0.9, circular="x[2]", variables="x")
+        return jd.hdi(draws), summary.hdi, summary.sd, jd.summary(draws, circular="x[0]").mean
+
+    mesh = jax.sharding.Mesh(jax.devices(), "chains")
+    spread = jax.device_put(SKEWED, jax.NamedSharding(mesh, jax.P("chains")))
+    np.save(tmp_path / "draws.npy", SKEWED)
+    with jax.disable_jit():
+        expected = columns(SKEWED)
+    for draws in (spread, np.load(tmp_path / "draws.npy", mmap_mode="r")):
+        assert_trees_close(columns(draws), expected)
