@@ -1,6 +1,7 @@
 """A batch of runs is diagnosed, printed and stored as its runs are one by one."""
 
 import inspect
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -42,8 +43,8 @@ def singles():
         jd.sample_until(i, step, START, params=tuple(map(jnp.float32, x)), max_steps=800)
         for i, x in enumerate(settings)
     ]
-    for stop in (Stop.TIME_LIMIT, Stop.INTERRUPTED):
-        blank = jax.tree.map(np.zeros_like, runs[0])
+    for thin, stop in enumerate((Stop.TIME_LIMIT, Stop.INTERRUPTED)):
+        blank = replace(jax.tree.map(np.zeros_like, runs[0]), thin=np.int32(thin))
         vars(blank)["stop"] = np.asarray(stop, blank.stop.dtype)
         runs.append(blank)
     return runs
@@ -81,6 +82,7 @@ def test_a_diagnostic_adds_a_leading_axis_and_compiles_nothing(name):
         assert np.isnan(leaf[2]).all() if leaf.dtype.kind == "f" else not leaf[2].any()
 
 
+@pytest.mark.slow
 def test_a_batch_may_have_any_shape():
     runs = batch((2, 3))
     assert len({int(run.num_draws) for run in singles()}) > 2
@@ -166,8 +168,9 @@ def test_it_prints_why_runs_did_not_converge():
 
 def test_a_fit_that_never_started_says_so():
     run = batch()[4]
-    assert str(run).startswith("Not converged: stopped at max_time,")
-    assert "no draws" in str(run)
+    assert str(run).startswith("Not converged: stopped at max_time, with no draws")
+    assert str(batch()[5]).startswith("Not converged: interrupted, with no draws")
+    assert np.isnan(batch().forecast[4:]).all()
     assert "There are no draws." in str(run.verdict)
     assert "no draws" in run._repr_html_()
     assert run["mu"].shape == run.stats["is_divergent"].shape == (4, 0)

@@ -207,7 +207,7 @@ class Run:
         """
         with without_guards():
             if not np.ndim(self.converged):
-                is_blank = not (holds_tracers(self) or to_host(self.thin))
+                is_blank = not (holds_tracers(self) or to_host(self.num_steps))
                 return jax.device_put(np.float32(np.nan)) if is_blank else forecast(self)
             if holds_tracers(self):
                 return jax.vmap(lambda run: run.forecast)(self)

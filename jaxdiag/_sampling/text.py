@@ -30,11 +30,11 @@ def describe(run: Any) -> str:
         return "\n".join(_account_of_batch(run))
     steps, stop = plural(int(run.num_steps), "step"), Stop(int(run.stop))
     ending = "Converged" if stop == Stop.CONVERGED else f"Not converged: {stop.in_words},"
-    if not int(run.thin):  # a fit of a batch that was halted or never started is all zeros
-        return f"{ending} before this fit had finished. There are no draws yet."
     if run.unfinished is not None:
         steps = plural(int(run.unfinished.num_steps), "step")
         return f"{ending} after {steps} of warm-up. There are no draws yet. To go on, resume it."
+    if stop in HALTS and not int(run.num_steps):  # as a fit of a batch that did not finish is
+        return f"{ending} with no draws yet. To go on, resume it."
     thinned = f", thinned by {int(run.thin):,}" if int(run.thin) > 1 else ""
     lines = [f"{ending} after {steps} ({run.verdict._extent()}{thinned})."]
     if stop == Stop.ROUNDING:

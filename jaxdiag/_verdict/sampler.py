@@ -82,7 +82,8 @@ class SamplerReport:
             0 if self.num_divergent is None else int(to_host(self.num_divergent).sum()),
             [],
         )
-        share = f"in {plural(num_steps, 'step')} ({100 * count / max(num_steps, 1):.2g}%)"
+        percent = float(f"{100 * count / max(num_steps, 1):.2g}")
+        share = f"in {plural(num_steps, 'step')} ({percent:g}%)"
         if self.has_diverged:
             found.append((f"{plural(count, 'divergence')} {share}.{place}", _OF_DIVERGENCES))
         elif count:
