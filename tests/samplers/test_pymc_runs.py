@@ -114,3 +114,43 @@ def test_under_jit_in_float32():
     assert run.converged
     assert run.draws["tau"].dtype == np.float32
     assert largest_disagreement(run.draws, exact_eight_schools(model)) < 4.5
+
+
+def location(y):
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 2)
+        pm.Normal("y", mu, 1, observed=y)
+        pm.Deterministic("large", mu * pm.math.ones(1000))
+    return model
+
+
+def assert_has_the_exact_mean(run, y):
+    assert run.converged
+    assert abs(run["mu"].mean() - y.sum() / (len(y) + 0.25)) < 4 * jd.mcse_mean(run)["mu"]
+
+
+@pytest.mark.slowest
+def test_a_batch_of_models_with_some_variables():
+    data_sets = [np.arange(4.0) + shift for shift in (0, 3, -5)]
+    runs = jd.sample_many(KEY, [jd.pymc_model(location(y)) for y in data_sets], variables=["mu"])
+    for index, y in enumerate(data_sets):
+        assert set(runs[index].draws) == {"mu"}
+        assert_has_the_exact_mean(runs[index], y)
+        np.testing.assert_array_equal(runs[index].to_arviz()["observed_data"]["y"], y)
+
+
+@pytest.mark.slowest
+def test_many_chains():
+    y = np.arange(4.0)
+    run = jd.sample(KEY, jd.pymc_model(location(y)), num_chains=256, variables=["mu"])
+    assert run.converged
+    assert stats.kstest(run["mu"][:, -1], stats.norm(6 / 4.25, 4.25**-0.5).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slowest
+def test_a_model_is_calibrated_against_itself():
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("rate", 3, 1), observed=np.ones(5, int))
+        result = jd.calibrate(KEY, jd.pymc_model(), num_fits=60)
+    assert result.pvalue > 1e-3
+    assert result.num_unconverged == 0
