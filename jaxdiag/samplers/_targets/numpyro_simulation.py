@@ -53,7 +53,8 @@ def simulated(
 
     def simulate(key: Array) -> tuple[dict[str, Array], ...]:
         trace = handlers.trace(redrawn(prepared(model), key)).get_trace(*args, **kwargs)
-        return tuple({name: trace[name]["value"] for name in x} for x in (latent, observed))
+        data = {name: _unless_impossible(trace[name]) for name in observed}
+        return {name: trace[name]["value"] for name in latent}, data
 
     draws = jax.jit(lambda key: jax.vmap(simulate)(jax.random.split(key, count)))(key)
     parameters, data = jax.tree.map(np.asarray, draws)
@@ -101,6 +102,13 @@ def log_likelihood_at(model: Any, args: Any, kwargs: Any, parameters: Any) -> Ar
         if site["type"] == "sample" and is_data(site):
             total += _without_blanket_masks(site["fn"]).log_prob(site["value"]).sum()
     return total
+
+
+def _unless_impossible(site: dict[str, Any]) -> Array:
+    """Plainly absurd if it has no density: at an infinite rate, JAX may draw a small count."""
+    value, density = site["value"], site["fn"]
+    absurd = jnp.iinfo(value.dtype).max if jnp.issubdtype(value.dtype, jnp.integer) else np.nan
+    return jnp.where(jnp.isfinite(density.log_prob(value)).all(), value, absurd)
 
 
 def _without_blanket_masks(density: Any) -> Any:
