@@ -98,7 +98,8 @@ def test_each_criterion_reports_its_diagnostic_and_catches_its_fault(route):
         )[..., :4]
     )
     rules = {
-        "rhat_nested": (criteria.NestedRhat(2), 0),
+        "rhat_nested": (criteria.NestedRhat(2, max=1.01), 0),
+        "nested_mixing": (criteria.NestedRhat(2), 0),
         "psrf_upper": (Psrf(), 0),
         "mixing": (criteria.Mixing(), 0),
         "geweke": (criteria.Geweke(3.5), 1),
