@@ -15,6 +15,7 @@ PARTS = (
     "classical",
     "sampling",
     "wait",
+    "pymc_wait",
     "streaming",
     "scale",
     "command_line",

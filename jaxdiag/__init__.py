@@ -50,8 +50,11 @@ if TYPE_CHECKING:
     from jaxdiag import plots as plots
     from jaxdiag._tuning import tunable_hmc, tune
     from jaxdiag.io import from_arviz, read
+    from jaxdiag.samplers._calibration import Calibration, calibrate
+    from jaxdiag.samplers._methods.many import sample_many
     from jaxdiag.samplers._methods.sample import sample, warm_up
     from jaxdiag.samplers._targets.numpyro_model import numpyro_model
+    from jaxdiag.samplers._targets.pymc_model import pymc_model
     from jaxdiag.samplers.blackjax import sample_blackjax
     from jaxdiag.samplers.numpyro import from_numpyro, sample_numpyro
 
@@ -79,6 +82,7 @@ _LAZY = {
 }
 
 __all__ = [
+    "Calibration",
     "Chains",
     "Monitor",
     "Run",
@@ -89,6 +93,7 @@ __all__ = [
     "autocorrelation",
     "autocorrelation_time",
     "burn_in",
+    "calibrate",
     "categorical_test",
     "check",
     "criteria",
@@ -122,6 +127,7 @@ __all__ = [
     "pareto_diagnostics",
     "pareto_khat",
     "psrf",
+    "pymc_model",
     "raftery_lewis",
     "read",
     "rhat",
@@ -132,6 +138,7 @@ __all__ = [
     "rhat_nested",
     "sample",
     "sample_blackjax",
+    "sample_many",
     "sample_numpyro",
     "sample_until",
     "score_test",

@@ -19,8 +19,8 @@ def normal_scores(x):
 def test_the_rank_form_is_the_basic_one_of_scores_and_their_fold(length):
     x = np.exp(ar1(0.5, (64, length), dtype=float)) * np.repeat([1, 1, 2, 1], 16)[:, None]
     forms = normal_scores(x), normal_scores(abs(x - np.median(x)))
-    expected = max(jd.rhat_nested(own, 4) for own in forms)
-    assert jd.rhat_nested(x, 4, kind="rank") == pytest.approx(expected, rel=1e-5)
+    expected = max(float(jd.rhat_nested(own, 4)) for own in forms)
+    assert float(jd.rhat_nested(x, 4, kind="rank")) == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_limit_and_the_test_are_those_of_an_analysis_of_variance(route):

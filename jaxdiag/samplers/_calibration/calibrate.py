@@ -150,7 +150,7 @@ def _like(true: PyTree, draws: PyTree) -> PyTree:
 
 
 def _thinned(num_draws: int, buffer: np.ndarray) -> np.ndarray:
-    """Evenly spaced. A fit that converged has an ESS for them to be an autocorrelation time apart."""
+    """Evenly spaced. At the ESS of a pass, that is more than an autocorrelation time apart."""
     places = (np.arange(NUM_RANKS) + 0.5) * (len(buffer) * num_draws / NUM_RANKS)
     return buffer[np.divmod(places.astype(int), max(num_draws, 1))]
 

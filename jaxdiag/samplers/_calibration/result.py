@@ -184,4 +184,5 @@ def _place_of(flags: np.ndarray, parameters: PyTree) -> str:
     if is_far:
         return f"They lie where {name} is far out in its prior. "
     side = "low" if there < elsewhere else "high"
-    return f"They lie where {name} is {side}, near {significant(there)} (others {significant(elsewhere)}). "
+    values = f"near {significant(there)} (others {significant(elsewhere)})"
+    return f"They lie where {name} is {side}, {values}. "

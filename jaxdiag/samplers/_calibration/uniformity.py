@@ -1,4 +1,4 @@
-"""Tests of the ranks of true values, which are uniform and owe nothing to the data if all is well."""
+"""Tests of the ranks of true values, which should be uniform and owe nothing to the data."""
 
 from typing import NamedTuple
 

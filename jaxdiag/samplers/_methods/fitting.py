@@ -159,7 +159,7 @@ class Fitting:
         is_same = resume is None or has_same_data(resume.params.data, data)
         evaluate = Evaluator(self.call.options.sampler(kernel), self.key, starts, positions)
         if resume is None:
-            first = non_centred(density, data, positions)
+            first = _non_centred(density, data, positions)
             key, start, params = evaluate.initialise(first, partial(density.advice, data))
             with on_host(is_eager()):
                 params = warmup.starting(params)
@@ -187,7 +187,7 @@ class Fitting:
         return state.centring is not None if isinstance(state, HmcState) else self.recentre
 
 
-def non_centred(density: LogDensity, data: ModelData, positions: PyTree) -> PyTree:
+def _non_centred(density: LogDensity, data: ModelData, positions: PyTree) -> PyTree:
     if positions is None or not density.effects:
         return positions
     positions = as_floats(positions)

@@ -23,16 +23,16 @@ from jaxdiag._sampling.stopping import Checks
 from jaxdiag._storage.checkpoint import digest_of_start
 from jaxdiag._util.programs import is_eager, signature
 from jaxdiag._util.traced import digest, hashed
-from jaxdiag._util.trees import PyTree, as_floats, in_float64, in_numpy
+from jaxdiag._util.trees import PyTree, as_floats, in_numpy
 from jaxdiag._util.words import plural
 from jaxdiag.criteria._base import Criterion
-from jaxdiag.samplers._methods.fitting import Fitting, non_centred
+from jaxdiag.samplers._methods.fitting import Fitting
 from jaxdiag.samplers._methods.hmc import HmcState, HmcWarmup
 from jaxdiag.samplers._methods.initialisation import Starts, _traced
 from jaxdiag.samplers._methods.sample import fitting_for
 from jaxdiag.samplers._targets import rounding
 from jaxdiag.samplers._targets.alike import Alike, DataSets
-from jaxdiag.samplers._targets.density import LogDensity, has_logdensity
+from jaxdiag.samplers._targets.density import LogDensity, TracedPartial, has_logdensity, one_chain
 from jaxdiag.samplers._targets.precision import can_widen
 
 T = TypeVar("T")
@@ -47,8 +47,8 @@ def sample_many(
 ) -> Run:
     """`sample` for each of many targets, with one program. Each fit stops by itself.
 
-    Compiling takes about as long as 20 calls of `sample`, and then a small fit takes under a
-    tenth of a second. Fit `i` depends only on the key, `i` and its target. One that fails spoils no other.
+    Compiling takes about as long as 20 calls of `sample`, and a small fit then a fifth of one. Fit
+    `i` depends only on the key, `i` and its target. One that fails spoils no other.
 
     Args:
         targets: models, or `Partial`s of one log density, that differ only in the values of their
@@ -77,14 +77,14 @@ def sample_many(
 
         def so_far() -> Run:
             stop = np.where(is_done, runs.stop, fits.halt).astype(np.int32)
-            return fits.with_data(replace(runs, stop=stop, thin=runs.thin.clip(1)))  # type: ignore[arg-type]
+            return fits.with_data(replace(runs, stop=stop))  # type: ignore[arg-type]
 
         if resume is not None and (cause := fits.difference(resume)):
             raise ValueError(f"This call does not continue those runs: {cause}. Leave out resume.")
         stored = fits.open(lambda runs: {fits.difference(runs): bool(fits.difference(runs))})
         for earlier in filter(lambda x: x is not None, in_numpy([resume, stored])):
             is_final = ~np.isin(earlier.stop, HALTS) if resume is None else earlier.converged
-            for index in np.flatnonzero(is_final):
+            for index in np.flatnonzero(is_final).tolist():
                 keep(index, _of_fit(earlier, index))
         fits.make(np.flatnonzero(~is_done).tolist(), keep, so_far)
         return fits.with_data(as_jax(_bare(so_far())))
@@ -107,11 +107,13 @@ def with_fits(
     alike, fitting = Alike(targets), fitting_for(function, key, positions, criterion, options)
 
     def whole() -> T:
-        return work(alike.apply(partial(Fits, fitting, len(targets))))
+        if not (alike.kind.needs_float64 and can_widen()):
+            return work(alike.apply(partial(Fits, fitting, len(targets))))
+        with jax.enable_x64(True):
+            result = whole()
+            return in_numpy(result) if isinstance(result, Run) else result
 
-    is_widened = alike.kind.needs_float64 and can_widen()
-    place = "among the fits", "What has finished"
-    return fitting.call.carry_out(partial(in_float64, whole) if is_widened else whole, place)
+    return fitting.call.carry_out(whole, ("among the fits", "What has finished"))
 
 
 class Fits:
@@ -126,12 +128,16 @@ class Fits:
             options = options.with_schedule(min_steps=plan.min_steps)
         own = options.sampler(plan.kernel)
         # These are traced with the programs, which a new identity keeps from being used again.
-        functions = {name: getattr(own, name) for name in ("observe", "logdensity_fn")}
-        self._sampler = replace(own, **{k: x and Partial(partial(x)) for k, x in functions.items()})
+        observe, logdensity_fn = (
+            x and Partial(partial(x)) for x in (own.observe, own.logdensity_fn)
+        )
+        self._sampler = replace(own, observe=observe, logdensity_fn=logdensity_fn)
         self._keys = list(jax.vmap(partial(jax.random.fold_in, fitting.key))(np.arange(count)))
 
-        # The effects' standard values depend on the data, but any start will do.
-        positions = as_floats(non_centred(plan.density, data.first, positions))
+        positions, convert = as_floats(positions), None
+        if positions is not None and plan.density.effects:
+            convert = TracedPartial.of(plan.density.non_centred, data.first, one_chain(positions))
+        positions = positions, convert
         start, first = _Start(plan.starts), self._fit_at(0)
         key, state, params = jax.eval_shape(start, first, plan.warmup, positions)
         outcome = shapes_of_step(self._sampler, key, state, params)[1]
@@ -187,9 +193,9 @@ class Fits:
         if runs.verdict.criterion != self._fitting.call.options.criterion:
             return "the criterion differs"
         runs = in_numpy(runs)
-        if signature(_of_fit(runs, 0))[1:] != signature(self.blank())[1:]:
+        if signature(jax.tree.leaves(_of_fit(runs, 0))) != signature(jax.tree.leaves(self.blank())):
             return "the model, the chains or the capacity differ"
-        for index in np.flatnonzero(runs.converged):
+        for index in np.flatnonzero(runs.converged).tolist():
             state, now = _of_fit(runs, index).state, self.data.at(index)
             place = state.logdensity, state.kernel_state.position, state.centring
             is_same = list(map(digest, now)) == [digest(x[index]) for x in runs.params.data]
@@ -237,6 +243,11 @@ class _Start:
     starts: Starts
 
     def __call__(self, fit: Fit, warmup: HmcWarmup, positions: PyTree) -> tuple[Array, Any, Any]:
+        """`positions` are as the model is written, with what makes their effects non-centred."""
+        positions, convert = positions
+        if convert is not None:
+            own = replace(convert, data=fit.sampler.step.posterior.density.data)
+            positions = jax.vmap(own)(positions)
         key, state, params = _traced(self.starts, fit.key, positions, fit.sampler.step)
         return key, state, warmup.starting(params)
 
