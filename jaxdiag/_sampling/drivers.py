@@ -106,6 +106,8 @@ class HostDriver:
         # A user's function is traced anew for each call, since what it reads may have changed.
         self._judge = partial(_judge) if checks.calls_user else _judge
 
+        if not is_local and warmup is not None and warmup.runs_in_numpy:
+            state, params = in_numpy((state, params))
         with on_host():
             loop = init(checks, warmup, outcome, capacity, (state, params, in_numpy(start[2])))
         self._loop = loop if self._steps else as_jax(sharded_as(loop, self._starts), self._starts)

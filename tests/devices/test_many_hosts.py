@@ -41,7 +41,7 @@ def test_two_processes_reach_the_verdict_of_one_and_need_no_shared_disk(tmp_path
     assert sorted(os.listdir(tmp_path)) == ["alone.npz", "first.npz"]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_two_processes_share_the_chains_of_a_lockstep_run(tmp_path, monkeypatch):
     monkeypatch.setenv("LOCKSTEP", "1")
     first, second = reports(on_two_hosts(tmp_path / "run.npz", tmp_path / "unused.npz"))

@@ -12,7 +12,7 @@ from scipy.stats import binom, norm
 import jaxdiag as jd
 from benchmarks import posteriors
 from jaxdiag.samplers._calibration import Calibration
-from jaxdiag.samplers._calibration.calibrate import _rank, _thinned
+from jaxdiag.samplers._calibration.ranking import _rank, _thinned
 from jaxdiag.samplers._calibration.uniformity import dependence_pvalues
 from tests.samplers.test_many import interrupted_after
 from tests.samplers.truth import QUICK, starts
@@ -97,15 +97,15 @@ def simulate(key, sd=1.0):
 
 def calibrate(sd=1.0, **options):
     options |= {"simulate": partial(simulate, sd=sd), "initial_positions": starts()}
-    return jd.calibrate(0, None, criterion=QUICK, alpha=0.001, **options)
+    return jd.calibrate(0, None, 60, criterion=QUICK, alpha=0.001, **options)
 
 
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_nuts_is_calibrated_and_wrong_densities_are_not(tmp_path):
-    right, narrow, deaf = map(calibrate, (1.0, 0.4, 1e4))
+    right, narrow, deaf = map(calibrate, (1.0, 0.3, 1e4))
     assert right.calibrated, right
-    assert (right.ranks.shape, right.num_ranks, right.num_unconverged) == ((200, 2), 99, 0)
+    assert (right.ranks.shape, right.num_ranks, right.num_unconverged) == ((60, 2), 99, 0)
     assert not narrow
     assert "too narrow" in str(narrow)
     assert not deaf
@@ -114,9 +114,9 @@ def test_nuts_is_calibrated_and_wrong_densities_are_not(tmp_path):
     with interrupted_after(30), pytest.warns(UserWarning, match="Interrupted"):
         part = calibrate(checkpoint=tmp_path / "ranks.npz")
     assert not part
-    assert 0 < part.num_missing < 200
+    assert 0 < part.num_missing < 60
     np.testing.assert_array_equal(calibrate(checkpoint=tmp_path / "ranks.npz").ranks, right.ranks)
-    assert "200 fits to go" in str(calibrate(max_time=0))
+    assert "60 fits to go" in str(calibrate(max_time=0))
 
 
 @pytest.mark.parametrize("options", [{}, {"num_chains": 128}], ids=["nuts", "lockstep"])

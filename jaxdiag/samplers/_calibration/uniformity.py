@@ -40,10 +40,10 @@ def dependence_pvalues(ranks: np.ndarray, data: np.ndarray) -> np.ndarray:
 
     They do if the fits ignore the data, which no likelihood in the fitted model could then show.
     """
-    n, scores = len(ranks), _scores(ranks) - _scores(ranks).mean(axis=0)
-    features = special.ndtri((stats.rankdata(np.nan_to_num(data), axis=0) - 0.5) / max(n, 1))
-    if n < 2 * _FITS_PER_COMPONENT or not data.size:
+    if (n := len(ranks)) < 2 * _FITS_PER_COMPONENT or not data.size:
         return np.ones(ranks.shape[1])
+    scores = _scores(ranks) - _scores(ranks).mean(axis=0)
+    features = special.ndtri((stats.rankdata(np.nan_to_num(data), axis=0) - 0.5) / n)
     axes, sizes, _ = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
     count = min(_MOST_COMPONENTS, n // _FITS_PER_COMPONENT, (sizes > 1e-6 * sizes[0]).sum())
     with np.errstate(invalid="ignore"):
