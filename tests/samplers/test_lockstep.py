@@ -86,6 +86,12 @@ def test_it_pauses_in_its_warm_up_and_goes_on(run, tmp_path):
         fit(resume=run, method="nuts")
 
 
+@pytest.mark.slow
+def test_a_checkpoint_of_nuts_goes_on_with_nuts(tmp_path):
+    options = {"checkpoint": tmp_path / "run.npz", "max_time": 0}
+    assert fit(method="nuts", **options).method == fit(**options).method == "nuts"
+
+
 def test_a_named_criterion_is_used_as_it_is(run):
     longer = fit(BulkEss(20_000), resume=run)
     assert_found(longer)

@@ -35,7 +35,7 @@ def _reading(source: str, run: Any, header: dict[str, Any]) -> Reading:
     if "draws" not in header:
         raise refusal(
             source,
-            "it holds a monitor's state or a calibration's, which has no draws. Use jaxdiag.load.",
+            "it holds a calibration's ranks or a monitor's state, which has no draws. Use jaxdiag.load.",
         )
     if header["draws"] is None:
         cause = "it holds a batch of runs. Save one of them, as with jaxdiag.load(path)[0].save."

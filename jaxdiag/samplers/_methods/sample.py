@@ -15,6 +15,7 @@ from jaxdiag._sampling.inits import superchain_size, warn_unless_shared
 from jaxdiag._sampling.run import Run
 from jaxdiag._sampling.stop import Stop
 from jaxdiag._sampling.until import options_for
+from jaxdiag._storage.checkpoint import Checkpoint
 from jaxdiag._util import options as checked
 from jaxdiag._util.programs import is_eager
 from jaxdiag._util.trees import PyTree, is_concrete, to_host
@@ -115,6 +116,9 @@ def fitting_for(
     if (resume := own.resume) is None:
         num_chains = chains_of(positions, own.num_chains)
         superchains = superchains_for(own.method, num_chains, criterion)
+        if superchains and own.method == "auto" and is_eager() and given.get("checkpoint"):
+            stored = Checkpoint(given["checkpoint"]).peek()  # a run goes on as it began
+            superchains = getattr(stored, "num_superchains", superchains)
         if not superchains:
             warn_unless_shared(
                 positions, superchain_size(criterion, num_chains), "initial_positions", 4
@@ -133,8 +137,8 @@ def fitting_for(
     }
     if superchains:
         defaults["min_steps"] = _FEWEST_IN_LOCKSTEP
-        if criterion is None:
-            defaults["max_steps"] = max(_MOST_IN_LOCKSTEP, 4 * given.get("min_steps", 0))
+        if criterion is None and "min_steps" not in given:
+            defaults["max_steps"] = _MOST_IN_LOCKSTEP
     chosen = options_for(function, default_for(criterion, superchains), defaults | given)
     chosen = replace(chosen, is_lockstep=bool(superchains))
     if "max_steps" not in given:
