@@ -36,8 +36,11 @@ def models():
     rng, known = np.random.default_rng(0), hierarchical.simulated()
     x = np.c_[np.ones(300), 0.6 * rng.normal(size=(300, 1)) + 0.8 * rng.normal(size=(300, 24))]
     y = rng.logistic(x @ rng.normal(0, 0.3, 25)) > 0
-    others = {name: known[name][:2] for name in ("item response", "centred eight schools")}
-    return {"logistic regression": (posteriors.logistic, (x, y))} | others
+    return {
+        "logistic regression": (posteriors.logistic, (x, y)),
+        "centred eight schools": known["centred eight schools"][:2],
+        "item response": (hierarchical.item_response, (known["item response"].data[0][:30, :8],)),
+    }
 
 
 def two_modes(x):

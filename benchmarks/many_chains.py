@@ -29,7 +29,7 @@ from benchmarks.harness import Row, share, show
 from jaxdiag.samplers._methods.adaptation import NutsWarmup
 
 NUM_CHAINS = 1024
-MOST_RATIO = 8  # a peer that needs more than so many times our gradients is charged that
+MOST_RATIO = 5  # a peer that needs more than so many times our gradients is charged that
 
 
 class Moments(NamedTuple):
@@ -137,7 +137,7 @@ def peer(case, name):
     def needed(seed, error, budget):
         rng = np.random.default_rng(seed)
         starts = rng.uniform(-2, 2, (NUM_CHAINS, case.dim)).astype("f4")
-        for num_steps in (500, 2000, 8000) if name == "MEADS" else (50, 150, 450):
+        for num_steps in (1000, 4000) if name == "MEADS" else (50, 100, 200, 400):
             costs, *moments = map(np.asarray, steps(jax.random.key(seed), starts, num_steps))
             for end, spent in enumerate(costs.cumsum(), 1):
                 if spent > budget:
@@ -151,7 +151,7 @@ def peer(case, name):
 
 def costs(names, num_seeds):
     ratios = {"NUTS": [], "ChEES": [], "MEADS": []}
-    for name in names:
+    for name in (x for x in names if x not in ensembles.TRAPS):
         case, seeds = problem(name), range(num_seeds)
         runs = [case.sample(seed, NUM_CHAINS) for seed in seeds]
         ours = median(int(x.state.num_gradients.max()) if x else math.inf for x in runs)
@@ -172,7 +172,7 @@ def costs(names, num_seeds):
 
 def coverage(names, num_seeds):
     """The error of a model's reference widens the intervals, and counts against the variances."""
-    for name in names:
+    for name in (x for x in names if x not in ensembles.TRAPS):
         case, covered, scores = problem(name), [], []
         for run in filter(None, (case.sample(seed, NUM_CHAINS) for seed in range(num_seeds))):
             offsets = columns(run.draws) - case.truth.mean
@@ -187,7 +187,8 @@ def coverage(names, num_seeds):
 
 
 def traps(names, num_seeds):
-    for name, (logdensity, starts) in ensembles.TRAPS.items():
+    for name in filter(ensembles.TRAPS.__contains__, names):
+        logdensity, starts = ensembles.TRAPS[name]
         runs = (jd.sample(seed, logdensity, starts(seed, NUM_CHAINS)) for seed in range(num_seeds))
         yield share(f"{name}: passes", sum(map(bool, runs)), num_seeds, 0, "low")
 
@@ -214,7 +215,7 @@ print((peak({0}) - base) * 1024 / (({0} - 128) * {1}))"""
         yield Row(case, "", "", size, " bytes for each")
 
 
-PARTS = {costs: 3, coverage: 20, traps: 50, false_alarms: 50, memory: 1}
+PARTS = {costs: 3, coverage: 15, traps: 50, false_alarms: 50, memory: 1}
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}
@@ -223,7 +224,7 @@ if __name__ == "__main__":
     parser.add_argument("--targets", nargs="+", default=[""], help="how their names begin")
     parser.add_argument("--seeds", type=int)
     given = parser.parse_args()
-    known = [*ensembles.EXACT, *ensembles.models()]
+    known = [*ensembles.EXACT, *ensembles.models(), *ensembles.TRAPS]
     chosen = [name for name in known if name.startswith(tuple(given.targets))]
     parts = [by_name[name] for name in given.parts or by_name]
     show(row for part in parts for row in part(chosen, given.seeds or PARTS[part]))

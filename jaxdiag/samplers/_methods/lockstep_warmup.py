@@ -4,6 +4,7 @@
    stuck has a step size of its own, and one that is far out also scales.
 2. Once the superchains agree and the score test passes, the metric is frozen.
 3. It has settled when the chains have forgotten where they were then, and pass both tests again.
+   A target that is far from a Gaussian, or slow to forget, gets more steps for its tails to fill.
 """
 
 from collections.abc import Callable
@@ -33,6 +34,7 @@ from jaxdiag.samplers._targets.density import Point, Posterior
 _LONGEST = 3  # in widths; the average trajectory is then a sixth of a period
 _LONGEST_FOR_STRAGGLERS = 12  # in leapfrog steps
 _USUAL_AGE, _MOST_STRETCH = 8, 3  # steps in which a Gaussian forgets; slower chains go further
+_MOST_DELAY = 1.5  # times the steps that it took to forget
 _STEPS_WITH_SCORE_TEST = 100  # a density with jumps never passes it, and the verdict has its own
 _FIRST_RECENTRING, _MOST_IN_A_WINDOW = 3, 32
 _NOT_FROZEN = -1
@@ -52,11 +54,13 @@ class LockstepAdaptation(NamedTuple):
 
     Attributes:
         frozen_at, anchor: the step at which the metric was frozen, and the chains' scores then.
+        age: the steps from then until now, or until the chains had forgotten those.
         recent: the latest points, for the metric. Few chains need those of several steps.
     """
 
     num_steps: Array
     frozen_at: Array
+    age: Array
     settled: Array
     is_over: Array
     step_sizes: StepSizes
@@ -99,6 +103,7 @@ class LockstepWarmup(HmcWarmup):
         adaptation = LockstepAdaptation(
             num_steps=xp.int32(0),
             frozen_at=xp.int32(_NOT_FROZEN),
+            age=xp.int32(0),
             settled=xp.asarray(False),
             is_over=xp.isnan(points.position).any(),  # from NaN no step is worth taking
             step_sizes=StepSizes.of(params.tuning.step_size),
@@ -170,13 +175,18 @@ class LockstepWarmup(HmcWarmup):
 
         sizes, is_tuned = before.step_sizes.after(stats, far, is_near, is_frozen, self.rate)
         recollection = xp.where(is_frozen, ensemble.memory_of(before.anchor), 0)
-        settled = is_frozen & passes & is_tuned & (recollection <= 1)
+        since = xp.where(is_frozen, step - before.frozen_at, 0)
+        has_forgotten = (recollection <= 1) | (before.age < since - 1)
+        age = xp.where(is_frozen & has_forgotten, before.age, since)
+        is_filled = since >= _steps_to_fill(age, before.width)
+        settled = is_frozen & passes & is_tuned & (recollection <= 1) & is_filled
         progress, is_hopeless = self._progress(before, points, xp.fmax(memory, recollection))
         is_hopeless |= has_run_away(before.probes.metric)
         rows = self._rows(points, len(before.recent.position))
         now = before._replace(
             num_steps=step,
             frozen_at=xp.where(is_near, before.frozen_at, _NOT_FROZEN),
+            age=age,
             settled=settled,
             is_over=settled | is_hopeless | (step >= self.max_steps),
             step_sizes=control.select(has_moved, lambda: sizes, before.step_sizes),
@@ -234,10 +244,16 @@ class LockstepWarmup(HmcWarmup):
         return control.select(is_due, lambda: now, before), is_hopeless
 
 
+def _steps_to_fill(age: Array, width: Array) -> Array:
+    """Ranks forget long before a thin tail has its share of the chains."""
+    steps = age.astype(width.dtype)
+    return steps * (1 + xp.clip(xp.maximum(3 * (width - 1), steps / _USUAL_AGE - 1), 0, _MOST_DELAY))
+
+
 def _next_tuning(now: LockstepAdaptation) -> LockstepTuning:
     is_frozen, sizes, metric = now.frozen_at != _NOT_FROZEN, now.step_sizes, now.probes.metric
     steps, dtype = now.num_steps, sizes.shared.dtype
-    age = xp.where(is_frozen, steps - now.frozen_at, 0).astype(dtype)
+    age = xp.where(is_frozen, now.age, 0).astype(dtype)
     longest = _LONGEST * xp.clip(age / _USUAL_AGE, 1, _MOST_STRETCH) * now.width / sizes.shared
     # Short trajectories are cheap and teach nearly as much, until the warm-up drags on.
     longest = xp.minimum(longest, xp.where(is_frozen, np.inf, 6 + steps.astype(dtype)))
