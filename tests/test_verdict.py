@@ -79,6 +79,7 @@ def test_criteria_are_frozen_hashable_values():
         Rhat() and BulkEss()
 
 
+@pytest.mark.slow
 def test_combined_criteria_share_one_sort():
     def sorts(criterion):
         return (

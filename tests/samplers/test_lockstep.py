@@ -66,6 +66,7 @@ def test_the_method_follows_the_number_of_chains():
         fit(method="chees")
 
 
+@pytest.mark.slow
 def test_every_door_gives_the_verdict_of_the_run(run, tmp_path):
     assert not jd.check(run.draws, chain_axis=0)  # whose R-hat wants long chains
     run.save(path := tmp_path / "run.npz")

@@ -155,6 +155,7 @@ def both_ways():
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(0, 8))
+@pytest.mark.slow
 def test_the_rewritten_density_is_the_original_with_its_jacobian(seed, spread):
     with jax.enable_x64():
         size, compare = both_ways()

@@ -204,6 +204,7 @@ def test_every_gradient_is_counted_and_the_closure_is_freed():
     assert alive() is None
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_each_run_ends_in_its_own_way():
     def fit(which, starts):
         criterion = jd.criteria.Threshold(jd.rhat_basic, max=1.01)  # quick to compile
