@@ -29,7 +29,7 @@ from benchmarks.harness import Row, share, show
 from jaxdiag.samplers._methods.adaptation import NutsWarmup
 
 NUM_CHAINS = 1024
-MOST_RATIO = 5  # a peer that needs more than so many times our gradients is charged that
+MOST_RATIO = 3  # a peer that needs more than so many times our gradients is charged that
 
 
 class Moments(NamedTuple):
@@ -57,7 +57,7 @@ class Problem(NamedTuple):
     draw: Callable
     dim: int
     truth: Moments
-    doubt: np.ndarray | float = 0.0  # the standard error of the true mean
+    doubts: tuple = (0, 0)  # the standard errors of the true means and sds
 
 
 def columns(draws, num_leading=2):
@@ -89,7 +89,7 @@ def problem(name):
         lambda x: ravel_pytree(constrain_fn(model, jax.device_put(data), {}, unravel(x)))[0],
         flat.size,
         Moments.of(columns(long.draws)),
-        columns(jd.mcse_mean(long), 0),
+        tuple(columns(mcse(long), 0) for mcse in (jd.mcse_mean, jd.mcse_sd)),
     )
 
 
@@ -114,7 +114,10 @@ def nuts(case, seed):
 
 
 def peer(case, name):
-    """A function of a seed, an error and a budget, which gives the gradients to reach that."""
+    """A function of a seed, an error and a budget, which gives the gradients to reach that.
+
+    They are negative if it was stopped short of that error.
+    """
 
     def note(state, info, adaptation):
         offsets = jax.vmap(case.draw)(state.position) - case.truth.mean
@@ -137,14 +140,14 @@ def peer(case, name):
     def needed(seed, error, budget):
         rng = np.random.default_rng(seed)
         starts = rng.uniform(-2, 2, (NUM_CHAINS, case.dim)).astype("f4")
-        for num_steps in (1000, 4000) if name == "MEADS" else (50, 100, 200, 400):
+        for num_steps in (1000, 3000) if name == "MEADS" else (50, 100, 200, 400):
             costs, *moments = map(np.asarray, steps(jax.random.key(seed), starts, num_steps))
             for end, spent in enumerate(costs.cumsum(), 1):
                 if spent > budget:
-                    return budget
+                    return -budget
                 if case.truth.error(*(x[end // 2 : end].mean(axis=0) for x in moments)) <= error:
                     return spent
-        return spent
+        return -spent
 
     return needed
 
@@ -160,8 +163,8 @@ def costs(names, num_seeds):
         found = {"NUTS": (cost, f", error {its_error:.1e}")}
         for other in ("ChEES", "MEADS"):
             needed, budget = peer(case, other), MOST_RATIO * ours
-            cost = median(needed(seed, error, budget) for seed in seeds)
-            found[other] = cost, " or more" * bool(cost == budget)
+            cost = sorted((needed(seed, error, budget) for seed in seeds), key=abs)[num_seeds // 2]
+            found[other] = abs(cost), " or more" * bool(cost < 0)
         for other, (cost, remark) in found.items():
             ratios[other].append(cost / ours)
             own = f"{ours:,.0f}, error {error:.1e}"
@@ -171,25 +174,27 @@ def costs(names, num_seeds):
 
 
 def coverage(names, num_seeds):
-    """The error of a model's reference widens the intervals, and counts against the variances."""
+    """The error of a model's reference is added to ours."""
     for name in (x for x in names if x not in ensembles.TRAPS):
         case, covered, scores = problem(name), [], []
-        for run in filter(None, (case.sample(seed, NUM_CHAINS) for seed in range(num_seeds))):
+        count = num_seeds * (5 if name in ensembles.EXACT else 1)  # these have few free directions
+        for run in filter(None, (case.sample(seed, NUM_CHAINS) for seed in range(count))):
             offsets = columns(run.draws) - case.truth.mean
-            error = np.hypot(columns(jd.mcse_mean(run), 0), case.doubt)
+            error = np.hypot(columns(jd.mcse_mean(run), 0), case.doubts[0])
             covered += list(abs(offsets.mean(axis=(0, 1))) < 1.96 * error)
-            misfit = ((offsets**2).mean(axis=(0, 1)) - case.truth.variance) ** 2
-            scores += list(misfit * columns(jd.ess_sd(run), 0) / case.truth.spread)
+            misfit = offsets.std(axis=(0, 1)) - case.truth.variance**0.5
+            scores += list((misfit / np.hypot(columns(jd.mcse_sd(run), 0), case.doubts[1])) ** 2)
         yield share(f"{name}: 95% intervals that cover", sum(covered), len(covered), 92)
-        passed = f"{len(covered) // len(case.truth.mean)} of {num_seeds} pass"
-        case = f"{name}: error of the variances"
-        yield Row(case, passed, "what their ESS implies", np.mean(scores) ** 0.5, "x", 1.25, "low")
+        passed = f"{len(covered) // len(case.truth.mean)} of {count} pass"
+        case = f"{name}: error of the sds"
+        yield Row(case, passed, "`mcse_sd`", np.mean(scores) ** 0.5, "x", 1.25, "low")
 
 
-def traps(names, num_seeds):
+def traps(names, num_seeds, num_chains=256):
+    """Fewer chains give the tests less power, so this is the harder case, and the quicker."""
     for name in filter(ensembles.TRAPS.__contains__, names):
         logdensity, starts = ensembles.TRAPS[name]
-        runs = (jd.sample(seed, logdensity, starts(seed, NUM_CHAINS)) for seed in range(num_seeds))
+        runs = (jd.sample(seed, logdensity, starts(seed, num_chains)) for seed in range(num_seeds))
         yield share(f"{name}: passes", sum(map(bool, runs)), num_seeds, 0, "low")
 
 
@@ -215,7 +220,7 @@ print((peak({0}) - base) * 1024 / (({0} - 128) * {1}))"""
         yield Row(case, "", "", size, " bytes for each")
 
 
-PARTS = {costs: 3, coverage: 15, traps: 50, false_alarms: 50, memory: 1}
+PARTS = {costs: 3, coverage: 10, traps: 50, false_alarms: 50, memory: 1}
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}

@@ -7,7 +7,7 @@ from jax import Array
 from jaxdiag._ops import xp
 
 _USUAL_RATE = 0.8
-_LONGEST_STEP_SIZE, _MOST_FACTOR = 1.0, 4
+_LONGEST_STEP_SIZE, _MOST_FACTOR = 0.75, 4
 _FAILURE = 0.01  # an acceptance rate, under which the step was far too long for that chain
 _RARE = 0.002  # the share of such chains that passes
 _NEGLIGIBLE = 0.005  # a rate of rejection at which a shorter step is no cure, as at a wall

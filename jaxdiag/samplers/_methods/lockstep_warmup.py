@@ -31,9 +31,11 @@ from jaxdiag.samplers._methods.stragglers import TRAIL, Stragglers, are_far
 from jaxdiag.samplers._methods.window import Window, draws_for
 from jaxdiag.samplers._targets.density import Point, Posterior
 
-_LONGEST = 3  # in widths; the average trajectory is then a sixth of a period
+# The longest trajectory, for a Gaussian and for each further width. Draws that are less correlated
+# would be cheaper, but the MCSE of such short chains would then be a tenth too low.
+_LONGEST, _PER_WIDTH = 2.5, 5
 _LONGEST_FOR_STRAGGLERS = 12  # in leapfrog steps
-_USUAL_AGE, _MOST_STRETCH = 8, 3  # steps in which a Gaussian forgets; slower chains go further
+_USUAL_AGE, _MOST_STRETCH = 12, 3  # steps in which a Gaussian forgets; slower chains go further
 _MOST_DELAY = 1.5  # times the steps that it took to forget
 _STEPS_WITH_SCORE_TEST = 100  # a density with jumps never passes it, and the verdict has its own
 _FIRST_RECENTRING, _MOST_IN_A_WINDOW = 3, 32
@@ -254,7 +256,8 @@ def _next_tuning(now: LockstepAdaptation) -> LockstepTuning:
     is_frozen, sizes, metric = now.frozen_at != _NOT_FROZEN, now.step_sizes, now.probes.metric
     steps, dtype = now.num_steps, sizes.shared.dtype
     age = xp.where(is_frozen, now.age, 0).astype(dtype)
-    longest = _LONGEST * xp.clip(age / _USUAL_AGE, 1, _MOST_STRETCH) * now.width / sizes.shared
+    length = _LONGEST + _PER_WIDTH * (now.width - 1)
+    longest = length * xp.clip(age / _USUAL_AGE, 1, _MOST_STRETCH) / sizes.shared
     # Short trajectories are cheap and teach nearly as much, until the warm-up drags on.
     longest = xp.minimum(longest, xp.where(is_frozen, np.inf, 6 + steps.astype(dtype)))
     are_alike, scales = is_frozen | now.is_over, now.stragglers.scales(metric.scale)

@@ -33,8 +33,8 @@ from jaxdiag.samplers._methods.nuts import MAX_TREE_DEPTH, NutsStep
 
 # Chains that have not met in a whole warm-up may take long trees to nowhere for hours.
 _MAX_UNSETTLED = 2000
-_MAX_UNSETTLED_IN_LOCKSTEP = 54  # it cannot pass, but these show what is wrong
-_FEWEST_IN_LOCKSTEP = 24  # steps; the ESS of fewer is too high
+_MAX_UNSETTLED_IN_LOCKSTEP = 48  # it cannot pass, but these show what is wrong
+_FEWEST_IN_LOCKSTEP = 32  # steps; the ESS of fewer is too high
 _MOST_IN_LOCKSTEP = 400  # for the default criterion, which a sound kernel meets far sooner
 # The lower tail of a scale mixes slowly, and a short run that has missed it overrates its ESS.
 _FEWEST_DRAWS_WITH_EFFECTS = 3000
@@ -70,7 +70,7 @@ def sample(
             A model needs none.
         num_chains: by default as many as `initial_positions` has, or 4.
         method: `"nuts"`, or `"lockstep"`, which suits an accelerator and is `"auto"` from 128
-            chains on. Its default criterion is `ManyChains`, first checked after 24 steps.
+            chains on. Its default criterion is `ManyChains`, first checked after 32 steps.
         target_acceptance_rate: with None, a divergence or a funnel makes it drop the draws, shorten
             the step and sample again, up to three times. A number fixes the rate. If they remain,
             the run stops as `Stop.DIVERGENT` or `Stop.FUNNEL`, and is not `converged`.
