@@ -22,6 +22,7 @@ from numpyro.infer import MCMC, NUTS
 import jaxdiag as jd
 from benchmarks import posteriors
 from benchmarks.harness import Row, share, show, speedup, time_once
+from jaxdiag.samplers._calibration.uniformity import dependence_pvalues
 
 X = np.random.default_rng(0).normal(size=(50, 4))
 
@@ -134,6 +135,30 @@ def power(num_seeds):
         )
 
 
+def exact(num_seeds):
+    """The same tests on independent draws from exact normal posteriors, which cost no fit."""
+
+    def fails(noise, fault):
+        scale = fault.get("scale", noise) / fault.get("weight", 1)
+        mu, variance = rng.normal(size=(200, 1, 2)), 1 / (1 + scale**-2)
+        y = rng.normal(mu, noise)
+        mean = variance * (fault.get("shift", 0) + y / scale**2)
+        draws = rng.normal(mean, variance**0.5, (200, 99, 2))
+        ranks = (draws < mu).sum(axis=1)
+        likelihood = (((y - draws) ** 2).sum(axis=2) > ((y - mu) ** 2).sum(axis=2)).sum(axis=1)
+        pvalues, stop = dependence_pvalues(ranks, y[:, 0]), np.zeros(200, int)
+        return not jd.Calibration(ranks, mu[:, 0], stop, likelihood, "", pvalues, 0.05, 0)
+
+    rng = np.random.default_rng(0)
+    for name, case in FAULTS.items():
+        if "jacobian" not in case[1]:
+            count, limit = (
+                sum(fails(*case) for _ in range(1000)),
+                (5, "low") if name == "none" else (90,),
+            )
+            yield share(f"exact draws, not calibrated, fault: {name}", count, 1000, *limit)
+
+
 def schools(num_seeds):
     target = jd.numpyro_model(posteriors.centred_schools, posteriors.EFFECT, posteriors.ERROR)
     results = [jd.calibrate(seed, target) for seed in range(num_seeds)]
@@ -146,7 +171,7 @@ def schools(num_seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, power, schools)}
+    parts = {part.__name__: part for part in (speed, power, exact, schools)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
     parser.add_argument("--seeds", type=int, default=20)

@@ -1,7 +1,9 @@
-"""Simulation-based calibration finds a slip in a model's code, and passes the mended model.
+"""Simulation-based calibration finds a slip in a model's code.
 
 The simulator is written apart from the model. The slip is a variance where an sd belongs.
 """
+
+from functools import partial
 
 import jax
 import numpy as np
@@ -20,18 +22,16 @@ def line(x, y, noise):
     numpyro.sample("y", dist.Normal(intercept + slope * x, noise), obs=y)
 
 
-def calibration_with(noise):
-    def simulate(key):
-        rng = np.random.default_rng(jax.random.key_data(key).tolist())
-        intercept, slope = rng.normal(0, 2, size=2)
-        y = rng.normal(intercept + slope * X, np.sqrt(NOISE_VARIANCE))
-        return {"intercept": intercept, "slope": slope}, jd.numpyro_model(line, X, y, noise)
-
-    return jd.calibrate(0, None, simulate=simulate)
+def simulate(noise, key):
+    """True parameters, and the model for data from them."""
+    rng = np.random.default_rng(jax.random.key_data(key).tolist())
+    intercept, slope = rng.normal(0, 2, size=2)
+    y = rng.normal(intercept + slope * X, np.sqrt(NOISE_VARIANCE))
+    return {"intercept": intercept, "slope": slope}, jd.numpyro_model(line, X, y, noise)
 
 
 if __name__ == "__main__":
-    wrong, right = map(calibration_with, (NOISE_VARIANCE, NOISE_VARIANCE**0.5))
-    print(wrong, right, sep="\n\n")
-    jd.plots.calibration(wrong).savefig("calibration.png")
+    result = jd.calibrate(0, None, simulate=partial(simulate, NOISE_VARIANCE))
+    print(result)
+    jd.plots.calibration(result).savefig("calibration.png")
     print("\nWrote calibration.png")

@@ -46,7 +46,7 @@ def calibration(result: Any, *, variables: Any = None, max_variables: int = 6) -
         ax.plot(x, line, color=RED if fails else BLUE, linewidth=1.4)
         ax.set(xlabel="rank of the true value (%)", ylabel="ECDF less expected", xlim=(0, 100))
         if fails:
-            note(ax, result._shape(row).partition(":")[0])
+            note(ax, result._shape(row))
     extent = plural(result.num_fits, "fit") + f", the worst {len(shown)}" * (len(shown) < len(rows))
     unconverged = f", {result.num_unconverged:,} not converged" * (result.num_unconverged > 0)
     return finish(axes, repr(result).partition(":")[0], extent + unconverged)

@@ -18,6 +18,7 @@ from jaxdiag.samplers._calibration.uniformity import NUM_RANKS, SHARES, Band
 
 _MOST_NAMED = 3
 _FOR_THE_DATA = 0.1  # the share of alpha for the test of whether the ranks depend on them
+_OF_THE_LIKELIHOOD = {"shifted up": "better", "shifted down": "worse"}
 _WHAT_TO_DO = (
     "Compare the model with the simulator: its priors, its scales, and the Jacobian of each "
     "transform. jd.plots.calibration shows the ranks."
@@ -131,16 +132,20 @@ class Calibration:
         return bool(self.num_unconverged > room or self._num_tests * others.min() < self.alpha)
 
     def _shape(self, row: int) -> str:
-        shape = uniformity.shape_of(self._usable_ranks[:, row])
-        if self.likelihood_ranks is None or row < len(self._names) - 1 or "shifted" not in shape:
-            return shape
-        return f"{shape}: the draws fit the data too {'badly' if 'down' in shape else 'well'}"
+        return uniformity.shape_of(self._usable_ranks[:, row])
 
     def _findings(self) -> list[str]:
         found, order = [], np.argsort(self._pvalues, kind="stable")
-        if (rows := order[self._pvalues[order] < self.alpha]).size:
+        failed, count = order[self._pvalues[order] < self.alpha], len(Labels(self.ranks, 1))
+        if (rows := failed[failed < count]).size:
             named = (f"{short_name(self._names[k])} is {self._shape(k)}" for k in rows)
             found.append(f"In the posteriors, {some_of(named, rows.size, _MOST_NAMED)}.")
+        if count in failed:
+            how = _OF_THE_LIKELIHOOD.get(self._shape(count), "otherwise")
+            found.append(
+                f"By their {self.likelihood_name}, the draws fit the data {how} than the true "
+                "values do."
+            )
         if self.data_pvalues is None:
             found.append("Every fit had the same data, so only the prior was tested. Let simulate "
                          "pass the data to the target as an argument.")  # fmt: skip

@@ -249,7 +249,9 @@ class LockstepWarmup(HmcWarmup):
 def _steps_to_fill(age: Array, width: Array) -> Array:
     """Ranks forget long before a thin tail has its share of the chains."""
     steps = age.astype(width.dtype)
-    return steps * (1 + xp.clip(xp.maximum(3 * (width - 1), steps / _USUAL_AGE - 1), 0, _MOST_DELAY))
+    return steps * (
+        1 + xp.clip(xp.maximum(3 * (width - 1), steps / _USUAL_AGE - 1), 0, _MOST_DELAY)
+    )
 
 
 def _next_tuning(now: LockstepAdaptation) -> LockstepTuning:
