@@ -33,10 +33,8 @@ def read_run(source: str, shapes: dict[str, tuple[int, ...]], options: Options) 
 
 def _reading(source: str, run: Any, header: dict[str, Any]) -> Reading:
     if "draws" not in header:
-        raise refusal(
-            source,
-            "it holds a calibration's ranks or a monitor's state, which has no draws. Use jaxdiag.load.",
-        )
+        cause = "it holds a calibration's ranks or a monitor's state, which has no draws."
+        raise refusal(source, f"{cause} Use jaxdiag.load.")
     if header["draws"] is None:
         cause = "it holds a batch of runs. Save one of them, as with jaxdiag.load(path)[0].save."
         raise refusal(source, cause)
