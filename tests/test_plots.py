@@ -51,7 +51,7 @@ def odd(draws):
     return jd.Chains(draws, ODD_NAMES, stats)
 
 
-@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"energy", "pairs"}))
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"calibration", "energy", "pairs"}))
 @pytest.mark.slow
 def test_every_plot_survives_odd_values_and_names(name, odd):
     figure = render(getattr(plots, name)(odd))

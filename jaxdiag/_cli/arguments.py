@@ -127,7 +127,8 @@ def _parser() -> _Parser:
     plot = command("plot", "a picture of the worst variables", _PLOT, "-o OUT ")
     add = plot.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="the picture: .png, .pdf, .svg, ...")
-    add("--kind", choices=plots.__all__, default="overview", help="which plot (%(default)s)")
+    of_draws = [name for name in plots.__all__ if name != "calibration"]
+    add("--kind", choices=of_draws, default="overview", help="which plot (%(default)s)")
     add(
         "--max-variables",
         type=_number(int, lambda x: x >= 1, "a whole number from 1"),
