@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdiag._draws.axes import to_chains_first
 from jaxdiag._draws.draws import Draws
 from jaxdiag._execute.sharded import replicated
-from jaxdiag._util.programs import run_compiled
+from jaxdiag._util.programs import matmul_precision, run_compiled
 from jaxdiag._util.traced import Computation, Traced
 from jaxdiag._util.trees import PyTree, holds_tracers
 
@@ -20,7 +20,7 @@ def gradients_at(sample: Draws, logdensity_fn: Callable[[PyTree], Array]) -> Dra
     leaves = sample.in_memory()
     types = (jax.dtypes.canonicalize_dtype(x.dtype) for x in leaves)
     draw = sample.treedef.unflatten(map(jax.ShapeDtypeStruct, sample.event_shapes, types))
-    with jax.default_matmul_precision("highest"):  # an accelerator's own keeps 10 bits
+    with jax.default_matmul_precision(matmul_precision()):
         if holds_tracers(leaves):
             scores = _scores(jax.grad(logdensity_fn), sample.treedef, sample.axes, leaves)
         else:

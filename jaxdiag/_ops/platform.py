@@ -23,7 +23,10 @@ def by_platform(*operands: Any, cpu: Callable[..., T], accelerator: Callable[...
 
 def matmul(left: Array, right: Array) -> Array:
     """A product in full precision, which is not what accelerators do by default."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    usual, highest = (partial(jnp.matmul, precision=x) for x in ("default", "highest"))
+    if IS_OLDER_XLA or min(left.ndim, right.ndim) > 1:
+        return highest(left, right)
+    return by_platform(left, right, cpu=usual, accelerator=highest)  # see `matmul_precision`
 
 
 def materialised(array: T) -> T:

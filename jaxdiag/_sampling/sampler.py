@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxdiag._draws.selection import picked
 from jaxdiag._sampling import reports, scores
 from jaxdiag._sampling.left_out import left_out_of
+from jaxdiag._util.programs import matmul_precision
 from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree, as_matrix, common_float, count_chains
 
@@ -88,10 +89,11 @@ class Sampler:
     tests_gradient: bool = field(default=False, metadata={"static": True})
     logdensity_fn: Callable[[PyTree], Array] | None = None
     variables: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    precision: str = field(default_factory=matmul_precision, metadata={"static": True})
 
     def __call__(self, key: Array, state: Any, params: Any, *chain: Array) -> tuple[Any, Outcome]:
         earlier = jax.tree.map(lambda leaf: leaf, state)  # a step may change a dict in place
-        with jax.default_matmul_precision("highest"):  # an accelerator's own keeps 10 bits
+        with jax.default_matmul_precision(self.precision):
             result = self.step(key, state, *(() if params is None else (params, *chain)))
         state, info = state_and_info(result, "step")
         draw = (
@@ -116,7 +118,8 @@ class Sampler:
 
     def _scores(self, state: Any, draw: PyTree, num_chains: int) -> Array | None:
         if self.logdensity_fn is not None:
-            return scores.computed_scores(self.logdensity_fn, state, draw)
+            with jax.default_matmul_precision(self.precision):
+                return scores.computed_scores(self.logdensity_fn, state, draw)
         return scores.held_scores(state, num_chains) if self.tests_gradient else None
 
     def _moved(self, earlier: Any, state: Any, num_chains: int) -> Array:

@@ -37,8 +37,7 @@ def computed_scores(logdensity_fn: Callable[[PyTree], Array], state: Any, draw: 
         if _is_argument_of(logdensity_fn, draw):
             return None
         position = state if position is None else position
-    with jax.default_matmul_precision("highest"):
-        return _side_by_side(position, jax.vmap(jax.grad(logdensity_fn))(position))
+    return _side_by_side(position, jax.vmap(jax.grad(logdensity_fn))(position))
 
 
 def score_pvalue(scores: Any, num_draws: Any) -> Any:

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax
+from jax.extend.backend import backends
 from jax.extend.core import get_opaque_trace_state
 
 MOST_PROGRAMS = 48
@@ -68,6 +69,15 @@ def is_eager() -> bool:
     state = get_opaque_trace_state()
     with jax.core.eval_context():
         return state == get_opaque_trace_state()
+
+
+def matmul_precision() -> str:
+    """That in which to trace users' code. An accelerator's default keeps 10 bits.
+
+    A CPU's keeps all, and from JAX 0.12 on its "highest" multiplies by a vector several times as
+    slowly. Under `jit` the platform is not known yet.
+    """
+    return "default" if is_eager() and list(backends()) == ["cpu"] else "highest"
 
 
 def is_on_one_cpu(operands: Any) -> bool:

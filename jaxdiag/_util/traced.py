@@ -81,7 +81,8 @@ class Traced:
     def fingerprint(self, with_constants: bool = True, num_results: int | None = None) -> str:
         """Of the first results, and the same in every process. The constants must be concrete."""
         names = [digest(x) if with_constants else str(np.shape(x)) for x in self.constants]
-        return hashed(*_Digests(with_constants).of(self.computation.jaxpr, names)[0][:num_results])
+        digests = _Digests(with_constants, with_precision=False)
+        return hashed(*digests.of(self.computation.jaxpr, names)[0][:num_results])
 
 
 def is_opaque(tree: Any) -> bool:
@@ -120,8 +121,8 @@ class _Digests:
         opaque: the objects met on the way that only Python can compare.
     """
 
-    def __init__(self, with_values: bool = True) -> None:
-        self._with_values = with_values
+    def __init__(self, with_values: bool = True, with_precision: bool = True) -> None:
+        self._with_values, self._with_precision = with_values, with_precision
         self.opaque: list[Any] = []
         self._nested: dict[int, str] = {}
 
@@ -166,6 +167,8 @@ class _Digests:
             yield value.name
         elif isinstance(value, jax.sharding.Mesh | jax.sharding.AbstractMesh):
             yield repr(value)
+        elif value is jax.lax.Precision.DEFAULT and not self._with_precision:
+            yield repr(jax.lax.Precision.HIGHEST)  # `matmul_precision` gives either for one target
         elif isinstance(value, tuple | list):
             yield from ("(", *(x for item in value for x in self._options(item, has_rules)), ")")
         elif isinstance(value, np.ndarray | jax.Array):

@@ -14,6 +14,7 @@ import jaxdiag as jd
 from benchmarks.device import command
 from jaxdiag._ops import blocks
 from jaxdiag._ops.cpu import sorting
+from jaxdiag.samplers._targets.density import traced
 from tests import catalogue
 from tests.support import ROOT, ar1, assert_trees_close, with_ties
 
@@ -163,3 +164,16 @@ def test_a_broken_primitive_fails_the_command(monkeypatch, capsys):
     monkeypatch.setattr(sorting, "_sort_plain", without_its_payload)
     assert command.main(["--quick", "--only", "rhat_bulk"]) == 1
     assert "WRONG rhat_bulk, float32, 1000 draws" in capsys.readouterr().out
+
+
+def test_an_eager_trace_is_not_reused_for_an_accelerator_but_names_the_same_target():
+    def trace():
+        found.append(traced(lambda x: x @ x, jnp.ones(3)))
+
+    found = []
+    trace()
+    jax.eval_shape(trace)
+    eager, staged = found
+    assert "HIGHEST" in str(staged.computation.jaxpr)
+    assert (eager.computation == staged.computation) == (jax.default_backend() != "cpu")
+    assert eager.fingerprint() == staged.fingerprint()

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdiag._sampling.sampler import Warmup
 from jaxdiag._util.optional import require
+from jaxdiag._util.programs import matmul_precision
 from jaxdiag._util.traced import run_traced
 from jaxdiag._util.trees import PyTree, is_key, restructured
 from jaxdiag.samplers._adapters.numpyro_kernel import (
@@ -77,7 +78,7 @@ class NumPyroStep:
 
     def start(self, key: Array, init_params: PyTree, size: int) -> tuple[NumPyroState, Array]:
         """The state before warm-up, and which chains can start. Each `size` share their start."""
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(matmul_precision()):
             return run_traced(partial(self._start, size=size), key, init_params, is_quick=True)
 
     def _start(self, key: Array, init_params: PyTree, size: int) -> tuple[NumPyroState, Array]:

@@ -15,7 +15,7 @@ from jax.sharding import AxisType
 from jaxdiag._draws.selection import picked
 from jaxdiag._execute.sharded import with_auto_axes
 from jaxdiag._ops import xp
-from jaxdiag._util.programs import run_compiled
+from jaxdiag._util.programs import matmul_precision, run_compiled
 from jaxdiag._util.traced import Traced
 from jaxdiag._util.trees import PyTree, as_matrix
 from jaxdiag._util.words import listed
@@ -243,7 +243,7 @@ def traced(function: Callable[..., Any], *like: Any) -> Traced:
 
     mesh = jax.sharding.get_abstract_mesh()
     as_auto = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
-    with jax.sharding.use_abstract_mesh(as_auto), jax.default_matmul_precision("highest"):
+    with jax.sharding.use_abstract_mesh(as_auto), jax.default_matmul_precision(matmul_precision()):
         return Traced.of(function, *jax.tree.map(plain, like))
 
 
