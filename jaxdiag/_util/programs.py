@@ -46,14 +46,18 @@ def compiled(
     like: tuple[Any, ...],
     donated: tuple[int, ...] = (),
     is_quick: bool = False,
+    is_brief: bool = False,
 ) -> Any:
     """The `jit` for operands such as `like`. The least recently used programs are freed.
 
     Args:
         is_quick: for an eager call on a CPU, whether to compile it soon, and for one core.
+        is_brief: as `is_quick`, for a program that does too little to repay optimising.
     """
-    options = _QUICK if is_quick and is_eager() and jax.default_backend() == "cpu" else None
-    key = function, static, signature(like), donated, bool(options)
+    options = None
+    if (is_quick or is_brief) and is_eager() and jax.default_backend() == "cpu":
+        options = _QUICK | ({"xla_backend_optimization_level": 0} if is_brief else {})
+    key = function, static, signature(like), donated, tuple(options or ())
     with _lock:
         program = _programs.pop(key, None) or jax.jit(
             partial(function, *static), donate_argnums=donated, compiler_options=options

@@ -145,7 +145,7 @@ def _initialise(
 
     def drawn(attempt: Any) -> tuple[Array, Array]:
         operands = key, xp.int32(attempt)
-        return compiled(_key_and_starts, (shape,), operands, is_quick=True)(*operands)
+        return compiled(_key_and_starts, (shape,), operands, is_brief=True)(*operands)
 
     def start(attempt: Array) -> Array:
         if positions is not None:
@@ -154,7 +154,7 @@ def _initialise(
         if kernel.posterior.start is not None:
             operands = key, xp.int32(attempt), vectors, kernel.posterior
             with on_host(False):
-                program = compiled(with_auto_axes, (_own_starts,), operands, is_quick=True)
+                program = compiled(with_auto_axes, (_own_starts,), operands, is_brief=True)
                 vectors = program(*operands)
         return xp.repeat(xp.asarray(vectors), starts.superchain_size, axis=0)
 
@@ -164,7 +164,7 @@ def _initialise(
 
 
 def steps_key(key: Array) -> Array:
-    return compiled(_key_and_starts, ((0, 0),), (key,), is_quick=True)(key, np.int32(0))[0]
+    return compiled(_key_and_starts, ((0, 0),), (key,), is_brief=True)(key, np.int32(0))[0]
 
 
 def _key_and_starts(shape: tuple[int, int], key: Array, attempt: Array) -> tuple[Array, Array]:
