@@ -39,7 +39,7 @@ from jaxdiag._sampling.stop import Stop
 from jaxdiag._sampling.until import sample_until
 from jaxdiag._storage import migrate as _migrate
 from jaxdiag._storage.checkpoint import load
-from jaxdiag._storage.migrate import from_leaves
+from jaxdiag._storage.leaves import from_leaves
 from jaxdiag._summary import Summary, summary
 from jaxdiag._table import table
 from jaxdiag._verdict.check import check
