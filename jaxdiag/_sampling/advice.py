@@ -140,10 +140,9 @@ class Advice:
 
     def _unsettled(self) -> str:
         if self._is_unsettled:
-            more = max(2 * int(self._run.warmup.num_steps), _FAIR_WARM_UP)
             return (
                 "The warm-up never settled, so the step and the metric may not suit the posterior, "
-                f"least of all {self._names(self._suspects[:1])}. Raise max_warmup to {more}."
+                f"least of all {self._names(self._suspects[:1])}. Raise max_warmup."
             )
         return self._is_arriving * (
             f"The warm-up never settled: {self._names(self._suspects[:1])} was still on its way "
