@@ -11,11 +11,10 @@ from jax import Array
 
 from jaxdiag._core.variable import Variable
 from jaxdiag._draws.draws import Draws
-from jaxdiag._draws.sampler_columns import ACCEPTANCE_RATE
 from jaxdiag._execute.apply import per_variable
 from jaxdiag._ops import xp
 from jaxdiag._sampling.blocks import flat
-from jaxdiag._sampling.reports import divergence_name
+from jaxdiag._sampling.reports import acceptance_rates, divergence_name
 from jaxdiag._util.trees import PyTree
 
 NONE_DROPPED = -1
@@ -29,8 +28,7 @@ _WITHOUT_RETRIES, _AT_FIRST, _ON_A_RETRY = 2.0, 1.0, 0.5
 
 def acceptance_of(stats: dict[str, Array]) -> Array | None:
     """That of a Hamiltonian sampler, which is one that reports divergences."""
-    rates = [x for name, x in stats.items() if name in ACCEPTANCE_RATE and x.dtype.kind == "f"]
-    return rates[0] if rates and divergence_name(stats) else None
+    return acceptance_rates(stats) if divergence_name(stats) else None
 
 
 def far_rejections(thin: Any, stored: tuple[PyTree, Array], num_draws: Any) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiag._draws.sampler_columns import DIVERGENT
+from jaxdiag._draws.sampler_columns import ACCEPTANCE_RATE, DIVERGENT
 from jaxdiag._util.trees import PyTree, is_real
 
 
@@ -96,3 +96,8 @@ def _fields(holder: Any) -> dict[Any, Any]:
     if dataclasses.is_dataclass(holder):
         return {field.name: getattr(holder, field.name) for field in dataclasses.fields(holder)}
     return dict(enumerate(holder)) if isinstance(holder, tuple | list) else {"value": holder}
+
+
+def acceptance_rates(stats: dict[str, Array]) -> Array | None:
+    named = (x for name, x in stats.items() if name in ACCEPTANCE_RATE)
+    return next((x for x in named if jnp.issubdtype(x.dtype, jnp.floating)), None)

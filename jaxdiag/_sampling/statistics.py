@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._core.compensated import CompensatedSum
-from jaxdiag._draws.sampler_columns import ACCEPTANCE_RATE
 from jaxdiag._ops import xp
 from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import empty_buffer, halved, with_front
 from jaxdiag._sampling.control import in_types_of, running, select, write
 from jaxdiag._sampling.funnels import NONE_DROPPED
-from jaxdiag._sampling.reports import divergence_name
+from jaxdiag._sampling.reports import acceptance_rates, divergence_name
 from jaxdiag._sampling.sampler import Outcome
 from jaxdiag._sampling.sums import Energy, added, zero_sum
 from jaxdiag._sampling.thinning import Windows
@@ -159,9 +158,8 @@ class Statistics(NamedTuple):
     @property
     def has_met_a_wall(self) -> Array:
         """Whether a proposal had no density. At an edge of the support the score test is void."""
-        rates = [x for name, x in self.stats.items() if name in ACCEPTANCE_RATE]
-        is_float = [jnp.issubdtype(x.dtype, jnp.floating) for x in rates]
-        return (rates[0] == 0).any() if any(is_float[:1]) else xp.asarray(False)
+        rates = acceptance_rates(self.stats)
+        return xp.asarray(False) if rates is None else (rates == 0).any()
 
 
 def _passed_on(flags: Array, stored: Array, steps: Array, thin: Array) -> Array:

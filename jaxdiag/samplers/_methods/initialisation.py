@@ -68,7 +68,7 @@ class Evaluator:
         """The key for the steps, and their first state and params."""
         kernel, starts = self._kernel, self._starts
         if not is_eager():
-            return run_compiled(_traced, (starts,), self._key, positions, kernel)
+            return run_compiled(traced_start, (starts,), self._key, positions, kernel)
         with on_host():
             key, state, params = _initialise(self, starts, self._key, in_numpy(positions), kernel)
             flags = _is_finite(state)
@@ -118,7 +118,7 @@ def _blank_state(kernel: Kernel, num_chains: int) -> HmcState:
     return HmcState(draw, point, counts, posterior.non_centred(num_chains), priors)
 
 
-def _traced(starts: Starts, *operands: Any) -> tuple[Array, HmcState, HmcParams]:
+def traced_start(starts: Starts, *operands: Any) -> tuple[Array, HmcState, HmcParams]:
     def initialise(key: Array, positions: PyTree, kernel: Kernel) -> Any:
         key, state, params = _initialise(partial(_evaluate, kernel), starts, key, positions, kernel)
         return key, nan_unless(_is_finite(state)[1].all(), state), params

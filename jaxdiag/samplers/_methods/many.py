@@ -28,7 +28,7 @@ from jaxdiag._util.words import plural
 from jaxdiag.criteria._base import Criterion
 from jaxdiag.samplers._methods.fitting import Fitting
 from jaxdiag.samplers._methods.hmc import HmcState, HmcWarmup
-from jaxdiag.samplers._methods.initialisation import Starts, _traced
+from jaxdiag.samplers._methods.initialisation import Starts, traced_start
 from jaxdiag.samplers._methods.sample import fitting_for
 from jaxdiag.samplers._targets import rounding
 from jaxdiag.samplers._targets.alike import Alike, DataSets
@@ -248,7 +248,7 @@ class _Start:
         if convert is not None:
             own = replace(convert, data=fit.sampler.step.posterior.density.data)
             positions = jax.vmap(own)(positions)
-        key, state, params = _traced(self.starts, fit.key, positions, fit.sampler.step)
+        key, state, params = traced_start(self.starts, fit.key, positions, fit.sampler.step)
         return key, state, warmup.starting(params)
 
 
