@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxdiag as jd
-from benchmarks import ensembles, hierarchical, posteriors
+from benchmarks import ensembles, hierarchical
 from benchmarks.models import is_right
 from jaxdiag._cli.dispatch import main
 from jaxdiag._ops import on_host
@@ -162,14 +162,18 @@ def test_a_model_is_recentred():
     assert is_right(run.draws, reference(*data), scales)
 
 
-@pytest.mark.optimised
-@pytest.mark.slowest
-def test_chains_in_negligible_modes_start_again():
-    model, data = posteriors.simulated()["ARMA(1, 1)"]
-    run = jd.sample(0, jd.numpyro_model(model, *data), num_chains=256)
-    assert run.converged
-    assert run.warmup.num_restarts.any()
-    assert abs(run["phi"].mean() - 0.9) < 0.1
+@pytest.mark.slow
+@pytest.mark.parametrize(("log_weight", "is_negligible"), [(-60.0, True), (-3.0, False)])
+def test_only_chains_in_a_negligible_mode_start_again(log_weight, is_negligible):
+    def two_modes(log_weight, x):
+        return jnp.logaddexp(-x @ x / 2, log_weight - (x - 20) @ (x - 20) / 2)
+
+    starts = np.array(ensembles.starts(0, 256, 2))
+    starts[:16] += 20
+    run = jd.sample(0, jax.tree_util.Partial(two_modes, log_weight), starts)
+    assert bool(run.converged) == is_negligible
+    assert np.flatnonzero(run.warmup.num_restarts).tolist() == list(range(16 * is_negligible))
+    assert (run.draws.max() < 10) == is_negligible
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
