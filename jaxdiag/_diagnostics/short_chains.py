@@ -54,13 +54,13 @@ def chains_forget(variable: Variable) -> Array:
 
 
 def chains_are_level(variable: Variable) -> Array:
+    return _of_both(level_pvalue, variable)
+
+
+def level_pvalue(series: Series) -> Array:
     """Whether the first quarter of the chains lies where their last half does."""
-
-    def test(series: Series) -> Array:
-        changes, m = _mean_of(series, 6, 12) - _mean_of(series, 0, 3), series.num_chains
-        return _f_test(m * changes.mean() ** 2 / sample_variance(changes), 1, m - 1)
-
-    return _of_both(test, variable)
+    changes, m = _mean_of(series, 6, 12) - _mean_of(series, 0, 3), series.num_chains
+    return _f_test(m * changes.mean() ** 2 / sample_variance(changes), 1, m - 1)
 
 
 def chains_overlap(variable: Variable) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._ops import xp
+from jaxdiag._sampling import peaks
 from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import capacity_of
 from jaxdiag._sampling.control import between
@@ -98,7 +99,12 @@ def describe(
     for fault, words in _WORDS.items():
         if names := _named(faults & int(fault), of_draws):
             yield words.format(names)
-    if unmixed:
+    if peaks.NAME in unmixed:
+        yield (
+            "The log density drifts or mixes slowly, as when chains are still finding a narrow "
+            'peak or a heavy tail. Raise max_steps, or try method="nuts".'
+        )
+    if unmixed := [name for name in unmixed if name != peaks.NAME]:
         yield (
             f"The chains have not mixed in {some_of(map(short_name, unmixed), len(unmixed))}. The "
             "stored variables may depend on that: add it to variables, to see why."

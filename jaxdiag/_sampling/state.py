@@ -27,7 +27,8 @@ class Conclusion(NamedTuple):
         verdict: on the slots from `first` on.
         faults: the `Fault`s of each component.
         rejections: its `far_rejections`, if the sampler tells them.
-        unmixed: whether each part of the position that `variables` leaves out has failed.
+        unmixed: whether each part of the position that `variables` leaves out has failed, and in
+            lockstep the log density.
     """
 
     verdict: Verdict
