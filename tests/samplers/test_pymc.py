@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,13 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
-from scipy import stats
+from scipy import special, stats
 
 import jaxdiag as jd
 from benchmarks.pymc_models import MODELS
 from jaxdiag.samplers._targets.centring import Centring
 from jaxdiag.samplers._targets.density import as_tree, as_vector, parts_of
+from jaxdiag.samplers._targets.pytensor_scalars import scalar_form
 from tests.samplers.targets import density_of, starts_of
 from tests.support import ROOT
 
@@ -141,6 +143,39 @@ def shapes_and_masks_from_data():
 )
 def test_the_density_of_other_constructs(build):
     assert_has_pymcs_density(built(build))
+
+
+def hurdle():
+    mu, alpha = pm.Exponential("mu", 1), pm.Exponential("alpha", 1)
+    pm.HurdleNegativeBinomial("y", 0.7, mu, alpha, observed=[0, 1, 4, 9])
+
+
+def censored_student():
+    latent = pm.StudentT.dist(pm.Gamma("nu", 4, 1), mu=pm.Normal("mu"))
+    pm.Censored("y", latent, -1, 2, observed=[-1, 0.5, 2, 2])
+
+
+def long_gaussian_process():
+    x = np.sort(np.random.default_rng(0).uniform(0, 10, 20))
+    process = pm.gp.Marginal(cov_func=pm.gp.cov.ExpQuad(1, pm.Gamma("length", 2, 1)))
+    process.marginal_likelihood("y", x[:, None], np.sin(x), 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("build", [hurdle, censored_student, long_gaussian_process, far_tail])
+def test_the_compiled_gradient_is_the_slope_of_the_density(build):
+    density, data, like = density_of(target_of(build))
+    posterior, step = density.posterior(data, like), 1e-5
+    at = partial(jax.jit(lambda p, x: p.density(as_tree(x, like), None)), posterior)
+    for x in np.random.default_rng(0).normal(0, 0.6, (5, posterior.size)):
+        slopes = [(at(x + h)[0] - at(x - h)[0]) / (2 * step) for h in step * np.eye(len(x))]
+        np.testing.assert_allclose(as_vector(at(x)[1]), slopes, rtol=1e-5, atol=1e-5)
+
+
+def test_erfcx_holds_up_to_infinity():
+    x = np.array([-3, 0, 2, 24.9, 25.1, 1e4, 1e12, np.inf])
+    np.testing.assert_allclose(scalar_form("Erfcx", None)(x), special.erfcx(x), rtol=1e-7)
 
 
 def location(y=Y, scale=2.0):

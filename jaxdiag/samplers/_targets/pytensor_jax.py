@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr
 
 from jaxdiag._util.words import quoted
 from jaxdiag.samplers._targets.pytensor_graphs import (
@@ -25,6 +24,7 @@ from jaxdiag.samplers._targets.pytensor_graphs import (
     substituted,
     without_compiler,
 )
+from jaxdiag.samplers._targets.pytensor_scalars import scalar_form
 
 
 class NoJaxForm(ValueError):
@@ -131,11 +131,9 @@ def _pytensors_form(node: Any) -> Callable[..., Any]:
     op, dispatch = node.op, _dispatch()
     kind, scalar_kind = type(op).__name__, type(getattr(op, "scalar_op", None)).__name__
     try:
-        function = _erfcx if scalar_kind == "Erfcx" else dispatch.jax_funcify(op, node=node)
+        function = scalar_form(scalar_kind, lambda: dispatch.jax_funcify(op, node=node))
     except NotImplementedError as error:
         raise _no_form(op) from error
-    if scalar_kind in ("Log", "Log1p", "Log1mexp", "Erfcx"):
-        function = _flat_where_infinite(function)
 
     def typed(x: Any) -> Any:
         return x if isinstance(x, jax.Array) or (np.ndim(x) and hasattr(x, "flat")) else typify(x)
@@ -166,23 +164,6 @@ class _Bounded:
             return self._array.at[index].get(mode="fill")
         np.broadcast_to(False, self._array.shape)[index]
         return self._array[index]
-
-
-def _erfcx(x: Array) -> Array:
-    """PyTensor takes it from TensorFlow Probability, and every truncated normal needs it."""
-    return 2 * jnp.exp(x**2 + log_ndtr(-(2**0.5) * jnp.asarray(x, float)))
-
-
-def _flat_where_infinite(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """PyMC's densities hide `log(0)` behind a switch, through which JAX's gradient gets NaN."""
-
-    def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        is_finite = jnp.isfinite(function(*primals))
-        return jax.jvp(function, primals, (jnp.where(is_finite, *tangents, 0),))
-
-    guarded = jax.custom_jvp(function)
-    guarded.defjvp(jvp)
-    return lambda x: guarded(jnp.asarray(x, float))
 
 
 def _own_form(op: Any) -> Callable[[Any], Callable[..., Any]] | None:
