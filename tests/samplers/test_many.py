@@ -84,6 +84,16 @@ def test_ctrl_c_loses_no_finished_fit(tmp_path, capsys):
 
 
 @pytest.mark.slow
+def test_a_fit_that_did_not_converge_is_kept_until_it_is_replaced(tmp_path):
+    options = {"max_steps": 4, "capacity": 2000, "checkpoint": tmp_path / "runs.npz"}
+    short = fit(**options)
+    assert (short.stop == jd.Stop.MAX_STEPS).all()
+    assert_identical(fit(**options, resume=short, max_time=0), short)
+    assert_identical(jd.load(options["checkpoint"]), short)
+    assert fit(resume=short, capacity=2000).converged.all()
+
+
+@pytest.mark.slow
 def test_no_time_gives_fits_without_draws():
     runs = fit(max_time=0)
     assert (runs.stop == jd.Stop.TIME_LIMIT).all()

@@ -55,8 +55,8 @@ def sample_many(
             arrays and numbers.
         initial_positions: the starts of every fit, with chains first.
         options: those of `sample`. After Ctrl-C or `max_time`, the fits that had not finished have
-            no draws. The same `checkpoint` goes on with those, and `resume=runs` with all that
-            have not converged.
+            no draws. The same `checkpoint` goes on with those. `resume=runs` fits all again that
+            have not converged, and each keeps its earlier draws until then.
 
     Returns:
         A `Run` with a leading axis of fits. Print it, pick `runs[i]`, or pass it to a diagnostic.
@@ -68,25 +68,26 @@ def sample_many(
 
     def work(fits: Fits) -> Run:
         runs = jax.tree.map(lambda x: np.zeros((len(fits), *x.shape), x.dtype), fits.blank())
-        is_done = np.zeros(len(fits), bool)
+        is_held = np.zeros(len(fits), bool)
 
         def keep(index: int, run: Run) -> None:
             for whole, own in zip(*map(jax.tree.leaves, (runs, _bare(run))), strict=True):
                 whole[index] = own
-            is_done[index] = True
+            is_held[index] = True
 
         def so_far() -> Run:
-            stop = np.where(is_done, runs.stop, fits.halt).astype(np.int32)
+            stop = np.where(is_held, runs.stop, fits.halt).astype(np.int32)
             return fits.with_data(replace(runs, stop=stop))  # type: ignore[arg-type]
 
         if resume is not None and (cause := fits.difference(resume)):
             raise ValueError(f"This call does not continue those runs: {cause}. Leave out resume.")
         stored = fits.open(lambda runs: {fits.difference(runs): bool(fits.difference(runs))})
         for earlier in filter(lambda x: x is not None, in_numpy([resume, stored])):
-            is_final = ~np.isin(earlier.stop, HALTS) if resume is None else earlier.converged
-            for index in np.flatnonzero(is_final).tolist():
-                keep(index, _of_fit(earlier, index))
-        fits.make(np.flatnonzero(~is_done).tolist(), keep, so_far)
+            for index in np.flatnonzero(~np.isin(earlier.stop, HALTS)).tolist():
+                if not (is_held[index] and runs.converged[index]) and fits.has_data(earlier, index):
+                    keep(index, _of_fit(earlier, index))
+        is_final = is_held if resume is None else is_held & runs.converged
+        fits.make(np.flatnonzero(~is_final).tolist(), keep, so_far)
         return fits.with_data(as_jax(_bare(so_far())))
 
     return with_fits("sample_many", key, targets, initial_positions, criterion, options, work)
@@ -198,10 +199,16 @@ class Fits:
         for index in np.flatnonzero(runs.converged).tolist():
             state, now = _of_fit(runs, index).state, self.data.at(index)
             place = state.logdensity, state.kernel_state.position, state.centring
-            is_same = list(map(digest, now)) == [digest(x[index]) for x in runs.params.data]
-            if not (is_same and has_logdensity(self._posterior.with_data(now).density, *place)):
+            density = self._posterior.with_data(now).density
+            if not (self.has_data(runs, index) and has_logdensity(density, *place)):
                 return f"the model or the data of fit {index} differ"
         return ""
+
+    def has_data(self, runs: Run, index: int) -> bool:
+        """Whether that fit of an earlier batch had the data that it has now."""
+        return list(map(digest, self.data.at(index))) == [
+            digest(x[index]) for x in runs.params.data
+        ]
 
     def make(
         self, indices: list[int], keep: Callable[[int, Run], None], so_far: Callable[[], Any]
