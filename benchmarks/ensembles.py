@@ -73,5 +73,6 @@ TRAPS = {
     "two modes": (two_modes, lambda *x: 3 * mirrored(*x, 3, -1)),
     "a slow direction among 100": (hidden_direction, lambda *x: starts(*x, 101)),
     "one mean, two spreads": (two_spreads, lambda *x: mirrored(*x, 20, 0.05)),
+    "a narrow peak that chains trickle into": (two_spreads, lambda *x: starts(*x, 4)),
     "a funnel": (funnel, lambda *x: starts(*x, 10)),
 }

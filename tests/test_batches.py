@@ -97,7 +97,7 @@ def test_a_batch_may_have_any_shape():
         "1,1",
         "1,2",
     ]
-    assert "Not converged: 1,1 (stopped at max_time)." in str(runs)
+    assert "Not converged: run 1,1 (stopped at max_time)." in str(runs)
 
 
 def test_each_run_has_its_own_scores_weights_and_length():
@@ -159,8 +159,8 @@ def test_the_table_of_any_result_may_have_a_column_for_the_run():
 def test_it_prints_why_runs_did_not_converge():
     lines = str(batch()).splitlines()
     assert lines[0] == "2 of 6 runs converged."
-    assert "  Not converged: 3 (stopped by divergences)." in lines
-    assert "  Not converged: 5 (interrupted)." in lines
+    assert "  Not converged: run 3 (stopped by divergences)." in lines
+    assert "  Not converged: run 5 (interrupted)." in lines
     assert [x for x in lines if x.startswith("Warning")] == ["Warning: 1 run had divergences."]
     assert str(batch()[:2]) == "2 of 2 runs converged."
     assert batch()._repr_html_().count("<table>") == 2

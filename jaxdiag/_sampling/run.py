@@ -241,6 +241,7 @@ class Run:
             posterior_predictive: add data that the model simulates from each draw.
             model: the target, for a run that has been saved, since no file holds code.
         """
+        require_single_run(self)
         with without_guards():
             extras = export.of_model(self, model, log_likelihood, posterior_predictive)
             return export.to_arviz(self, extras, coords, dims)

@@ -124,7 +124,7 @@ def _account_of_batch(runs: Any) -> list[str]:
     return [
         count_converged("runs", converged),
         *(
-            f"  Not converged: {indices(x)} ({stop.in_words})."
+            f"  Not converged: {'runs' if x.sum() > 1 else 'run'} {indices(x)} ({stop.in_words})."
             for stop, x in reasons.items()
             if x.any()
         ),
@@ -135,6 +135,8 @@ def _account_of_batch(runs: Any) -> list[str]:
 
 def _batch_warnings(runs: Any) -> list[str]:
     ebfmi = None if runs.ebfmi is None else to_host(runs.ebfmi) < LOW_EBFMI
+    if ebfmi is not None and runs.num_superchains:  # some short chains are low by chance
+        ebfmi = ebfmi.mean(axis=-1, keepdims=True) >= 0.5
     has_draws = to_host(runs.num_draws) > 0
     troubles = {
         "divergences": runs._has_diverged(),
