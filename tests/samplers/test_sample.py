@@ -79,6 +79,16 @@ def test_chains_come_down_from_a_wall_that_nearly_overflows():
     assert_right(run_of("wall").draws, law.mean(), law.std())
 
 
+@pytest.mark.slow
+def test_an_infinite_density_far_out_catches_no_chain():
+    def overflowing(x):
+        return jnp.where(abs(x).max() > 0.06, jnp.inf, -(x @ x) / 2e-4)
+
+    run = jd.sample(KEY, overflowing, STARTS / 100)
+    assert run.converged
+    assert_right(run.draws, 0, 0.01)
+
+
 def test_stats_are_those_of_the_draws():
     run = run_of("ridge")
     expected = np.apply_along_axis(ridge, 2, np.asarray(run.draws, float))

@@ -102,6 +102,8 @@ class Kernel:
 
     def point_at(self, vector: Array, centring: Centring | None) -> Point:
         value, gradient = self.posterior.density(as_tree(vector, self.posterior.like), centring)
+        # Where a normalising constant has rounded to 0, a chain would be caught for ever.
+        value = jnp.where(value == jnp.inf, -jnp.inf, value)
         return Point(vector, value.astype(vector.dtype), as_vector(gradient))
 
 
