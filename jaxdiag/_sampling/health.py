@@ -100,10 +100,7 @@ def describe(
         if names := _named(faults & int(fault), of_draws):
             yield words.format(names)
     if peaks.NAME in unmixed:
-        yield (
-            "The log density drifts or mixes slowly, as when chains are still finding a narrow "
-            'peak or a heavy tail. Raise max_steps, or try method="nuts".'
-        )
+        yield peaks.WARNING
     if unmixed := [name for name in unmixed if name != peaks.NAME]:
         yield (
             f"The chains have not mixed in {some_of(map(short_name, unmixed), len(unmixed))}. The "

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdiag._diagnostics.ebfmi import LOW_EBFMI
 from jaxdiag._execute.results import without_guards
+from jaxdiag._sampling import peaks
 from jaxdiag._sampling.advice import Advice
 from jaxdiag._sampling.statistics import ALWAYS_NAN, NEVER
 from jaxdiag._sampling.stop import HALTS, OBJECTIONS, Stop
@@ -64,9 +65,12 @@ def _account_of(run: Any) -> list[str]:
         report = replace(report, num_divergent=to_host(run.num_divergent))
     is_plain = np.isin(flatten(run.verdict.status), _NO_DIAGNOSIS).any()
     is_plain |= int(run.stop) == Stop.NON_FINITE
-    diagnosis = ""
+    # Modes, ridges and funnels unsettle the log density too, and their advice comes first.
+    diagnosis, faults = "", tuple(x for x in report.faults if x != peaks.WARNING)
+    if report.has_diverged or run._funnels().any():
+        report = replace(report, faults=faults)
     if not (run.converged or is_plain or int(run.num_draws) < 4):
-        diagnosis = case.diagnosis(report.has_diverged, bool(report.faults))
+        diagnosis = case.diagnosis(report.has_diverged, bool(faults))
     if diagnosis:  # which explains them
         report = replace(report, faults=())
     is_divergent = report.has_diverged and not (diagnosis or is_plain)
@@ -86,7 +90,7 @@ def _account_of(run: Any) -> list[str]:
         ),
         *filter(None, [case.funnel() if is_funnel else "", remedy, diagnosis]),
     ]
-    with_advice = is_plain or not (diagnosis or is_divergent or is_funnel or report.faults)
+    with_advice = is_plain or not (diagnosis or is_divergent or is_funnel or faults)
     return [*run.verdict._findings(with_advice), *map(wrapped, paragraphs)]
 
 

@@ -142,6 +142,8 @@ def test_a_trap_does_not_pass(name):
     run = jd.sample(0, density, starts(0, 256))
     assert not run
     assert not jd.check(run)
+    said = " ".join(str(run).split())
+    assert not ("Raise max_steps" in said and "longer will not help" in said)
 
 
 @pytest.mark.optimised
