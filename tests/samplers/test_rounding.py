@@ -65,6 +65,13 @@ def test_rounding_is_told_from_what_resembles_it(logdensity, positions, is_coars
     assert (error_of(logdensity, positions) > MOST_ERROR) == is_coarse
 
 
+def test_the_steep_sides_of_a_plateau_are_no_rounding():
+    density = jax.value_and_grad(lambda x: -jnp.sum((x / 2.5) ** 20))
+    traced = TracedPartial.of(lambda _, x: density(x), [], jnp.zeros(2))
+    places = np.random.default_rng(0).uniform(-2.5, 2.5, (100, 3, 2)).astype("f4")
+    assert max(rounding_error(traced, x) for x in places) < MOST_ERROR
+
+
 def test_in_float64_a_cast_shows_and_an_inexact_gradient_does_not():
     with jax.enable_x64():
         assert error_of(lambda x: hidden(x.astype("f4")).astype(float), NOISE) > MOST_ERROR

@@ -89,13 +89,12 @@ def _measure(evaluate: Any, density: TracedPartial, *chains: PyTree) -> Array:
     (direction, first), points = xp.scan(visit, (xp.zeros_like(starts),) * 2, steps)
     vectors, values, gradients = (x[-_NUM_ON_LINE:] for x in points)
     of_position = xp.linalg.norm(gradients * least[None] / 2, axis=2) / math.sqrt(12)
-    errors = xp.stack(
-        [
-            _unexplained(vectors, values, gradients),
-            _last_place(points[1][0]),
-            xp.median(xp.where(xp.isfinite(values), of_position, 0), axis=0),
-        ]
-    )
+    of_position = xp.median(xp.where(xp.isfinite(values), of_position, 0), axis=0)
+    on_line = xp.stack([_unexplained(vectors, values, gradients), of_position])
+    # From a plateau the line can run far down a steep side, where all is large, rounding too.
+    fall = xp.where(xp.isfinite(values), points[1][:1] - values, 0).max(axis=0, keepdims=True)
+    on_line = xp.where(on_line > 100 * eps * fall, on_line, 0)
+    errors = xp.concatenate([on_line, _last_place(points[1][:1])])
     error = xp.where(xp.isfinite(errors), errors, 0).max(axis=0)
     # So many sds from the ridge, the log density is lower by their square, and so is rounded more.
     distance = xp.nan_to_num((first * direction).sum(axis=1)) / root
