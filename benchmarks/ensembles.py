@@ -64,6 +64,10 @@ def funnel(x):
     return -(x[0] ** 2) / 18 - 4.5 * x[0] - jnp.exp(-x[0]) * (x[1:] @ x[1:]) / 2
 
 
+def one_cauchy(x):
+    return -jnp.log1p(x[0] ** 2) - x[1:] @ x[1:] / 2
+
+
 def mirrored(seed, num_chains, dim, factor):
     points = starts(seed, num_chains, dim)
     return np.r_[points[: num_chains // 2], factor * points[: num_chains // 2]]
@@ -74,5 +78,6 @@ TRAPS = {
     "a slow direction among 100": (hidden_direction, lambda *x: starts(*x, 101)),
     "one mean, two spreads": (two_spreads, lambda *x: mirrored(*x, 20, 0.05)),
     "a narrow peak that chains trickle into": (two_spreads, lambda *x: starts(*x, 4)),
+    "a Cauchy tail": (one_cauchy, lambda *x: starts(*x, 10)),
     "a funnel": (funnel, lambda *x: starts(*x, 10)),
 }

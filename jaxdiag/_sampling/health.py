@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiag._ops import xp
-from jaxdiag._sampling import peaks
+from jaxdiag._sampling import peaks, tails
 from jaxdiag._sampling.blocks import Blocks
 from jaxdiag._sampling.buffer import capacity_of
 from jaxdiag._sampling.control import between
@@ -99,9 +99,9 @@ def describe(
     for fault, words in _WORDS.items():
         if names := _named(faults & int(fault), of_draws):
             yield words.format(names)
-    if peaks.NAME in unmixed:
-        yield peaks.WARNING
-    if unmixed := [name for name in unmixed if name != peaks.NAME]:
+    of_lockstep = {peaks.NAME: peaks.WARNING, tails.NAME: tails.WARNING}
+    yield from (of_lockstep[name] for name in unmixed if name in of_lockstep)
+    if unmixed := [name for name in unmixed if name not in of_lockstep]:
         yield (
             f"The chains have not mixed in {some_of(map(short_name, unmixed), len(unmixed))}. The "
             "stored variables may depend on that: add it to variables, to see why."

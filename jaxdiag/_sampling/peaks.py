@@ -17,7 +17,7 @@ from jaxdiag._ops import xp
 NAME = "the log density"  # among the `unmixed`
 WARNING = (
     "The log density drifts or mixes slowly, as when chains are still finding a narrow peak or a "
-    'heavy tail. Raise max_steps, or try method="nuts".'
+    'long tail. Raise max_steps, or try method="nuts".'
 )
 _TOP, _LEVEL = 0.9, 0.003
 _ESS_PER_CHAIN = 3  # chains that never leave their places have about half as much

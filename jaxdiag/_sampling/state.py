@@ -28,7 +28,7 @@ class Conclusion(NamedTuple):
         faults: the `Fault`s of each component.
         rejections: its `far_rejections`, if the sampler tells them.
         unmixed: whether each part of the position that `variables` leaves out has failed, and in
-            lockstep the log density.
+            lockstep the log density and the far tails.
     """
 
     verdict: Verdict

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdiag._draws.draws import Draws
 from jaxdiag._ops import is_on_host, on_host, xp
-from jaxdiag._sampling import control, funnels, health, left_out, peaks, scores
+from jaxdiag._sampling import control, funnels, health, left_out, peaks, scores, tails
 from jaxdiag._sampling.blocks import flat, shaped_like
 from jaxdiag._sampling.buffer import capacity_of, rotated
 from jaxdiag._sampling.forecast import shortfall
@@ -184,10 +184,10 @@ def _conclude(
             has_funnel |= _of_slots(measure, (rest, acceptance), first, end)
     if checks.is_lockstep and "forgetting" in checks.rules:
         is_unsteady = _of_slots(peaks.is_unsteady, statistics.stats["logdensity"], first, end)
-        behind, unmixed = (
-            xp.maximum(behind, is_unsteady),
-            {**(unmixed or {}), peaks.NAME: is_unsteady},
-        )
+        is_heavy = tails.is_too_heavy(loop.state.kernel_state) & ~statistics.has_met_a_wall
+        is_heavy &= is_mixed
+        unmixed = {**(unmixed or {}), peaks.NAME: is_unsteady & ~is_heavy, tails.NAME: is_heavy}
+        behind = xp.maximum(behind, is_unsteady | is_heavy)
 
     limit = checks.schedule.limit(loop.report)
     # After our own warm-up, no divergence is part of one.

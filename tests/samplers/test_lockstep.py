@@ -16,6 +16,7 @@ from benchmarks import ensembles, hierarchical
 from benchmarks.models import is_right
 from jaxdiag._cli.dispatch import main
 from jaxdiag._ops import on_host
+from jaxdiag._sampling import tails
 from jaxdiag.criteria import BulkEss, ManyChains, NestedRhat, Psrf
 from jaxdiag.samplers._methods.ensemble import pooled
 from jaxdiag.samplers._methods.metric import Metric
@@ -123,6 +124,22 @@ def test_a_few_chains_far_out_leave_the_metric_exact():
     with on_host():
         window = pooled(Point(x, -np.sum((x / SD) ** 2, axis=1) / 2, gradients), unit)
         np.testing.assert_allclose(updated_metric(window, unit, np.True_).scale[0], SD, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("freedom", "is_heavy"), [(1, True), (3, False), (1000, False)])
+@pytest.mark.parametrize("num_chains", [128, 10_240])
+def test_only_a_tail_without_a_mean_is_too_heavy(freedom, is_heavy, num_chains):
+    x = np.random.default_rng(0).standard_t(freedom, (num_chains, 20))
+    gradient = -(freedom + 1) * x / (freedom + x**2)
+    with on_host():
+        assert tails.is_too_heavy(Point(5 + 100 * x, None, gradient / 100)) == is_heavy
+
+
+@pytest.mark.slow
+def test_a_cauchy_tail_is_named():
+    run = jd.sample(0, ensembles.one_cauchy, ensembles.starts(0, 128, 10))
+    assert not run
+    assert "as heavy as a Cauchy's" in str(run)
 
 
 @pytest.mark.parametrize("num_apart", [128, 3])
