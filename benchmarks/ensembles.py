@@ -68,6 +68,11 @@ def one_cauchy(x):
     return -jnp.log1p(x[0] ** 2) - x[1:] @ x[1:] / 2
 
 
+def joint_cauchy(x):
+    """In three of the coordinates."""
+    return -2 * jnp.log1p(x[:3] @ x[:3]) - x[3:] @ x[3:] / 2
+
+
 def mirrored(seed, num_chains, dim, factor):
     points = starts(seed, num_chains, dim)
     return np.r_[points[: num_chains // 2], factor * points[: num_chains // 2]]
@@ -79,5 +84,6 @@ TRAPS = {
     "one mean, two spreads": (two_spreads, lambda *x: mirrored(*x, 20, 0.05)),
     "a narrow peak that chains trickle into": (two_spreads, lambda *x: starts(*x, 4)),
     "a Cauchy tail": (one_cauchy, lambda *x: starts(*x, 10)),
+    "a multivariate Cauchy": (joint_cauchy, lambda *x: starts(*x, 10)),
     "a funnel": (funnel, lambda *x: starts(*x, 10)),
 }

@@ -135,6 +135,24 @@ def test_only_a_tail_without_a_mean_is_too_heavy(freedom, is_heavy, num_chains):
         assert tails.is_too_heavy(Point(5 + 100 * x, None, gradient / 100)) == is_heavy
 
 
+@pytest.mark.parametrize(("freedom", "is_heavy"), [(1, True), (3, False)])
+@pytest.mark.parametrize("num_heavy", [2, 10, 30])
+def test_a_tail_may_be_heavy_in_some_coordinates_together(freedom, is_heavy, num_heavy):
+    rng = np.random.default_rng(0)
+    light, x = rng.normal(size=(256, 30 - num_heavy)), rng.normal(size=(256, num_heavy))
+    x /= np.sqrt(rng.chisquare(freedom, (256, 1)) / freedom)
+    gradient = -(freedom + num_heavy) * x / (freedom + (x**2).sum(axis=1, keepdims=True))
+    with on_host():
+        points = Point(np.c_[light, 5 + 100 * x], None, np.c_[-light, gradient / 100])
+        assert tails.is_too_heavy(points) == is_heavy
+
+
+def test_a_plateau_is_no_heavy_tail():
+    x = np.random.default_rng(0).uniform(size=(256, 20))
+    with on_host():
+        assert not tails.is_too_heavy(Point(x, None, 0 * x))
+
+
 @pytest.mark.slow
 def test_a_cauchy_tail_is_named():
     run = jd.sample(0, ensembles.one_cauchy, ensembles.starts(0, 128, 10))
